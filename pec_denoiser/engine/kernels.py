@@ -13,7 +13,7 @@ import numba
 import numpy as np
 
 from pec_denoiser.engine import simd
-from pec_denoiser.engine.simd import LINE
+from pec_denoiser.engine.simd import CONTIGUOUS, LINE
 
 # Entries this far below the largest of their row and column are rounding error in a zero.
 _NEGLIGIBLE = 1e-15
@@ -105,7 +105,7 @@ def sweep(
     mode = simd.flush_denormals((tile,))
     for first in range(start, stop, together):
         for step in range(len(passes)):
-            mask = passes[step, 0]
+            mask, data = passes[step, 0], target if step else source
             for number in range(first, min(first + together, stop)):
                 base, bit, rest = 0, 1, number
                 while rest:
@@ -113,15 +113,7 @@ def sweep(
                         base |= bit * (rest & 1)
                         rest >>= 1
                     bit <<= 1
-                offset = 0
-                for index in range(0, size, LINE):
-                    if base + offset >= len(target):
-                        simd.clear_line((tile, index))
-                    elif step:
-                        simd.copy_line((target, base + offset, tile, index))
-                    else:
-                        simd.copy_line((source, base + offset, tile, index))
-                    offset = ((offset | ~mask) + LINE) & mask
+                simd.gather((tile, 0, size, data, base, len(data), mask))
                 for k in range(passes[step, 1], passes[step, 2]):
                     gate, low, high = operations[k, 0], operations[k, 1], operations[k, 2]
                     if gate < 0:
@@ -130,11 +122,7 @@ def sweep(
                         simd.dense_gate((tile, 0, 0, size, matrices[gate], low, high))
                     else:
                         simd.block_gate((tile, size, matrices[gate], members[gate], low, high))
-                offset = 0
-                for index in range(0, size, LINE):
-                    if base + offset < len(target):
-                        simd.copy_line((tile, index, target, base + offset))
-                    offset = ((offset | ~mask) + LINE) & mask
+                simd.scatter((tile, 0, size, target, base, len(target), mask))
     simd.restore_denormals((tile, mode))
 
 
@@ -157,11 +145,7 @@ def record(
     mode = simd.flush_denormals((tape,))
     for piece in range(start, stop):
         here, base = piece * tape.shape[1] * size, piece * size
-        for index in range(0, size, LINE):
-            if base + index < vectors.size:
-                simd.copy_line((vectors, base + index, tape, here + index))
-            else:
-                simd.clear_line((tape, here + index))
+        simd.gather((tape, here, size, vectors, base, len(vectors), CONTIGUOUS))
         for k in range(len(operations)):
             gate, low, high = operations[k, 0], operations[k, 1], operations[k, 2]
             if gate < 0:
@@ -172,8 +156,7 @@ def record(
                     matrix[i, j] = matrices[gate, i, j]
             simd.dense_gate((tape, here, here + size, size, matrix, low, high))
             here += size
-        for index in range(0, min(size, out.size - base), LINE):
-            simd.copy_line((tape, here + index, out, base + index))
+        simd.scatter((tape, here, size, out, base, len(out), CONTIGUOUS))
     simd.restore_denormals((tape, mode))
 
 
@@ -196,11 +179,7 @@ def rewind(
     mode = simd.flush_denormals((tape,))
     for piece in range(start, stop):
         last, base = ((piece + 1) * tape.shape[1] - 1) * size, piece * size
-        for index in range(0, size, LINE):
-            if base + index < cotangent.size:
-                simd.copy_line((cotangent, base + index, tape, last + index))
-            else:
-                simd.clear_line((tape, last + index))
+        simd.gather((tape, last, size, cotangent, base, len(cotangent), CONTIGUOUS))
         here = last
         for k in range(len(operations) - 1, -1, -1):
             gate, low, high = operations[k, 0], operations[k, 1], operations[k, 2]

@@ -69,7 +69,7 @@ class _Scheduler:
         return sorted(gates, key=lambda gate: (self.depths[gate], gate))
 
     def grow(self, seed: int, previous: set[int], size: int) -> tuple[int, set[int]]:
-        """A window around a gate that keeps two qubits of `previous`, and how many gates it runs."""
+        """The gate count and qubits of a window around `seed` that keeps two of `previous`."""
         heads, window, count = self.heads.copy(), set[int](), 0
         candidates = [seed]
         while True:

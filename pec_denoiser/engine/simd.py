@@ -18,6 +18,7 @@ from numba.core import cgutils, types
 from numba.extending import intrinsic
 
 LINE = 16
+CONTIGUOUS = -1
 
 _INDEX = ir.IntType(64)
 _WORD = ir.IntType(32)
@@ -63,6 +64,9 @@ class _Emitter:
     def multiply_add(self, left: Any, right: Any, total: Any) -> Any:
         product = self.ir.fmul(left, right, flags=_FAST)
         return product if total is None else self.ir.fadd(total, product, flags=_FAST)
+
+    def least(self, first: Any, second: Any) -> Any:
+        return self.ir.select(self.ir.icmp_signed("<", first, second), first, second)
 
     def offset(self, letters: Any, low: Any, high: Any) -> Any:
         """Where the two-qubit Pauli numbered `letters` lies within a group."""
@@ -222,16 +226,41 @@ def environment(
             b.store(total, e.at(corner, 16 * (k // 4) + k % 4))
 
 
-@_inlined
-def copy_line(e: _Emitter, source: Any, start: Any, target: Any, index: Any) -> None:
-    """Copy the line at `source[start]` to `target[index]`."""
-    e.store(e.load(source, start, LINE), target, index)
+@contextlib.contextmanager
+def _lines(e: _Emitter, count: Any, mask: Any) -> Iterator[tuple[Any, Any]]:
+    """Loop over the lines of `count` reals: the index, and the same spread over the `mask` bits."""
+    b = e.ir
+    slot = cgutils.alloca_once_value(b, _INDEX(0))
+    with cgutils.for_range_slice(b, _INDEX(0), count, _INDEX(LINE)) as (index, _):
+        spread = b.load(slot)
+        yield index, spread
+        b.store(b.and_(b.add(b.or_(spread, b.not_(mask)), _INDEX(LINE)), mask), slot)
 
 
 @_inlined
-def clear_line(e: _Emitter, target: Any, index: Any) -> None:
-    """Set the line at `target[index]` to zero."""
-    e.store(ir.VectorType(e.real, LINE)(None), target, index)
+def gather(
+    e: _Emitter, tile: Any, start: Any, size: Any, data: Any, base: Any, length: Any, mask: Any
+) -> None:
+    """Fill `size` reals of `tile` from `data`, varying the `mask` bits of the index `base`.
+
+    What lies past the `length` of the data reads as zero; only a contiguous tile may reach there.
+    """
+    b = e.ir
+    tile, data, count = e.at(tile, start), e.at(data, base), e.least(size, b.sub(length, base))
+    with _lines(e, count, mask) as (index, spread):
+        e.store(e.load(data, spread, LINE), tile, index)
+    with cgutils.for_range_slice(b, count, size, _INDEX(LINE)) as (index, _):
+        e.store(ir.VectorType(e.real, LINE)(None), tile, index)
+
+
+@_inlined
+def scatter(
+    e: _Emitter, tile: Any, start: Any, size: Any, data: Any, base: Any, length: Any, mask: Any
+) -> None:
+    """Write back what `gather` read."""
+    tile, data, count = e.at(tile, start), e.at(data, base), e.least(size, e.ir.sub(length, base))
+    with _lines(e, count, mask) as (index, spread):
+        e.store(e.load(tile, index, LINE), data, spread)
 
 
 @_inlined
