@@ -1,0 +1,1 @@
+"""Circuits, observables and noise, turned into local channels."""

@@ -1,0 +1,76 @@
+"""A circuit as a short list of local channels, each known with its noise and without."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pec_denoiser.engine import Channel
+from pec_denoiser.model.noise import Noise, ideal_matrix
+from pec_denoiser.model.paulis import on_pair
+from pec_denoiser.model.steps import Step
+
+
+class Block(NamedTuple):
+    """What happens on one or two qubits, and what should have."""
+
+    qubits: tuple[int, ...]
+    noisy: np.ndarray
+    ideal: np.ndarray
+
+    @property
+    def reversible(self) -> bool:
+        return abs(np.sum(self.ideal**2) - len(self.ideal)) < 1e-6
+
+    def followed_by(self, later: Block) -> Block:
+        """One block for both. One of them must hold the other's qubits."""
+        if len(self.qubits) == len(later.qubits) == 1:
+            return Block(self.qubits, later.noisy @ self.noisy, later.ideal @ self.ideal)
+        pair = self.qubits if len(self.qubits) == 2 else later.qubits
+        noisy, ideal = (
+            on_pair(second, later.qubits, pair) @ on_pair(first, self.qubits, pair)
+            for first, second in ((self.noisy, later.noisy), (self.ideal, later.ideal))
+        )
+        return Block(pair, noisy, ideal)
+
+
+def to_blocks(steps: Iterable[Step], noise: Noise) -> list[Block]:
+    """The steps' channels, merged wherever that keeps a block within two qubits."""
+    merged: list[Block | None] = []
+    last: dict[int, int] = {}
+
+    def open_block(qubit: int) -> Block | None:
+        found = merged[last[qubit]] if qubit in last else None
+        return found if found is not None and found.reversible else None
+
+    for step in steps:
+        if step.name == "barrier":
+            continue
+        block = Block(step.qubits, noise.matrix(step), ideal_matrix(step))
+        before = [open_block(qubit) for qubit in step.qubits]
+        if block.reversible and before[0] is not None and before[0] is before[-1]:
+            merged[last[step.qubits[0]]] = before[0].followed_by(block)
+            continue
+        if len(step.qubits) == 2:
+            for qubit, earlier in zip(step.qubits, before, strict=True):
+                if earlier is not None and len(earlier.qubits) == 1:
+                    block = earlier.followed_by(block)
+                    merged[last[qubit]] = None
+        last.update(dict.fromkeys(step.qubits, len(merged)))
+        merged.append(block)
+    return [block for block in merged if block is not None]
+
+
+def noisy_channels(blocks: Sequence[Block]) -> list[Channel]:
+    return [Channel(block.qubits, block.noisy) for block in blocks]
+
+
+def ideal_channels(blocks: Sequence[Block]) -> list[Channel]:
+    return [Channel(block.qubits, block.ideal) for block in blocks]
+
+
+def unwanted(channels: Iterable[Channel]) -> list[Block]:
+    """Channels that the ideal circuit does not have, such as a denoiser's."""
+    return [Block(qubits, matrix, np.eye(len(matrix))) for qubits, matrix in channels]

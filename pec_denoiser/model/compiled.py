@@ -1,0 +1,202 @@
+"""Compiling a circuit once, into exactly the instructions that will run."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from math import pi
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from pec_denoiser.errors import InputError
+from pec_denoiser.model.blocks import Block, to_blocks
+from pec_denoiser.model.device import Backend, Device
+from pec_denoiser.model.paulis import PauliSum
+from pec_denoiser.model.placement import place
+from pec_denoiser.model.readout import Readout
+from pec_denoiser.model.source import cut, fingerprint, read_steps, split_input
+from pec_denoiser.model.steps import Step, barrier, is_pair_gate
+
+
+@dataclass(frozen=True, eq=False)
+class Segment:
+    """A stretch of the compiled circuit, after which a denoiser can stand.
+
+    Attributes:
+        steps: the instructions, in the device's basis and with idle time made explicit.
+        fingerprint: a digest of the stretch before it was translated.
+        pair_gates: how many two-qubit gates it had then.
+        blocks: its channels.
+    """
+
+    steps: list[Step]
+    fingerprint: str
+    pair_gates: int
+    blocks: list[Block]
+
+
+@dataclass(frozen=True, eq=False)
+class Compiled:
+    """A circuit on a device. Qubits are the device's in use, numbered from 0.
+
+    Attributes:
+        opening: the one-qubit gates that prepare the input state.
+        segments: the rest of the circuit.
+        ends: the qubit on which each of the user's ends, or -1 if it is not in use.
+        logical_ends: the same for the qubits that a transpiled circuit had before its layout.
+        layout: the `layout` under which the same circuit compiles to the same instructions.
+    """
+
+    device: Device
+    opening: list[Step]
+    segments: list[Segment]
+    ends: list[int]
+    logical_ends: list[int] | None
+    layout: list[int] | None
+
+    @property
+    def width(self) -> int:
+        return self.device.width
+
+    @cached_property
+    def readout(self) -> Readout:
+        return Readout(self.device)
+
+    @cached_property
+    def _opening_blocks(self) -> list[Block]:
+        return to_blocks(self.opening, self.device.noise)
+
+    @cached_property
+    def input_noise(self) -> list[Block]:
+        """The errors of the opening gates without the gates: a fit never sees the input state."""
+        errors = [(block.qubits, block.noisy @ block.ideal.T) for block in self._opening_blocks]
+        return [
+            Block(qubits, np.round(error, 12) + 0.0, np.eye(4))
+            for qubits, error in errors
+            if not np.allclose(error, np.eye(4), rtol=0, atol=1e-12)
+        ]
+
+    @property
+    def input_state(self) -> np.ndarray:
+        """The ideal input, one Pauli vector a qubit. For analysis; no fit may use it."""
+        state = np.tile([1.0, 0, 0, 1], (self.width, 1))
+        for block in self._opening_blocks:
+            state[block.qubits[0]] = block.ideal @ state[block.qubits[0]]
+        return state
+
+    def blocks(self, segment: int | None = None) -> list[Block]:
+        """The channels of one segment, or of all, with the input's errors before the first."""
+        chosen = self.segments if segment is None else [self.segments[segment]]
+        before = self.input_noise if not segment else []
+        return [*before, *(block for part in chosen for block in part.blocks)]
+
+    def locate(self, observable: PauliSum) -> PauliSum:
+        """A user's observable on the qubits where the circuit leaves them."""
+        logical = observable.width != len(self.ends) and self.logical_ends is not None
+        ends = self.logical_ends if logical and self.logical_ends else self.ends
+        return observable.moved(ends, self.width)
+
+
+def compile_circuit(
+    circuit: QuantumCircuit,
+    backend: Backend,
+    *,
+    layout: Sequence[int] | None = None,
+    segments: int = 1,
+    observed: Collection[int] = (),
+) -> Compiled:
+    """Place, route, translate and schedule a circuit. No two-qubit gate is merged or removed.
+
+    Args:
+        layout: the device's qubit for each of the circuit's.
+        segments: how many stretches to cut the circuit into.
+        observed: qubits of an already transpiled circuit to keep even though no gate acts there.
+    """
+    model = backend.noise_model
+    labels = set(model.noise_instructions) - set(model.basis_gates) if model else set()
+    steps = read_steps(circuit, labels)
+    width, logical_ends = circuit.num_qubits, None
+    ready = _is_transpiled(circuit, steps, backend, layout)
+    if ready:
+        logical = circuit.layout.final_index_layout() if circuit.layout else []
+        qubits = sorted({*(q for step in steps for q in step.qubits), *logical, *observed} or {0})
+        local = {qubit: index for index, qubit in enumerate(qubits)}
+        steps = [Step(step.operation, tuple(local[q] for q in step.qubits)) for step in steps]
+        ends = [local.get(qubit, -1) for qubit in range(width)]
+        logical_ends = [local[qubit] for qubit in logical] or None
+    parts = cut(steps, segments)
+    if not ready:
+        if layout is not None and (len(layout) != width or len(set(layout)) != width):
+            raise InputError(
+                f"The layout {list(layout)} must name {width} different qubits, one for each of "
+                "the circuit's."
+            )
+        qubits, ends = list(layout or range(width)), list(range(width))
+        if backend.target is not None:
+            parts, qubits, ends = _placed(parts, width, backend, layout)
+
+    device = backend.device(qubits)
+    opening, parts[0] = split_input(parts[0])
+    translate = list if ready else device.gates.translate
+    built = []
+    for index, part in enumerate(parts):
+        native = translate(part)
+        if device.timing is not None:
+            # Qubits rest in |0⟩ until their first gate; after a denoiser they wait, and decay.
+            native = device.timing.padded(native, range(device.width) if index else ())
+        pair_gates = sum(map(is_pair_gate, part))
+        built.append(
+            Segment(native, fingerprint(part), pair_gates, to_blocks(native, device.noise))
+        )
+    return Compiled(
+        device, translate(opening), built, ends, logical_ends, None if ready else qubits
+    )
+
+
+def _placed(
+    parts: list[list[Step]], width: int, backend: Backend, layout: Sequence[int] | None
+) -> tuple[list[list[Step]], list[int], list[int]]:
+    """Place all segments as one circuit, in which barriers hold the cuts in place."""
+    joined = [step for part in parts for step in (barrier(width), *part)][1:]
+    routed, qubits, ends = place(joined, width, backend, layout)
+    placed: list[list[Step]] = [[]]
+    for step in routed:
+        if step.name == "barrier":
+            placed.append([])
+        else:
+            placed[-1].append(step)
+    return placed, qubits, ends
+
+
+def _is_transpiled(
+    circuit: QuantumCircuit, steps: list[Step], backend: Backend, layout: Sequence[int] | None
+) -> bool:
+    """Whether the circuit is written for this device already. One that claims so must be."""
+    target = backend.target
+    if target is None or circuit.num_qubits != target.num_qubits:
+        return False
+    if circuit.layout is None:
+        return layout is None and not any(_fault(step, backend) for step in steps)
+    if layout is not None:
+        raise InputError("The circuit is transpiled and has its layout. Leave the option out.")
+    for step in steps:
+        if fault := _fault(step, backend):
+            raise InputError(
+                f"The circuit is transpiled, but its '{step.name}' on qubits {step.qubits} {fault} "
+                f"{backend.name}. Transpile it for this backend, or pass it untranspiled."
+            )
+    return True
+
+
+def _fault(step: Step, backend: Backend) -> str | None:
+    assert backend.target is not None
+    if not backend.target.instruction_supported(step.name, step.qubits):
+        return "is not an instruction of"
+    if step.name == "rzz" and not 0 <= step.operation.params[0] <= pi / 2:
+        return "has an angle outside [0, π/2], the range of"
+    dead_coupler = is_pair_gate(step) and frozenset(step.qubits) not in backend.coupler_errors
+    if dead_coupler or not backend.qubit_errors.keys() >= set(step.qubits):
+        return "uses a dead coupler or qubit of"
+    return None

@@ -1,0 +1,273 @@
+"""A backend, cut down to the qubits in use and numbered from 0."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from qiskit.circuit import Instruction, Measure, Reset
+from qiskit.providers import BackendV2
+from qiskit.transpiler import Target
+from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel, ReadoutError
+from qiskit_aer.noise.device import basic_device_gate_errors
+
+from pec_denoiser.errors import InputError
+from pec_denoiser.model.gates import FIXED_ENTANGLERS, Gates, choose_gates
+from pec_denoiser.model.noise import (
+    Depolarizing,
+    Noise,
+    add_idling,
+    error_ids,
+    noisy_places,
+    trimmed,
+)
+from pec_denoiser.model.timing import Timing
+
+#: A coupler or qubit whose reported error reaches this is treated as dead.
+DEAD = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Device:
+    """What compiling and fitting need to know of a backend.
+
+    Attributes:
+        name: the backend's name.
+        identity: equal for two devices only if their noise comes from the same source.
+        qubits: the backend's number for each qubit in use.
+        size: how many qubits a submitted circuit has.
+        timing: durations, where the backend has them; idle time is then made explicit.
+        control_flow: whether `if_test` runs.
+        reset: the instruction that resets a qubit mid-circuit, if there is one.
+        measure: the instruction that measures a qubit mid-circuit.
+        paper_model: whether a denoiser's measuring branch gets the two-qubit noise as well.
+        remote: whether circuits go to IBM rather than to a simulator here.
+        calibrated: the date of the calibration data, if any.
+        simulator_options: the user's choices on an `AerSimulator`, such as its method.
+    """
+
+    name: str
+    identity: str
+    qubits: tuple[int, ...]
+    size: int
+    noise: Noise
+    gates: Gates
+    timing: Timing | None
+    control_flow: bool
+    reset: Instruction | None
+    measure: Instruction
+    paper_model: bool
+    remote: bool
+    calibrated: str | None
+    simulator_options: dict[str, Any]
+
+    @property
+    def width(self) -> int:
+        return len(self.qubits)
+
+
+class Backend:
+    """Any backend that a user can pass, behind one face."""
+
+    def __init__(self, backend: Any) -> None:
+        if isinstance(backend, NoiseModel):
+            backend = AerSimulator(noise_model=backend)
+        if not isinstance(backend, Depolarizing | BackendV2):
+            raise InputError(
+                f"The backend is a {type(backend).__name__}. Pass depolarizing(p), an "
+                "AerSimulator, an Aer NoiseModel, or a fake or real IBM backend."
+            )
+        self.source = backend
+        self.name: str = repr(backend) if isinstance(backend, Depolarizing) else backend.name
+        #: The device's description, or None for a simulator that couples every pair of qubits.
+        self.target: Target | None = None
+        if isinstance(backend, BackendV2) and backend.coupling_map is not None:
+            self.target = backend.target
+        self.remote = any(base.__name__ == "IBMBackend" for base in type(backend).__mro__)
+        self._devices: dict[tuple[int, ...], Device] = {}
+
+    @cached_property
+    def properties(self) -> Any:
+        """IBM's calibration data, or None."""
+        if isinstance(self.source, AerSimulator) or not hasattr(self.source, "properties"):
+            return None
+        return self.source.properties()
+
+    @cached_property
+    def noise_model(self) -> NoiseModel | None:
+        """The user's own noise model, or None if the noise comes from calibration data."""
+        if isinstance(self.source, Depolarizing):
+            return self.source.noise_model
+        if isinstance(self.source, AerSimulator):
+            return self.source.options.noise_model or Depolarizing(0).noise_model
+        if self.target is None:
+            raise InputError(
+                f"The backend '{self.name}' has neither a noise model nor calibration data. "
+                "Use an AerSimulator with a noise model."
+            )
+        return None
+
+    @cached_property
+    def qubit_errors(self) -> dict[int, tuple[float, float]]:
+        """The one-qubit gate error and the readout error of every qubit that works."""
+        assert self.target is not None
+        faulty = set(self.properties.faulty_qubits()) if self.properties else set()
+        errors = {
+            qubit: (self._error("sx", (qubit,)), self._error("measure", (qubit,)))
+            for qubit in range(self.target.num_qubits)
+            if qubit not in faulty
+        }
+        return {qubit: pair for qubit, pair in errors.items() if max(pair) < DEAD}
+
+    @cached_property
+    def coupler_errors(self) -> dict[frozenset[int], float]:
+        """The gate error of every coupler that works, between qubits that work."""
+        assert self.target is not None
+        names = [name for name in (*FIXED_ENTANGLERS, "rzz") if name in self.target]
+        errors: dict[frozenset[int], float] = {}
+        for name in names:
+            for pair in self.target[name]:
+                error = self._error(name, pair)
+                errors[frozenset(pair)] = max(error, errors.get(frozenset(pair), 0.0))
+        alive = self.qubit_errors.keys()
+        return {pair: error for pair, error in errors.items() if error < DEAD and pair <= alive}
+
+    def _error(self, name: str, qubits: tuple[int, ...]) -> float:
+        assert self.target is not None
+        found = self.target[name].get(qubits) if name in self.target else None
+        return (found.error if found else None) or 0.0
+
+    def device(self, qubits: Sequence[int]) -> Device:
+        """The backend as seen from `qubits`."""
+        key = tuple(qubits)
+        if key not in self._devices:
+            self._devices[key] = self._restricted(key)
+        return self._devices[key]
+
+    def _restricted(self, qubits: tuple[int, ...]) -> Device:
+        target = None if self.target is None else _local_target(self.target, qubits)
+        if self.noise_model is not None:
+            model = trimmed(self.noise_model, qubits)
+        else:
+            assert target is not None
+            model = _calibrated_noise(target, qubits, self.properties)
+        offered = self.target.operation_names if self.target else ("if_else", "reset")
+
+        def mid_circuit(name: str, plain: Instruction) -> Instruction:
+            # Aer cannot run IBM's dedicated mid-circuit instructions.
+            special = self.remote and target and len(target.get(name, ())) == len(qubits)
+            return target.operation_from_name(name) if target and special else plain
+
+        measure = mid_circuit("measure_2", Measure())
+        mid_readout = [self._error(measure.name, (q,)) for q in qubits] if target else []
+        noise = Noise(model, mid_readout)
+        own = isinstance(self.source, AerSimulator)
+        date = getattr(self.properties, "last_update_date", None)
+        return Device(
+            name=self.name,
+            identity=repr((self.name, qubits, date, model.basis_gates, own and error_ids(model))),
+            qubits=qubits,
+            size=self.target.num_qubits if self.target else max(qubits) + 1,
+            noise=noise,
+            gates=self._gates(noise, target),
+            timing=_timing(target) if target else None,
+            control_flow="if_else" in offered,
+            reset=mid_circuit("reset_2", Reset()) if "reset" in offered else None,
+            measure=measure,
+            paper_model=isinstance(self.source, Depolarizing),
+            remote=self.remote,
+            calibrated=date.isoformat() if date else None,
+            simulator_options=_simulator_options(self.source),
+        )
+
+    def _gates(self, noise: Noise, target: Target | None) -> Gates:
+        model = noise.model
+        if isinstance(self.source, Depolarizing) or (target is None and model.is_ideal()):
+            native = frozenset(Depolarizing(0).noise_model.basis_gates)
+            return Gates(native, ("u",), None, "unitary", {})
+        if target is None:
+            noisy = [
+                n for n in model.noise_instructions if n != "unitary" or noise.error_width(n) > 1
+            ]
+            return choose_gates(model.basis_gates, noisy, noisy_places(model), on_device=False)
+        assert self.target is not None
+        names = self.target.operation_names
+        directions = {name: frozenset(target.get(name, ())) for name in names}
+        return choose_gates(names, names, directions, on_device=True)
+
+
+def _simulator_options(backend: Any) -> dict[str, Any]:
+    if not isinstance(backend, AerSimulator):
+        return {}
+    return {
+        name: value
+        for name, value in backend.options.items()
+        if name in ("method", "device", "precision") or name.startswith(("matrix_product", "mps_"))
+    }
+
+
+def _local_target(target: Target, qubits: Sequence[int]) -> Target:
+    """The instructions of `target` among `qubits`, with these numbered from 0."""
+    local = {qubit: index for index, qubit in enumerate(qubits)}
+    known = target.qubit_properties
+    small = Target(
+        num_qubits=len(qubits),
+        dt=target.dt,
+        granularity=target.granularity,
+        min_length=target.min_length,
+        pulse_alignment=target.pulse_alignment,
+        acquire_alignment=target.acquire_alignment,
+        qubit_properties=[known[qubit] for qubit in qubits] if known else None,
+    )
+    for name in target.operation_names:
+        entries = {
+            tuple(local[qubit] for qubit in where): found
+            for where, found in target[name].items()
+            if where is not None and all(qubit in local for qubit in where)
+        }
+        if entries:
+            small.add_instruction(target.operation_from_name(name), entries, name=name)
+    return small
+
+
+def _timing(target: Target) -> Timing | None:
+    if not target.dt or "delay" not in target:
+        return None
+    ticks = {
+        (name, where): round(found.duration / target.dt)
+        for name in target.operation_names
+        for where, found in target[name].items()
+        if found is not None and found.duration
+    }
+    grain = math.lcm(target.granularity, target.pulse_alignment, target.acquire_alignment)
+    return Timing(target.dt, ticks, grain, target.min_length)
+
+
+def _calibrated_noise(target: Target, qubits: Sequence[int], properties: Any) -> NoiseModel:
+    """Depolarizing and relaxation errors on gates, relaxation on delays, asymmetric readout."""
+    model = NoiseModel(basis_gates=list(target.operation_names))
+    relaxes = bool(target.qubit_properties)
+    for name, where, error in basic_device_gate_errors(target=target, thermal_relaxation=relaxes):
+        if name != "measure_2":
+            model.add_quantum_error(error, name, where, warnings=False)
+    for index, qubit in enumerate(qubits):
+        found = target["measure"].get((index,))
+        average = (found.error if found else None) or 0.0
+        listed = properties.qubit_property(qubit) if properties else {}
+        up, down = (
+            listed.get(key, (average,))[0] for key in ("prob_meas1_prep0", "prob_meas0_prep1")
+        )
+        if up or down:
+            model.add_readout_error(ReadoutError([[1 - up, up], [down, 1 - down]]), [index])
+    if relaxes and target.dt:
+        t1 = [known.t1 or math.inf for known in target.qubit_properties]
+        t2 = [
+            min(known.t2 or math.inf, 2 * limit)
+            for known, limit in zip(target.qubit_properties, t1, strict=True)
+        ]
+        add_idling(model, t1, t2, target.dt)
+    return model

@@ -1,0 +1,148 @@
+"""Pauli strings as arrays of letters, and Pauli transfer matrices."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+LETTERS = "IXYZ"
+Z = 3
+
+_ONE = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+_MATRICES = {2: _ONE, 4: np.array([np.kron(high, low) for high in _ONE for low in _ONE])}
+
+
+def transfer_matrix(unitary: np.ndarray) -> np.ndarray:
+    """The Pauli transfer matrix of a one- or two-qubit unitary."""
+    size = len(unitary)
+    paulis = _MATRICES[size]
+    images = (unitary @ paulis @ unitary.conj().T).reshape(size * size, -1)
+    matrix = (paulis.reshape(size * size, -1).conj() @ images.T).real / size
+    matrix[np.abs(matrix) < 1e-15] = 0.0
+    return matrix
+
+
+def on_pair(matrix: np.ndarray, qubits: Sequence[int], pair: Sequence[int]) -> np.ndarray:
+    """The transfer matrix that acts on `qubits`, as a 16 × 16 matrix on `pair`."""
+    if len(qubits) == 2:
+        if qubits[0] == pair[0]:
+            return matrix
+        return matrix.reshape(4, 4, 4, 4).transpose(1, 0, 3, 2).reshape(16, 16)
+    wide = np.zeros((4, 4, 4, 4))
+    for other in range(4):
+        if qubits[0] == pair[0]:
+            wide[other, :, other, :] = matrix
+        else:
+            wide[:, other, :, other] = matrix
+    return wide.reshape(16, 16)
+
+
+def indices_of(letters: np.ndarray) -> np.ndarray:
+    """Where each row of letters stands in a vector of 4^n Pauli coefficients."""
+    return letters.astype(np.int64) @ 4 ** np.arange(letters.shape[-1])
+
+
+def letters_of(indices: np.ndarray, width: int) -> np.ndarray:
+    """The inverse of `indices_of`."""
+    return ((np.asarray(indices)[..., None] >> 2 * np.arange(width)) & 3).astype(np.uint8)
+
+
+def product_vector(factors: Sequence[np.ndarray], dtype: type = np.float64) -> np.ndarray:
+    """The tensor product of one short vector per qubit, qubit 0 first."""
+    vector: np.ndarray = np.ones(1, dtype)
+    for factor in factors:
+        vector = np.multiply.outer(np.asarray(factor, dtype), vector).ravel()
+    return vector
+
+
+def sparse_label(letters: np.ndarray) -> str:
+    """A Pauli string in the form `Z3 Z4`; the identity is `I`."""
+    return " ".join(f"{LETTERS[letters[q]]}{q}" for q in np.flatnonzero(letters)) or "I"
+
+
+@dataclass(frozen=True, eq=False)
+class PauliSum:
+    """A real combination of distinct Pauli strings, with the identity kept apart.
+
+    Attributes:
+        letters: one row a term and one column a qubit, with I, X, Y, Z as 0 to 3.
+        coefficients: one number a term.
+        constant: the coefficient of the identity.
+    """
+
+    letters: np.ndarray
+    coefficients: np.ndarray
+    constant: float = 0.0
+
+    @classmethod
+    def collect(
+        cls, letters: np.ndarray, coefficients: np.ndarray, constant: float = 0.0
+    ) -> PauliSum:
+        """Add up equal strings, drop those that cancel, and set the identity aside."""
+        rows, where = np.unique(letters.astype(np.uint8), axis=0, return_inverse=True)
+        sums = np.bincount(where.ravel(), coefficients, len(rows))
+        identity = ~rows.any(axis=1)
+        keep = ~identity & (sums != 0)
+        return cls(rows[keep], sums[keep].astype(float), constant + float(sums[identity].sum()))
+
+    @classmethod
+    def total(cls, parts: Sequence[PauliSum], width: int) -> PauliSum:
+        """The sum of `parts`."""
+        return cls.collect(
+            np.concatenate([np.zeros((0, width), np.uint8), *(part.letters for part in parts)]),
+            np.concatenate([np.zeros(0), *(part.coefficients for part in parts)]),
+            sum(part.constant for part in parts),
+        )
+
+    @classmethod
+    def from_dict(cls, terms: dict[str, float], width: int) -> PauliSum:
+        """The inverse of `to_dict`."""
+        letters = np.zeros((len(terms), width), np.uint8)
+        for row, label in zip(letters, terms, strict=True):
+            for letter, qubit in re.findall(r"([XYZ])(\d+)", label):
+                row[int(qubit)] = LETTERS.index(letter)
+        return cls.collect(letters, np.array(list(terms.values())))
+
+    def to_dict(self) -> dict[str, float]:
+        """Sparse labels and their coefficients, the largest first."""
+        order = np.argsort(-np.abs(self.coefficients), kind="stable")
+        terms = {sparse_label(self.letters[k]): float(self.coefficients[k]) for k in order}
+        return terms | ({"I": self.constant} if self.constant else {})
+
+    def __len__(self) -> int:
+        return len(self.coefficients)
+
+    @property
+    def width(self) -> int:
+        return self.letters.shape[1]
+
+    @property
+    def support(self) -> tuple[int, ...]:
+        """The qubits on which some term acts."""
+        return tuple(np.flatnonzero(self.letters.any(axis=0)).tolist())
+
+    @property
+    def norm(self) -> float:
+        """The root of the sum of squared coefficients, the identity's left out."""
+        return float(np.linalg.norm(self.coefficients))
+
+    def select(self, rows: np.ndarray | Sequence[int]) -> PauliSum:
+        """The chosen terms, without the constant."""
+        return PauliSum(self.letters[rows], self.coefficients[rows])
+
+    def moved(self, places: Sequence[int], width: int) -> PauliSum:
+        """The same operator with qubit k at `places[k]`. Unused qubits may have any place."""
+        letters = np.zeros((len(self), width), np.uint8)
+        for qubit in self.support:
+            letters[:, places[qubit]] = self.letters[:, qubit]
+        return PauliSum.collect(letters, self.coefficients, self.constant)
+
+    def vector(self, qubits: Sequence[int], dtype: type = np.float64) -> np.ndarray:
+        """All 4^n coefficients on `qubits`, which must hold the support."""
+        vector: np.ndarray = np.zeros(4 ** len(qubits), dtype)
+        vector[indices_of(self.letters[:, list(qubits)])] = self.coefficients
+        vector[0] = self.constant
+        return vector
