@@ -1,0 +1,188 @@
+"""The folded denoiser: measure D†O in place of O, with bases and shots chosen along with it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from pec_denoiser.fitting.bases import Proposer, balanced, covering_bases, covers
+from pec_denoiser.fitting.dictionary import Quadratic, Request, build_dictionary
+from pec_denoiser.fitting.regions import Lattice, Region, split
+from pec_denoiser.model.compiled import Compiled
+from pec_denoiser.model.paulis import PauliSum, letters_of
+from pec_denoiser.model.readout import spreads
+from pec_denoiser.progress import tracked
+from pec_denoiser.tasks import run_tasks
+
+_ROUNDS = 24
+#: A basis with fewer shots than this gives no usable variance estimate.
+_FEWEST_SHOTS = 30
+
+
+class Part(NamedTuple):
+    """Terms of an observable, and the operator whose noisy value stands for theirs."""
+
+    wanted: PauliSum
+    measured: PauliSum
+
+
+class Folded(NamedTuple):
+    """The parts of each observable, the bases with their shares, and the loss along the way."""
+
+    parts: list[list[Part]]
+    bases: np.ndarray
+    shares: np.ndarray
+    history: list[float]
+
+
+class _Piece(NamedTuple):
+    owner: int
+    wanted: PauliSum
+    form: Quadratic
+    strings: np.ndarray  # rows of the table of all strings
+    weight: float
+
+
+def fit_folded(
+    compiled: Compiled,
+    observables: Sequence[PauliSum],
+    *,
+    shots: int,
+    window: int,
+    max_bases: int,
+    measured: tuple[np.ndarray, np.ndarray] | None = None,
+) -> Folded:
+    """Minimise the sum of bias² + variance over `observables`, each relative to its norm.
+
+    Args:
+        measured: bases and shares that are given, because their shots have been taken.
+    """
+    width = compiled.width
+    lattice = Lattice([*compiled.blocks(), *compiled.readout.blocks()])
+    own = np.concatenate([observable.letters for observable in observables])
+    sizes = np.concatenate([o.coefficients / (o.norm or 1) for o in observables])
+    usage = np.stack([sizes**2 @ (own == letter) for letter in range(4)], axis=1)
+    usage[:, 0] = 1e-9
+    guess = usage / usage.sum(axis=1, keepdims=True)
+    guess = 0.6 * guess + (0.4 + 0.6 * guess[:, :1]) / 3
+    guess[:, 0] = 1
+
+    owners, requests = [], []
+    for index, observable in enumerate(observables):
+        for wanted in split(observable, lattice, window):
+            region = lattice.region(_surroundings(lattice, wanted, window), window)
+            owners.append(index)
+            requests.append(Request(region, wanted, guess[list(region.qubits)], shots))
+    distinct = {request.key: request for request in requests}
+    built = run_tasks(build_dictionary, list(distinct.values()), "Fitting windows")
+    forms = dict(zip(distinct, built, strict=True))
+
+    found = [_strings(forms[request.key], request.region, width) for request in requests]
+    letters, where = np.unique(np.concatenate([own, *found]), axis=0, return_inverse=True)
+    own_rows, *rows = np.split(where.ravel(), np.cumsum([len(own), *map(len, found)])[:-1])
+    pieces = [
+        _Piece(owner, request.wanted, forms[request.key], strings, observables[owner].norm ** -2)
+        for owner, request, strings in zip(owners, requests, rows, strict=True)
+    ]
+    design = _Design(pieces, letters, shots / spreads(compiled.readout.scores, letters))
+    with threadpool_limits(1, user_api="blas"):
+        if measured is None:
+            required = covering_bases(own, sizes)
+            bases, shares = design.optimise(required, own_rows, max_bases, _FEWEST_SHOTS / shots)
+        else:
+            bases, shares = measured
+        solutions = design.solve(shares @ covers(bases, letters))
+
+    parts: list[list[Part]] = [[] for _ in observables]
+    for piece, coefficients in zip(pieces, solutions, strict=True):
+        offset = -float(piece.form.offsets @ coefficients)
+        parts[piece.owner].append(
+            Part(piece.wanted, PauliSum.collect(letters[piece.strings], coefficients, offset))
+        )
+    return Folded(parts, bases, shares, design.history)
+
+
+def _surroundings(lattice: Lattice, wanted: PauliSum, window: int) -> list[int]:
+    """The qubits on which strings may stand: those that the observable itself reaches."""
+    return lattice.cone(wanted.support)[: max(window, len(wanted.support))]
+
+
+def _strings(form: Quadratic, region: Region, width: int) -> np.ndarray:
+    letters = np.zeros((len(form.indices), width), np.uint8)
+    letters[:, list(region.qubits)] = letters_of(form.indices, region.width)
+    return letters
+
+
+class _Design:
+    """Alternates between the coefficients for given bases and the bases for given coefficients."""
+
+    def __init__(self, pieces: list[_Piece], letters: np.ndarray, precisions: np.ndarray) -> None:
+        self._pieces = pieces
+        self._letters = letters
+        self._precisions = precisions
+        self.history: list[float] = []
+
+    def solve(self, coverage: np.ndarray) -> list[np.ndarray]:
+        """Each piece's coefficients, given the share of the shots that measures each string."""
+        precisions = coverage * self._precisions
+        solved = [piece.form.solve(precisions[piece.strings]) for piece in self._pieces]
+        losses = (
+            piece.weight * loss for piece, (_, loss) in zip(self._pieces, solved, strict=True)
+        )
+        self.history.append(sum(losses))
+        return [coefficients for coefficients, _ in solved]
+
+    def _demand(self, coverage: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each string, its variance times its coverage, and the gain from covering it more."""
+        squares, worth = np.zeros((2, len(self._letters)))
+        for piece, coefficients in zip(self._pieces, self.solve(coverage), strict=True):
+            slopes = piece.form.linear - piece.form.gram @ coefficients
+            squares[piece.strings] += piece.weight * coefficients**2
+            worth[piece.strings] += piece.weight * slopes**2
+        return squares / self._precisions, worth * self._precisions
+
+    def optimise(
+        self, required: np.ndarray, own_rows: np.ndarray, most: int, least_share: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Bases and shares, starting from the `required` ones that cover the observables."""
+        letters = self._letters
+        proposer = Proposer(letters, np.random.default_rng(0))
+        bases, shares = required, np.full(len(required), 1 / len(required))
+        most = max(min(most, int(0.25 / least_share)), len(required))
+        least_share = max(least_share, 0.05 / most)
+        covered = covers(bases, letters)
+        for round_ in tracked(range(_ROUNDS), "Choosing bases", _ROUNDS):
+            squares, worth = self._demand(shares @ covered)
+            if round_ > 2 and self.history[-1] > 0.998 * self.history[-3]:
+                break
+            shares = balanced(shares, covered, squares, 4)
+            kept = self._kept(shares, covered[:, own_rows], most, least_share)
+            bases, covered, shares = bases[kept], covered[kept], shares[kept] / shares[kept].sum()
+            if round_ >= _ROUNDS - 3:
+                continue
+            fresh = np.unique(proposer.propose(worth, max(2, most // 8)), axis=0)
+            fresh = fresh[~(fresh[:, None] == bases).all(axis=2).any(axis=1)]
+            reach = covers(fresh, letters)
+            # A basis is worth a trial only if shots would gain more there than where they are.
+            useful = reach @ worth > 1.05 * (shares @ covered) @ worth
+            if useful.any():
+                trial = min(0.5 / (len(bases) + useful.sum()), 0.05)
+                bases = np.vstack([bases, fresh[useful]])
+                covered = np.vstack([covered, reach[useful]])
+                shares = np.concatenate([shares, np.full(useful.sum(), trial)])
+                shares /= shares.sum()
+        shares = balanced(shares, covered, squares, 2)
+        kept = self._kept(shares, covered[:, own_rows], most, least_share)
+        shares = np.maximum(shares[kept], min(least_share, 0.5 / len(kept)))
+        return bases[kept], shares / shares.sum()
+
+    @staticmethod
+    def _kept(shares: np.ndarray, own: np.ndarray, most: int, least_share: float) -> np.ndarray:
+        """The busiest bases, and any that the observables' own terms need for their raw values."""
+        order = np.argsort(-shares, kind="stable")
+        keep = (np.arange(len(order)) < most) & (shares[order] >= least_share)
+        keep[np.argmax(own[order], axis=0)] = True
+        return order[keep]

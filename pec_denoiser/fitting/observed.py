@@ -1,0 +1,158 @@
+"""The observables objective for a sampled denoiser: predicted bias² + variance at a budget."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pec_denoiser.denoiser.ansatz import PARAMETERS, Bond, Brickwall
+from pec_denoiser.denoiser.layout import light_cones
+from pec_denoiser.engine import Chain, adjoint, evolve
+from pec_denoiser.fitting.bases import grouped
+from pec_denoiser.fitting.dictionary import images_of
+from pec_denoiser.fitting.metric import Metric
+from pec_denoiser.fitting.regions import REAL, Lattice, Region, split
+from pec_denoiser.model.blocks import noisy_channels
+from pec_denoiser.model.compiled import Compiled
+from pec_denoiser.model.paulis import PauliSum, letters_of
+from pec_denoiser.model.readout import spreads
+from pec_denoiser.tasks import run_tasks
+
+#: Up to this many qubits, all strings that a denoiser can reach are taken back once and for all.
+_TABULATED_QUBITS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    region: Region
+    wanted: PauliSum
+    qubits: tuple[int, ...]  # where the denoised operator lives
+
+    @property
+    def key(self) -> tuple[object, ...]:
+        letters = self.wanted.letters[:, list(self.region.qubits)]
+        return self.region.key, self.places, letters.tobytes(), self.wanted.coefficients.tobytes()
+
+    @property
+    def places(self) -> tuple[int, ...]:
+        return tuple(self.region.qubits.index(qubit) for qubit in self.qubits)
+
+
+class _Tabulated(NamedTuple):
+    """The loss of an operator on a few qubits, as a small quadratic form."""
+
+    gram: np.ndarray
+    linear: np.ndarray
+    rest: float
+
+    def pull(self, operator: np.ndarray) -> tuple[float, np.ndarray]:
+        half = self.gram @ operator - self.linear
+        return max(float((half - self.linear) @ operator) + self.rest, 0.0), half
+
+
+class _Propagated(NamedTuple):
+    """The same loss for a wider operator, from a pass through the circuit each way."""
+
+    region: Region
+    metric: Metric
+    indices: np.ndarray
+
+    def pull(self, operator: np.ndarray) -> tuple[float, np.ndarray]:
+        wide = np.zeros(4**self.region.width, REAL)
+        wide[self.indices] = operator
+        loss, half = self.metric.pull(self.region.backward.apply(wide, overwrite=True))
+        return loss, self.region.forward.apply(half, overwrite=True)[self.indices]
+
+
+def _prepare(job: _Job) -> _Tabulated | _Propagated:
+    region, count = job.region, len(job.qubits)
+    target = region.target(job.wanted)
+    metric = Metric(target, region.width, job.wanted.norm, free_offset=False)
+    indices = letters_of(np.arange(4**count), count) @ 4 ** np.array(job.places)
+    if count > _TABULATED_QUBITS or region.width > 9:
+        return _Propagated(region, metric, indices)
+    rows = metric.whitened(images_of(region, indices))
+    goal = metric.whitened(target[None])[0]
+    if region.width <= 6:
+        rows, goal = rows.astype(float), goal.astype(float)
+    rest = float(np.square(goal).sum(dtype=np.float64))
+    return _Tabulated((rows @ rows.T).astype(float), (rows @ goal).astype(float), rest)
+
+
+class _Piece(NamedTuple):
+    weight: float
+    channels: np.ndarray  # the cone's channels, the last to run first
+    bonds: list[Bond]
+    width: int
+    operator: np.ndarray
+    loss: _Tabulated | _Propagated
+
+
+class Observed:
+    """The sum over observables of bias² + variance, each relative to its norm."""
+
+    def __init__(
+        self,
+        compiled: Compiled,
+        layers: Sequence[Sequence[Bond]],
+        observables: Sequence[PauliSum],
+        *,
+        shots: int,
+        window: int,
+    ) -> None:
+        bonds = [bond for layer in layers for bond in layer]
+        empty = Brickwall([list(layer) for layer in layers], np.zeros((len(bonds), PARAMETERS)))
+        felt = light_cones([empty], [[]], compiled.width)
+        lattice = Lattice(compiled.blocks())
+
+        def reach(operator: PauliSum) -> tuple[np.ndarray, tuple[int, ...]]:
+            channels = np.flatnonzero(felt[list(operator.support)].any(axis=0))[::-1]
+            return channels, tuple(
+                sorted({*operator.support, *(q for c in channels for q in bonds[c])})
+            )
+
+        parts = [(o.norm**-2, part) for o in observables for part in split(o, lattice, window)]
+        jobs = [_Job(lattice.region(at := reach(part)[1], window), part, at) for _, part in parts]
+        distinct = {job.key: job for job in jobs}
+        built = run_tasks(_prepare, list(distinct.values()), "Fitting windows")
+        losses = dict(zip(distinct, built, strict=True))
+        tilts = noisy_channels(compiled.readout.blocks())
+        self._pieces = []
+        for (weight, part), job in zip(parts, jobs, strict=True):
+            channels, qubits = reach(part)
+            local = {qubit: index for index, qubit in enumerate(qubits)}
+            near = [c._replace(qubits=(local[c.qubits[0]],)) for c in tilts if c.qubits[0] in local]
+            operator = evolve(part.vector(qubits), adjoint(near), len(qubits))
+            placed = [(local[bonds[c][0]], local[bonds[c][1]]) for c in channels]
+            piece = _Piece(weight, channels, placed, len(qubits), operator[None], losses[job.key])
+            self._pieces.append(piece)
+
+        letters = np.concatenate([o.letters for o in observables])
+        sizes = np.concatenate([o.coefficients / (o.norm or 1) for o in observables])
+        _, _, coverage = grouped(letters, sizes)
+        self._cones = ((letters > 0) @ felt).astype(float)
+        self._variances = sizes**2 * spreads(compiled.readout.scores, letters) / (shots * coverage)
+        self._chains: list[Chain] = []
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_chains": []}
+
+    def __call__(
+        self, matrices: np.ndarray, log_gammas: np.ndarray
+    ) -> tuple[float, np.ndarray, np.ndarray]:
+        if not self._chains:
+            self._chains = [
+                Chain(piece.bonds, piece.width, REAL if piece.width > 6 else np.float64)
+                for piece in self._pieces
+            ]
+        variances = self._variances * np.exp(np.minimum(2 * self._cones @ log_gammas, 300))
+        total, environments = float(variances.sum()), np.zeros_like(matrices)
+        for piece, chain in zip(self._pieces, self._chains, strict=True):
+            denoised = chain.forward(matrices[piece.channels].mT, piece.operator)
+            loss, half = piece.loss.pull(denoised[0])
+            total += piece.weight * loss
+            environments[piece.channels] += 2 * piece.weight * chain.backward(half[None]).mT
+        return total, environments, 2 * variances @ self._cones
