@@ -1,0 +1,88 @@
+"""From counts to values and standard errors.
+
+Each shot gives one number for each observable, summed over its terms, so the covariance between
+terms that share a basis is in the sample variance. Strata are independent and add up.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pec_denoiser.errors import InputError
+from pec_denoiser.estimation.histogram import Histogram
+from pec_denoiser.sampling.weights import Weights
+
+
+class Tally:
+    """Running sums over the settings of an experiment. Its memory does not grow with the shots."""
+
+    def __init__(self, weights: Weights) -> None:
+        self._weights = weights
+        experiment = weights.experiment
+        shape = (len(experiment.strata), len(weights.constants))
+        self._seen = np.zeros(len(experiment.settings), bool)
+        self._shots = np.zeros(shape[0])
+        self._means = np.zeros(shape)
+        # Sums of squares: between settings' means, and within settings.
+        self._between = np.zeros(shape)
+        self._within = np.zeros(shape)
+
+    def add(self, index: int, histogram: Histogram) -> None:
+        """Count the shots of setting `index`."""
+        experiment = self._weights.experiment
+        setting = experiment.settings[index]
+        if self._seen[index]:
+            raise InputError(f"The counts of circuit {index} were given twice.")
+        self._seen[index] = True
+        where, shots = setting.stratum, histogram.shots
+        stratum = experiment.strata[where]
+        drawn = stratum.pattern is None
+        # A fixed pattern is unbiased with any number of shots. Random draws are not: a pattern's
+        # shots are what tells how often it was drawn.
+        if shots != setting.shots and (drawn or shots < 2):
+            raise InputError(
+                f"Circuit {index} was planned for {setting.shots:,} shots, but its counts add up "
+                f"to {shots:,}. Run it for exactly the planned shots."
+            )
+        terms = self._weights.terms[stratum.group]
+        if terms is None:
+            return
+        values = self._weights.outcomes(terms, setting.pattern, histogram.bits)
+        mean = histogram.counts @ values / shots
+        within = histogram.counts @ (values - mean) ** 2
+        if drawn and experiment.unit > 1:
+            # Merged draws of one pattern: the part of the scatter that their own means would show.
+            within *= (shots / experiment.unit - 1) / (shots - 1)
+        before, shift = self._shots[where], mean - self._means[where]
+        self._shots[where] += shots
+        self._means[where] += shift * shots / (before + shots)
+        self._between[where] += shift**2 * before * shots / (before + shots)
+        self._within[where] += within
+
+    def result(self) -> tuple[np.ndarray, np.ndarray]:
+        """The values and their standard errors. Every setting must have been counted."""
+        weights, experiment = self._weights, self._weights.experiment
+        missing = np.flatnonzero(~self._seen)
+        if len(missing):
+            raise InputError(
+                f"Counts are missing for {len(missing)} of {len(self._seen)} circuits: "
+                f"{', '.join(map(str, missing[:10]))}{' …' if len(missing) > 10 else ''}. Leaving "
+                "them out would bias the values; run them first."
+            )
+        used = self._shots > 0
+        masses = np.array([stratum.mass for stratum in experiment.strata])[used]
+        units = np.array([experiment.unit if s.pattern is None else 1 for s in experiment.strata])[
+            used
+        ]
+        shots, ranges = self._shots[used], weights.half_ranges()[used]
+        draws = shots / units
+        scatter = (self._between + self._within)[used]
+        variances = scatter * (masses**2 / (shots * np.maximum(draws - 1, 1)))[:, None]
+        # A handful of draws can all miss the rare patterns and agree by chance. One more draw,
+        # as far off as the weights allow, is therefore assumed; a lone draw claims nothing.
+        variances += (ranges * ((units > 1) / draws)[:, None]) ** 2
+        total = variances.sum(axis=0)
+        if experiment.noisy:
+            # Nor does a run in which no error happened to show prove that there are none.
+            total = np.maximum(total, (2 * ranges.sum(axis=0) / max(shots.sum(), 1)) ** 2)
+        return weights.constants + masses @ self._means[used], np.sqrt(total)

@@ -1,0 +1,54 @@
+"""The counts of one circuit."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from numbers import Real
+from typing import NamedTuple
+
+import numpy as np
+
+from pec_denoiser.errors import InputError
+
+
+class Histogram(NamedTuple):
+    """Outcomes, one row each with a column for every qubit in use, and how often each came."""
+
+    bits: np.ndarray
+    counts: np.ndarray
+
+    @classmethod
+    def from_counts(cls, counts: Mapping[str, int], width: int) -> Histogram:
+        """Read Qiskit counts. The final outcomes are the rightmost `width` bits of each key."""
+        merged: dict[str, int] = {}
+        for key, count in counts.items():
+            text = str(key).strip()
+            if re.fullmatch(r"0x[0-9a-fA-F]+", text):
+                text = format(int(text, 16), f"0{width}b")
+            last = text.split()[-1] if text else ""
+            whole = len(last) == width or (len(last) > width and last == text)
+            if not whole or set(last) - {"0", "1"}:
+                raise InputError(
+                    f"The outcome '{text:.60}' does not end in {width} bits. Give counts as Qiskit "
+                    "prints them, with the register 'outcome' on the right."
+                )
+            if isinstance(count, bool) or not isinstance(count, Real) or count < 0 or count % 1:
+                raise InputError(f"The count of '{text:.60}' is {count!r}, not a whole number ≥ 0.")
+            merged[last[-width:]] = merged.get(last[-width:], 0) + int(count)
+        bits = np.frombuffer("".join(merged).encode(), np.uint8).reshape(-1, width) - ord("0")
+        return cls(bits[:, ::-1], np.array(list(merged.values()), np.int64))
+
+    @classmethod
+    def from_shots(cls, bits: np.ndarray) -> Histogram:
+        """Count the rows of a `(shots, qubits)` array of bits."""
+        return cls(*np.unique(bits.astype(np.uint8), axis=0, return_counts=True))
+
+    def to_counts(self) -> dict[str, int]:
+        """Qiskit counts: qubit 0 is the rightmost bit."""
+        rows = np.ascontiguousarray(self.bits[:, ::-1] + ord("0"), np.uint8)
+        return {row.tobytes().decode(): int(n) for row, n in zip(rows, self.counts, strict=True)}
+
+    @property
+    def shots(self) -> int:
+        return int(self.counts.sum())

@@ -1,0 +1,1 @@
+"""Patterns of branches, their circuits, and the split of the shots among them."""
