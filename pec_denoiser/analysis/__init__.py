@@ -1,0 +1,1 @@
+"""Exact properties of ideal, noisy and denoised circuits."""

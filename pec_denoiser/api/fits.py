@@ -1,0 +1,287 @@
+"""From a problem to a denoiser's table, by each method."""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from pec_denoiser.api.problem import Problem
+from pec_denoiser.denoiser.ansatz import Brickwall, Stage
+from pec_denoiser.denoiser.layout import half_layers, is_uniform
+from pec_denoiser.denoiser.provenance import provenance
+from pec_denoiser.denoiser.table import (
+    Denoiser,
+    FoldedObservable,
+    FoldedRecord,
+    PartRecord,
+    Table,
+    WallRecord,
+)
+from pec_denoiser.errors import InputError
+from pec_denoiser.fitting import frobenius
+from pec_denoiser.fitting.bases import covers
+from pec_denoiser.fitting.bias import Bias, predict
+from pec_denoiser.fitting.folded import Part, fit_folded
+from pec_denoiser.fitting.observed import Observed
+from pec_denoiser.fitting.optimiser import Fitted
+from pec_denoiser.fitting.regions import Lattice, split
+from pec_denoiser.fitting.sampled import Effort, ansaetze, expected_errors, fit_wall
+from pec_denoiser.model.blocks import unwanted
+from pec_denoiser.model.paulis import LETTERS, PauliSum
+from pec_denoiser.model.readout import spreads
+from pec_denoiser.sampling.design import own_bases
+from pec_denoiser.sampling.program import Program
+
+T = TypeVar("T")
+_REMEMBERED = 64
+_memory: OrderedDict[object, Any] = OrderedDict()
+_memory_lock = threading.Lock()
+
+
+def remembered(key: object, compute: Callable[[], T]) -> T:
+    """`compute()`, or what it gave last time. Fits are deterministic, so this changes no result."""
+    with _memory_lock:
+        if key in _memory:
+            _memory.move_to_end(key)
+            return _memory[key]
+    value = compute()
+    with _memory_lock:
+        _memory[key] = value
+        while len(_memory) > _REMEMBERED:
+            _memory.popitem(last=False)
+    return value
+
+
+def plain_parts(problem: Problem) -> list[list[Part]]:
+    """Each observable as parts that are measured as they are."""
+    return [
+        [Part(part, part) for part in split(operator, problem.lattice, problem.window)]
+        for operator in problem.operators
+    ]
+
+
+def biases_of(
+    problem: Problem, program: Program, parts: Sequence[Sequence[Part]], *, corrected: bool = True
+) -> list[Bias]:
+    """The predicted bias of measuring `parts` after `program`, on the problem's own noise."""
+    walls = [(s.wall.layers, s.wall.ansatz, s.wall.parameters.tobytes()) for s in program.stages]
+    terms = [[[operator.to_dict() for operator in part] for part in row] for row in parts]
+
+    def compute() -> list[Bias]:
+        readout = problem.compiled.readout.blocks(corrected=corrected)
+        return predict(Lattice([*program.blocks(), *readout]), parts, problem.window)
+
+    return remembered((problem.digest, corrected, hash(repr((walls, terms)))), compute)
+
+
+def _observed_distances(problem: Problem, after: Sequence[Bias] | None) -> dict[str, float]:
+    """ε restricted to the observables, without and with the denoiser."""
+    before = biases_of(problem, Program(problem.compiled), plain_parts(problem), corrected=False)
+    norms = np.array([operator.norm**2 for operator in problem.operators])
+
+    def mean(biases: Sequence[Bias]) -> float:
+        distances = np.array([bias.distance for bias in biases])
+        return float(np.mean(distances[norms > 0] / norms[norms > 0])) if norms.any() else 0.0
+
+    return {"epsilon_before": mean(before), "epsilon": mean(after or before), "epsilon_error": 0.0}
+
+
+def _thinned(history: Sequence[float]) -> list[float]:
+    return [float(f"{value:.6g}") for value in history[:: max(1, math.ceil(len(history) / 200))]]
+
+
+def unmitigated(problem: Problem) -> Denoiser:
+    """The denoiser that does nothing."""
+    fitted_for = provenance(problem.compiled, observables=problem.labels, window=problem.window)
+    fields: dict[str, Any] = _observed_distances(problem, None)
+    return Denoiser(
+        Table(method="none", objective="observables", gamma=1.0, fitted_for=fitted_for, **fields)
+    )
+
+
+def folded(
+    problem: Problem, shots: int, measured: tuple[np.ndarray, np.ndarray] | None = None
+) -> Denoiser:
+    """Fit a folded denoiser. `measured` gives bases and shares whose shots are already taken."""
+    if not problem.observables:
+        raise InputError(
+            'A folded denoiser is fitted to observables. Give them, or use method="sampled".'
+        )
+    whole = problem.compiled.width <= problem.window + 2
+    most = problem.options.max_bases or (
+        min(48 + 16 * len(problem.observables), 128) if whole else 24
+    )
+    if measured is not None:
+        return _folded(problem, shots, most, measured)
+    return remembered((problem.digest, shots, most), lambda: _folded(problem, shots, most, None))
+
+
+def _folded(
+    problem: Problem, shots: int, most: int, measured: tuple[np.ndarray, np.ndarray] | None
+) -> Denoiser:
+    compiled, operators = problem.compiled, problem.operators
+    fit = fit_folded(
+        compiled, operators, shots=shots, window=problem.window, max_bases=most, measured=measured
+    )
+    record = FoldedRecord(
+        bases={
+            "".join(LETTERS[letter] for letter in basis[::-1]): float(share)
+            for basis, share in zip(fit.bases, fit.shares, strict=True)
+        },
+        observables=[
+            FoldedObservable(
+                label=label,
+                parts=[PartRecord(wanted=w.to_dict(), measured=m.to_dict()) for w, m in parts],
+            )
+            for label, parts in zip(problem.labels, fit.parts, strict=True)
+        ],
+    )
+    sums = [PauliSum.total([part.measured for part in row], compiled.width) for row in fit.parts]
+    fields: dict[str, Any] = _observed_distances(
+        problem, biases_of(problem, Program(compiled), fit.parts)
+    )
+    table = Table(
+        method="folded",
+        objective="observables",
+        gamma=float(folded_gammas(problem, sums, fit.bases, fit.shares).max()),
+        fitted_for=provenance(
+            compiled, observables=problem.labels, shots=shots, window=problem.window
+        ),
+        folded=record,
+        history=_thinned(fit.history),
+        **fields,
+    )
+    return Denoiser(table)
+
+
+def folded_gammas(
+    problem: Problem, measured: Sequence[PauliSum], bases: np.ndarray, shares: np.ndarray
+) -> np.ndarray:
+    """The factor by which folding raises each observable's standard error at equal shots."""
+    plain = own_bases(problem.operators)
+    scores = problem.compiled.readout.scores
+    gammas = np.ones(len(measured))
+    for index, (wanted, found) in enumerate(zip(problem.operators, measured, strict=True)):
+        if len(wanted):
+            before = wanted.coefficients**2 / (plain[1] @ covers(plain[0], wanted.letters))
+            after = found.coefficients**2 * spreads(scores, found.letters)
+            after /= shares @ covers(bases, found.letters)
+            gammas[index] = math.sqrt(after.sum() / before.sum())
+    return gammas
+
+
+def sampled(
+    problem: Problem,
+    shots: int,
+    depth: int,
+    *,
+    quick: bool = False,
+    seed: int = 0,
+    warm: Brickwall | None = None,
+) -> Denoiser:
+    """Fit a sampled denoiser, to the observables if there are any and the options allow."""
+    options = problem.options
+    ansaetze(problem.compiled.device)
+    if options.objective == "observables" and not problem.observables:
+        raise InputError("The observables objective needs observables. Give them, or leave it out.")
+    varying = any(len(operator) for operator in problem.operators)
+    observed = varying and options.objective != "frobenius" and len(problem.compiled.segments) == 1
+    large = len(problem.observables) > 16 or depth > 2 or problem.compiled.width > 9
+    starts = options.starts or (1 if quick else 2 if large else 4)
+    effort = Effort(starts, seed, options.max_gamma, quick, warm)
+
+    def compute() -> Denoiser:
+        return (
+            _observed(problem, shots, depth, effort)
+            if observed
+            else _frobenius(problem, depth, effort)
+        )
+
+    if warm is not None:
+        return compute()
+    return remembered((problem.digest, observed and shots, depth, effort, options.shared), compute)
+
+
+def _observed(problem: Problem, shots: int, depth: int, effort: Effort) -> Denoiser:
+    compiled, blocks = problem.compiled, problem.compiled.blocks()
+    layers = half_layers(blocks, compiled.width) * depth
+    objective = Observed(compiled, layers, problem.operators, shots=shots, window=problem.window)
+    fitted = fit_wall(
+        compiled.device,
+        layers,
+        objective,
+        effort,
+        errors=expected_errors(blocks),
+        shared=bool(problem.options.shared),
+    )
+    program = Program(compiled, [Stage(fitted.wall, compiled.device)])
+    fields: dict[str, Any] = _observed_distances(
+        problem, biases_of(problem, program, plain_parts(problem))
+    )
+    table = Table(
+        method="sampled",
+        objective="observables",
+        gamma=fitted.wall.gamma,
+        fitted_for=provenance(
+            compiled, observables=problem.labels, shots=shots, window=problem.window
+        ),
+        walls=[WallRecord.of(fitted.wall)],
+        history=_thinned(fitted.history),
+        **fields,
+    )
+    return Denoiser(table)
+
+
+def _frobenius(problem: Problem, depth: int, effort: Effort) -> Denoiser:
+    compiled, width = problem.compiled, problem.compiled.width
+    if width > frobenius.DENSE_QUBITS:
+        raise InputError(
+            f"The Frobenius objective needs the whole circuit in one vector, and {width} qubits "
+            f"are more than {frobenius.DENSE_QUBITS}. Fit to observables instead."
+        )
+    if effort.max_gamma is not None:
+        effort = replace(effort, max_gamma=effort.max_gamma ** (1 / len(compiled.segments)))
+    rng = np.random.default_rng([effort.seed, 0xF])
+    found: dict[str, Fitted] = {}
+    for index, segment in enumerate(compiled.segments):
+        if segment.fingerprint in found:
+            continue
+        blocks = compiled.blocks(index)
+        colours = half_layers(blocks, width)
+        shared = problem.options.shared
+        found[segment.fingerprint] = fit_wall(
+            compiled.device,
+            colours * depth,
+            frobenius.Frobenius(
+                blocks, [b for layer in colours * depth for b in layer], width, rng
+            ),
+            effort,
+            errors=expected_errors(blocks),
+            shared=is_uniform(segment.blocks, colours, width) if shared is None else shared,
+        )
+    fits = [found[segment.fingerprint] for segment in compiled.segments]
+    after = []
+    for index, fitted in enumerate(fits):
+        after += [
+            *compiled.blocks(index),
+            *unwanted(Stage(fitted.wall, compiled.device).channels()),
+        ]
+    epsilon, error = frobenius.distance(after, width, rng)
+    table = Table(
+        method="sampled",
+        objective="frobenius",
+        gamma=min(math.prod(fitted.wall.gamma for fitted in fits), 1e300),
+        epsilon_before=frobenius.distance(compiled.blocks(), width, rng)[0],
+        epsilon=epsilon,
+        epsilon_error=error,
+        fitted_for=provenance(compiled),
+        walls=[WallRecord.of(fitted.wall) for fitted in fits],
+        history=_thinned(fits[0].history),
+    )
+    return Denoiser(table)

@@ -1,0 +1,142 @@
+"""`fit`, `plan` and `mitigate`."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+from qiskit import QuantumCircuit
+
+from pec_denoiser.api import fits
+from pec_denoiser.api.choice import choose
+from pec_denoiser.api.options import DEFAULT_SHOTS, Options
+from pec_denoiser.api.planning import Plan, Schedule
+from pec_denoiser.api.problem import Problem, pose
+from pec_denoiser.api.results import Result
+from pec_denoiser.denoiser.provenance import check_match
+from pec_denoiser.denoiser.table import Denoiser, table_of
+from pec_denoiser.errors import InputError, MitigationWarning
+from pec_denoiser.execution.aer import run_on_aer
+
+
+def fit(
+    circuit: QuantumCircuit,
+    backend: Any,
+    observables: Any = None,
+    *,
+    method: str = "auto",
+    depth: int | None = None,
+    objective: str | None = None,
+    seed: int | None = None,
+    **options: Any,
+) -> Denoiser:
+    """Fit a denoiser for a circuit and its noise. No shot is run, and the input state is not used.
+
+    Without observables this is the sampled denoiser of arXiv:2302.05457, fitted to the Frobenius
+    objective. With them it is what `mitigate` would choose.
+
+    Args:
+        seed: picks the starts and probes. Without it, the fit is the one that `mitigate` makes.
+        **options: as for `mitigate`.
+    """
+    checked = Options.read(
+        {"method": method, "depth": depth, "objective": objective, "seed": seed} | options
+    )
+    if checked.denoiser is not None:
+        raise InputError("`fit` makes a denoiser and takes none. Leave the option out.")
+    problem = pose(circuit, observables, backend, checked)
+    if problem.observables:
+        return choose(problem, compare=False, seed=checked.seed or 0).chosen.denoiser
+    if checked.method in ("folded", "none"):
+        raise InputError(
+            f'The method "{checked.method}" needs observables. Give them, or use "sampled".'
+        )
+    return fits.sampled(problem, DEFAULT_SHOTS, checked.depth or 1, seed=checked.seed or 0)
+
+
+def plan(
+    circuit: QuantumCircuit,
+    observables: Any,
+    backend: Any,
+    *,
+    shots: int | None = None,
+    tolerance: float | None = None,
+    confidence: float = 0.95,
+    method: str = "auto",
+    seed: int | None = None,
+    **options: Any,
+) -> Plan:
+    """Say what `mitigate` would cost and give with the same arguments, and what else could run."""
+    given = {"shots": shots, "tolerance": tolerance, "confidence": confidence}
+    problem = checked_problem(
+        circuit, observables, backend, given | {"method": method, "seed": seed} | options
+    )
+    found = Plan(Schedule(choose(problem, compare=True)))
+    warn(found.warnings)
+    return found
+
+
+def mitigate(
+    circuit: QuantumCircuit,
+    observables: Any,
+    backend: Any,
+    *,
+    shots: int | None = None,
+    tolerance: float | None = None,
+    confidence: float = 0.95,
+    method: str = "auto",
+    seed: int | None = None,
+    **options: Any,
+) -> Result:
+    """Estimate the noise-free expectation values of `observables` after `circuit`.
+
+    Args:
+        circuit: any circuit without classical control. Final measurements are ignored.
+        observables: one or a list of `SparsePauliOp`, `Pauli`, dict, label such as "IZZ", or sum
+            such as "0.5 X0 X1 - Z2".
+        backend: `depolarizing(p)`, an `AerSimulator` with its noise model, or an IBM backend.
+        shots: all shots to spend; 100,000 unless a tolerance is given.
+        tolerance: instead of `shots`, the statistical error that no observable may exceed with
+            probability `confidence`, by Hoeffding's bound.
+        method: "sampled", "folded", "none", or "auto" for the lowest predicted error.
+        seed: makes the draws, and a simulator's shots, repeatable.
+        **options: `depth`, `objective`, `denoiser` and the others in docs/api.md.
+
+    Raises:
+        InputError: for bad input or a budget beyond `max_shots`, before anything runs.
+    """
+    given = {"shots": shots, "tolerance": tolerance, "confidence": confidence}
+    problem = checked_problem(
+        circuit, observables, backend, given | {"method": method, "seed": seed} | options
+    )
+    schedule = Schedule(choose(problem, compare=False))
+    warn(schedule.recipe.warnings)
+    return execute(schedule)
+
+
+def checked_problem(
+    circuit: QuantumCircuit, observables: Any, backend: Any, options: dict[str, Any]
+) -> Problem:
+    """A problem with observables, whose denoiser, if one is given, belongs to its circuit."""
+    problem = pose(
+        circuit, [] if observables is None else observables, backend, Options.read(options)
+    )
+    if problem.options.denoiser is not None:
+        check_match(table_of(problem.options.denoiser).fitted_for, problem.compiled)
+    return problem
+
+
+def execute(schedule: Schedule) -> Result:
+    """Run a schedule's circuits and estimate."""
+    if schedule.problem.compiled.device.remote:
+        raise InputError("Circuits are sent to IBM through a run directory.")
+    recipe, route = schedule.recipe, schedule.problem.options.route
+    return recipe.estimate(
+        run_on_aer(schedule.program, recipe.experiment, recipe.seed, route=route)
+    )
+
+
+def warn(messages: Iterable[str]) -> None:
+    for message in messages:
+        warnings.warn(message, MitigationWarning, stacklevel=3)

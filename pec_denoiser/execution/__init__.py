@@ -1,0 +1,1 @@
+"""Running circuits: on Aer, on IBM Runtime, and into a run directory."""
