@@ -9,9 +9,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from pec_denoiser.api.estimator import Estimator
     from pec_denoiser.api.functions import fit, mitigate, plan
     from pec_denoiser.api.planning import Plan
     from pec_denoiser.api.results import Result
+    from pec_denoiser.api.reuse import transfer
+    from pec_denoiser.api.runs import Run, submit
     from pec_denoiser.denoiser.table import Denoiser
     from pec_denoiser.errors import InputError, MitigationWarning
     from pec_denoiser.model.noise import depolarizing
@@ -21,27 +24,35 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "Denoiser": "denoiser.table",
+    "Estimator": "api.estimator",
     "InputError": "errors",
     "MitigationWarning": "errors",
     "Plan": "api.planning",
     "Result": "api.results",
+    "Run": "api.runs",
     "depolarizing": "model.noise",
     "fit": "api.functions",
     "mitigate": "api.functions",
     "plan": "api.functions",
+    "submit": "api.runs",
+    "transfer": "api.reuse",
     "trotter_circuit": "model.trotter",
 }
 
 __all__ = [
     "Denoiser",
+    "Estimator",
     "InputError",
     "MitigationWarning",
     "Plan",
     "Result",
+    "Run",
     "depolarizing",
     "fit",
     "mitigate",
     "plan",
+    "submit",
+    "transfer",
     "trotter_circuit",
 ]
 

@@ -111,7 +111,7 @@ def shots_for(proposal: Proposal) -> int:
     if not varying_count(problem):
         return 0
     if options.tolerance is None and options.precision is None:
-        return options.shots or DEFAULT_SHOTS
+        return options.shots or min(DEFAULT_SHOTS, options.max_shots)
     factor = hoeffding_factor(options.confidence, varying_count(problem))
 
     def shortfall(shots: int) -> float:

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pec_denoiser.api.problem import Problem
-from pec_denoiser.denoiser.ansatz import Brickwall, Stage
+from pec_denoiser.denoiser.ansatz import Bond, Brickwall, Stage
 from pec_denoiser.denoiser.layout import half_layers, is_uniform
 from pec_denoiser.denoiser.provenance import provenance
 from pec_denoiser.denoiser.table import (
@@ -29,16 +29,17 @@ from pec_denoiser.fitting.bases import covers
 from pec_denoiser.fitting.bias import Bias, predict
 from pec_denoiser.fitting.folded import Part, fit_folded
 from pec_denoiser.fitting.observed import Observed
-from pec_denoiser.fitting.optimiser import Fitted
+from pec_denoiser.fitting.optimiser import Fitted, Objective
 from pec_denoiser.fitting.regions import Lattice, split
 from pec_denoiser.fitting.sampled import Effort, ansaetze, expected_errors, fit_wall
-from pec_denoiser.model.blocks import unwanted
+from pec_denoiser.model.blocks import Block, unwanted
 from pec_denoiser.model.paulis import LETTERS, PauliSum
 from pec_denoiser.model.readout import spreads
 from pec_denoiser.sampling.design import own_bases
 from pec_denoiser.sampling.program import Program
 
 T = TypeVar("T")
+_BOND_DIMENSION = 64
 _REMEMBERED = 64
 _memory: OrderedDict[object, Any] = OrderedDict()
 _memory_lock = threading.Lock()
@@ -205,7 +206,10 @@ def sampled(
 
     if warm is not None:
         return compute()
-    return remembered((problem.digest, observed and shots, depth, effort, options.shared), compute)
+    return remembered(
+        (problem.digest, observed and shots, depth, effort, options.shared, options.bond_dimension),
+        compute,
+    )
 
 
 def _observed(problem: Problem, shots: int, depth: int, effort: Effort) -> Denoiser:
@@ -240,11 +244,22 @@ def _observed(problem: Problem, shots: int, depth: int, effort: Effort) -> Denoi
 
 def _frobenius(problem: Problem, depth: int, effort: Effort) -> Denoiser:
     compiled, width = problem.compiled, problem.compiled.width
-    if width > frobenius.DENSE_QUBITS:
-        raise InputError(
-            f"The Frobenius objective needs the whole circuit in one vector, and {width} qubits "
-            f"are more than {frobenius.DENSE_QUBITS}. Fit to observables instead."
-        )
+    bond_dimension = problem.options.bond_dimension
+    if bond_dimension is None and width > frobenius.DENSE_QUBITS:
+        bond_dimension = _BOND_DIMENSION
+
+    def objective(blocks: list[Block], bonds: list[Bond]) -> Objective:
+        if bond_dimension is None:
+            return frobenius.Frobenius(blocks, bonds, width, rng)
+        return _tensor().TensorFrobenius(blocks, bonds, width, bond_dimension)
+
+    def distance(blocks: list[Block]) -> tuple[float, float, float | None]:
+        """ε, its statistical error, and the weight that a tensor network discarded."""
+        if bond_dimension is None:
+            return *frobenius.distance(blocks, width, rng), None
+        epsilon, discarded = _tensor().distance(blocks, width, bond_dimension)
+        return epsilon, 0.0, discarded
+
     if effort.max_gamma is not None:
         effort = replace(effort, max_gamma=effort.max_gamma ** (1 / len(compiled.segments)))
     rng = np.random.default_rng([effort.seed, 0xF])
@@ -258,9 +273,7 @@ def _frobenius(problem: Problem, depth: int, effort: Effort) -> Denoiser:
         found[segment.fingerprint] = fit_wall(
             compiled.device,
             colours * depth,
-            frobenius.Frobenius(
-                blocks, [b for layer in colours * depth for b in layer], width, rng
-            ),
+            objective(blocks, [bond for layer in colours * depth for bond in layer]),
             effort,
             errors=expected_errors(blocks),
             shared=is_uniform(segment.blocks, colours, width) if shared is None else shared,
@@ -272,16 +285,23 @@ def _frobenius(problem: Problem, depth: int, effort: Effort) -> Denoiser:
             *compiled.blocks(index),
             *unwanted(Stage(fitted.wall, compiled.device).channels()),
         ]
-    epsilon, error = frobenius.distance(after, width, rng)
+    epsilon, error, discarded = distance(after)
     table = Table(
         method="sampled",
         objective="frobenius",
         gamma=min(math.prod(fitted.wall.gamma for fitted in fits), 1e300),
-        epsilon_before=frobenius.distance(compiled.blocks(), width, rng)[0],
+        epsilon_before=distance(compiled.blocks())[0],
         epsilon=epsilon,
         epsilon_error=error,
+        discarded_weight=discarded,
         fitted_for=provenance(compiled),
         walls=[WallRecord.of(fitted.wall) for fitted in fits],
         history=_thinned(fits[0].history),
     )
     return Denoiser(table)
+
+
+def _tensor() -> Any:
+    from pec_denoiser.fitting import tensor
+
+    return tensor

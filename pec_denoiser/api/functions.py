@@ -11,13 +11,15 @@ from qiskit import QuantumCircuit
 from pec_denoiser.api import fits
 from pec_denoiser.api.choice import choose
 from pec_denoiser.api.options import DEFAULT_SHOTS, Options
-from pec_denoiser.api.planning import Plan, Schedule
+from pec_denoiser.api.planning import Plan
 from pec_denoiser.api.problem import Problem, pose
 from pec_denoiser.api.results import Result
+from pec_denoiser.api.schedule import Schedule
 from pec_denoiser.denoiser.provenance import check_match
 from pec_denoiser.denoiser.table import Denoiser, table_of
 from pec_denoiser.errors import InputError, MitigationWarning
 from pec_denoiser.execution.aer import run_on_aer
+from pec_denoiser.tasks import using
 
 
 def fit(
@@ -46,13 +48,14 @@ def fit(
     if checked.denoiser is not None:
         raise InputError("`fit` makes a denoiser and takes none. Leave the option out.")
     problem = pose(circuit, observables, backend, checked)
-    if problem.observables:
-        return choose(problem, compare=False, seed=checked.seed or 0).chosen.denoiser
-    if checked.method in ("folded", "none"):
+    if not problem.observables and checked.method in ("folded", "none"):
         raise InputError(
             f'The method "{checked.method}" needs observables. Give them, or use "sampled".'
         )
-    return fits.sampled(problem, DEFAULT_SHOTS, checked.depth or 1, seed=checked.seed or 0)
+    with using(checked.cluster):
+        if problem.observables:
+            return choose(problem, compare=False, seed=checked.seed or 0).chosen.denoiser
+        return fits.sampled(problem, DEFAULT_SHOTS, checked.depth or 1, seed=checked.seed or 0)
 
 
 def plan(
@@ -72,7 +75,8 @@ def plan(
     problem = checked_problem(
         circuit, observables, backend, given | {"method": method, "seed": seed} | options
     )
-    found = Plan(Schedule(choose(problem, compare=True)))
+    with using(problem.options.cluster):
+        found = Plan(Schedule(choose(problem, compare=True)))
     warn(found.warnings)
     return found
 
@@ -110,9 +114,10 @@ def mitigate(
     problem = checked_problem(
         circuit, observables, backend, given | {"method": method, "seed": seed} | options
     )
-    schedule = Schedule(choose(problem, compare=False))
-    warn(schedule.recipe.warnings)
-    return execute(schedule)
+    with using(problem.options.cluster):
+        schedule = Schedule(choose(problem, compare=False))
+        warn(schedule.recipe.warnings)
+        return execute(schedule)
 
 
 def checked_problem(

@@ -47,18 +47,25 @@ class Options(BaseModel):
     max_gamma: Annotated[float, Field(ge=1)] | None = None
     window: Annotated[Whole, Field(ge=1, le=WIDEST)] | None = None
     max_bases: Annotated[Whole, Field(ge=1, le=4096)] | None = None
+    bond_dimension: Annotated[Whole, Field(ge=1, le=4096)] | None = None
     segments: Annotated[Whole, Field(ge=1, le=10_000)] | None = None
     layout: list[Annotated[Whole, Field(ge=0, le=100_000)]] | None = None
 
     sampling: Annotated[Literal["stratified", "independent"], Lowered] = "stratified"
     shots_per_draw: Annotated[Whole, Field(ge=1)] | None = None
     route: Annotated[Literal["auto", "fast", "literal"], Lowered] = "auto"
+    cluster: Any = None
 
     @model_validator(mode="after")
     def _agree(self) -> Self:
         budgets = [n for n in ("shots", "tolerance", "precision") if getattr(self, n) is not None]
         if len(budgets) > 1:
             raise ValueError(f"'{budgets[0]}' and '{budgets[1]}' both set the budget. Give one")
+        if (self.shots or 0) > self.max_shots:
+            raise ValueError(
+                f"{float(self.shots or 0):.3g} shots are over the limit of {self.max_shots:.3g}. "
+                "Ask for fewer, or raise max_shots"
+            )
         if self.method == "folded" and self.objective == "frobenius":
             raise ValueError(
                 "A folded denoiser is fitted to observables, not to the Frobenius objective. "

@@ -2,119 +2,15 @@
 
 from __future__ import annotations
 
-import math
-import secrets
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from pec_denoiser.api.choice import Choice
 from pec_denoiser.api.gatewise import gatewise_forecast
-from pec_denoiser.api.proposal import Forecast, Proposal, varying_count
-from pec_denoiser.api.results import Reading, Recipe
-from pec_denoiser.denoiser.provenance import check_match
-from pec_denoiser.denoiser.table import Denoiser, table_of
-from pec_denoiser.errors import InputError
-from pec_denoiser.estimation.budget import hoeffding_factor
-from pec_denoiser.model.steps import is_pair_gate
-from pec_denoiser.sampling.design import with_shots
-
-
-class Schedule:
-    """A choice that is ready to run: its circuits drawn, its budget checked."""
-
-    def __init__(self, choice: Choice) -> None:
-        self.choice = choice
-        self.proposal = proposal = choice.chosen
-        self.problem = problem = proposal.problem
-        self.program = proposal.program
-        options, shots = problem.options, choice.shots
-        if shots > options.max_shots:
-            raise InputError(_too_dear(proposal, shots))
-        self.seed = secrets.randbelow(2**32) if options.seed is None else options.seed
-        factor = math.sqrt(hoeffding_factor(options.confidence, varying_count(problem)))
-        self.tolerance = options.tolerance or factor * float(proposal.errors(shots)[1].max())
-        self.forecast = proposal.forecast(shots, self.tolerance)
-        columns = (problem.observables, proposal.measured, proposal.gammas, proposal.biases)
-        self.recipe = Recipe(
-            with_shots(proposal.layout(shots), shots, self.seed),
-            [
-                Reading(label, wanted, measured, float(gamma), bias)
-                for (label, wanted), measured, gamma, bias in zip(*columns, strict=True)
-            ],
-            proposal.method,
-            proposal.description,
-            self.seed,
-            tuple(_warnings(proposal, self.forecast)),
-        )
-
-
-def _too_dear(proposal: Proposal, shots: int) -> str:
-    options = proposal.problem.options
-    if options.tolerance is None and options.precision is None:
-        return f"{shots:,} shots are over the limit of {options.max_shots:,}. Raise max_shots."
-    name = "tolerance" if options.tolerance else "precision"
-    asked = options.tolerance or options.precision or 0.0
-    return (
-        f"A {name} of {asked:g} needs {float(shots):.3g} shots at γ = {proposal.gammas.max():.3g}, "
-        f"more than max_shots = {options.max_shots:.3g}. The shots grow as (γ/{name})²: allow a "
-        f"{name} of {asked * math.sqrt(shots / options.max_shots) * 1.05:.2g}, cap γ with "
-        "max_gamma, "
-        'use method="auto" or a shallower circuit, or raise max_shots.'
-    )
-
-
-def _warnings(proposal: Proposal, forecast: Forecast) -> list[str]:
-    problem, options = proposal.problem, proposal.problem.options
-    compiled = problem.compiled
-    found = []
-    if options.denoiser is not None:
-        found += check_match(table_of(options.denoiser).fitted_for, compiled)
-
-    def named(flags: np.ndarray, sizes: np.ndarray) -> str:
-        worst = int(np.argmax(np.where(flags, sizes, -1)))
-        more = f" and {flags.sum() - 1} more" if flags.sum() > 1 else ""
-        return f"'{problem.labels[worst]}' ({sizes[worst]:.2g}){more}"
-
-    asked = options.tolerance or options.precision
-    if asked and (flags := forecast.biases > asked).any():
-        found.append(
-            f"The predicted bias of {named(flags, forecast.biases)} exceeds the "
-            f"{'tolerance' if options.tolerance else 'precision'} of {asked:g}, and no number of "
-            "shots removes it. A wider window, a deeper denoiser or a shallower circuit lowers it."
-        )
-    rest = np.sqrt(np.maximum(forecast.biases**2 - forecast.truncations**2, 0))
-    if (flags := forecast.truncations > np.maximum(rest, forecast.stds)).any():
-        found.append(
-            f"The truncation error of {named(flags, forecast.truncations)} dominates: the light "
-            f"cone is wider than the {problem.window}-qubit window. Raise `window`."
-        )
-    reach = np.array([np.abs(operator.coefficients).sum() for operator in problem.operators])
-    if (flags := forecast.stds > reach).any():
-        found.append(
-            f"The standard error of {named(flags, forecast.stds)} will exceed the observable's "
-            "whole "
-            'range. Use more shots, max_gamma, or method="auto".'
-        )
-    noise = compiled.device.noise
-    if not noise.model.is_ideal() and compiled.device.timing is None:
-        gates = {
-            (step.operation.label or step.name, step.qubits)
-            for segment in compiled.segments
-            for step in segment.steps
-            if is_pair_gate(step)
-        }
-        ideal = sorted(gate for gate in gates if not noise.error_width(*gate))
-        if ideal and noise.has_pair_errors:
-            name, qubits = ideal[0]
-            places = tuple(compiled.device.qubits[qubit] for qubit in qubits)
-            found.append(
-                f"The noise model has no error for '{name}' on qubits {places}"
-                + (f" and {len(ideal) - 1} more gates" if len(ideal) > 1 else "")
-                + ", so Aer runs it without noise. Errors depend on the name and the qubit order."
-            )
-    return found
+from pec_denoiser.api.proposal import Forecast
+from pec_denoiser.api.schedule import Schedule
+from pec_denoiser.denoiser.table import Denoiser
 
 
 class Plan:

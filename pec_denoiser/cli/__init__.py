@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import typer
 
-from pec_denoiser.cli import fitting
+from pec_denoiser.cli import analysing, exchange, fitting, reporting, runs, sweeping
 from pec_denoiser.cli.terminal import attended, stderr
 from pec_denoiser.errors import InputError
 
@@ -20,7 +20,8 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-app.command()(fitting.fit)
+for module in (fitting, runs, exchange, reporting, analysing, sweeping):
+    app.add_typer(module.commands)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

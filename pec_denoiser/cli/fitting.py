@@ -9,7 +9,10 @@ import typer
 
 from pec_denoiser.cli.terminal import JobFile, Json, print_json, stdout
 
+commands = typer.Typer()
 
+
+@commands.command()
 def fit(
     job_file: JobFile,
     out: Annotated[Path, typer.Option(help="Where to write the table.")],

@@ -34,9 +34,12 @@ class Effort:
 
 
 def ansaetze(device: Device) -> list[Ansatz]:
-    """The kinds of channel to try, the cheapest first. Simulators get the full one only."""
-    if device.timing is None:
+    """The kinds of channel to try, the cheapest first."""
+    if device.paper_model:
         return [Ansatz()]
+    if device.timing is None:
+        # Most hand-made noise models leave resets ideal, which would make them look too good.
+        return [Ansatz(entangling=False), Ansatz()]
     kinds = [Ansatz(False, False), Ansatz(False, True), Ansatz(True, False), Ansatz(True, True)]
     possible = [kind for kind in kinds if obstacle(device, kind) is None]
     return possible or [Builder(device, Ansatz()).ansatz]

@@ -1,0 +1,117 @@
+"""The way from counts to a result."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pec_denoiser.api.results import Result
+from pec_denoiser.estimation.estimator import Tally
+from pec_denoiser.estimation.histogram import Histogram
+from pec_denoiser.fitting.bias import Bias
+from pec_denoiser.model.paulis import PauliSum
+from pec_denoiser.sampling.experiment import Experiment
+from pec_denoiser.sampling.weights import Weights
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """How one observable is read from the counts, and what was predicted for it."""
+
+    label: str
+    wanted: PauliSum
+    measured: PauliSum
+    gamma: float
+    bias: Bias
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """All that turns counts into a result. It needs neither the circuit nor the backend."""
+
+    experiment: Experiment
+    readings: list[Reading]
+    method: str
+    description: str
+    seed: int
+    warnings: tuple[str, ...]
+
+    def estimate(self, counts: Iterable[tuple[int, Histogram]]) -> Result:
+        """The result, from the counts of every setting with its index, in any order."""
+        readings = self.readings
+        mitigated = Tally(Weights(self.experiment, [r.measured for r in readings], raw=False))
+        raw = Tally(Weights(self.experiment, [r.wanted for r in readings], raw=True))
+        shots = 0
+        for index, histogram in counts:
+            mitigated.add(index, histogram)
+            raw.add(index, histogram)
+            shots += histogram.shots
+        values, stds = mitigated.result()
+        raw_values, raw_stds = raw.result()
+        rows = zip(readings, values, stds, strict=True)
+        return Result(
+            labels=tuple(reading.label for reading in readings),
+            values=values,
+            stds=stds,
+            biases=np.array([_bias_given(reading, value, std) for reading, value, std in rows]),
+            raw_values=raw_values,
+            raw_stds=raw_stds,
+            gammas=np.array([reading.gamma for reading in readings]),
+            shots=shots,
+            circuits=self.experiment.circuits,
+            method=self.method,
+            description=self.description,
+            seed=self.seed,
+            warnings=self.warnings,
+        )
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "method": self.method,
+            "description": self.description,
+            "seed": self.seed,
+            "warnings": list(self.warnings),
+            "readings": [
+                {
+                    "label": reading.label,
+                    "wanted": reading.wanted.to_dict(),
+                    "measured": reading.measured.to_dict(),
+                    "gamma": reading.gamma,
+                    "bias": reading.bias._asdict(),
+                }
+                for reading in self.readings
+            ],
+            "experiment": self.experiment.to_json(),
+        }
+
+    @classmethod
+    def from_json(cls, content: dict[str, Any]) -> Recipe:
+        experiment = Experiment.from_json(content["experiment"])
+        readings = [
+            Reading(
+                reading["label"],
+                PauliSum.from_dict(reading["wanted"], experiment.width),
+                PauliSum.from_dict(reading["measured"], experiment.width),
+                reading["gamma"],
+                Bias(**reading["bias"]),
+            )
+            for reading in content["readings"]
+        ]
+        facts = (content["method"], content["description"], content["seed"])
+        return cls(experiment, readings, *facts, tuple(content["warnings"]))
+
+
+def _bias_given(reading: Reading, value: float, std: float) -> float:
+    """The predicted bias, raised where the measured value shows that the input is not typical.
+
+    A GHZ parity is next to zero on random inputs, and so is its average bias. On the input that
+    it was meant for, it is 1 and feels the whole error in scale.
+    """
+    bias = reading.bias
+    size = abs(value - reading.wanted.constant)
+    if size <= 3 * np.hypot(bias.signal, std):
+        return bias.typical
+    return max(bias.typical, float(size * abs(bias.scale_error) / max(1 + bias.scale_error, 0.1)))

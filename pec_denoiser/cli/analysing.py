@@ -1,0 +1,5 @@
+"""The commands that compute exact properties of circuits."""
+
+import typer
+
+commands = typer.Typer()

@@ -1,0 +1,105 @@
+"""Error bars are true: over 200 consecutive seeds, 95% intervals cover 91% to 99% of the time."""
+
+import numpy as np
+import pytest
+from qiskit import QuantumCircuit
+from qiskit_ibm_runtime.fake_provider import FakeManilaV2
+
+from pec_denoiser import InputError, depolarizing, mitigate, plan, trotter_circuit
+from pec_denoiser.api.planning import schedule_of
+from pec_denoiser.estimation.histogram import Histogram
+from pec_denoiser.execution.aer import run_on_aer
+from pec_denoiser.model.device import Backend
+from tests.support import limit_values, random_counts
+
+CIRCUIT = trotter_circuit(4, 0.3, 6, state="neel")
+OBSERVABLES = ["Z0", "Z1 Z2 + 0.5 Z0 - X0 X1", "Z0 + Z1 - Z2"]
+PAPER = {"method": "sampled", "objective": "frobenius"}
+
+
+def deviations(circuit, backend, fit_options, run_options, seeds=200):
+    """Each seed's errors against the exact denoised values, and its standard errors."""
+    made = plan(circuit, OBSERVABLES, backend, shots=10**7, starts=1, **fit_options)
+    results = [
+        mitigate(circuit, OBSERVABLES, backend, denoiser=made.denoiser, seed=seed, **run_options)
+        for seed in range(seeds)
+    ]
+    errors = np.array([result.values for result in results]) - limit_values(made)
+    return errors, np.array([result.stds for result in results])
+
+
+def assert_calibrated(errors, stds):
+    assert 0.91 <= np.mean(np.abs(errors) <= 1.96 * stds) <= 0.99
+    count, spread = len(errors), errors.std(axis=0, ddof=1)
+    assert np.all(np.abs(errors.mean(axis=0)) <= 4 * spread / np.sqrt(count))
+    assert np.sqrt(np.mean(stds**2, axis=0)) == pytest.approx(spread, rel=4 / np.sqrt(2 * count))
+
+
+@pytest.mark.parametrize(
+    ("fit_options", "run_options"),
+    [
+        ({"method": "none"}, {"shots": 2000}),
+        ({"method": "folded", "max_bases": 12}, {"shots": 4000}),
+        ({"method": "sampled"}, {"shots": 4096}),
+        (PAPER, {"shots": 300}),
+        (PAPER, {"shots": 4096, "sampling": "independent"}),
+        (PAPER, {"shots": 8192, "sampling": "independent", "shots_per_draw": 64}),
+    ],
+    ids=["none", "folded", "stratified", "heavy-patterns-only", "independent", "64-shot-draws"],
+)
+def test_coverage(fit_options, run_options):
+    assert_calibrated(*deviations(CIRCUIT, depolarizing(0.03), fit_options, run_options))
+
+
+def test_coverage_with_readout_errors_on_a_device():
+    circuit = trotter_circuit(3, 0.3, 2, state="neel", periodic=False)
+    backend = Backend(FakeManilaV2())
+    assert_calibrated(*deviations(circuit, backend, {"method": "sampled"}, {"shots": 20_000}))
+
+
+def test_consecutive_seeds_are_independent_on_the_literal_route():
+    circuit = trotter_circuit(3, 0.3, 1, state="neel", periodic=False)
+    errors, stds = deviations(
+        circuit, depolarizing(0.05), PAPER, {"shots": 400, "route": "literal"}, 60
+    )
+    scores = (errors / stds)[:, 0]
+    assert scores.std() == pytest.approx(1, abs=4 / np.sqrt(120))
+    assert abs(np.corrcoef(scores[1:], scores[:-1])[0, 1]) < 4 / np.sqrt(60)
+
+
+def test_one_random_pattern_never_claims_a_small_error():
+    options = {"shots": 4096, "sampling": "independent", "shots_per_draw": 4096}
+    for seed in range(10):
+        result = mitigate(CIRCUIT, "Z0", depolarizing(0.03), seed=seed, **PAPER, **options)
+        assert result.circuits == 2
+        assert result.stds[0] >= result.gammas[0] * 0.999
+
+
+def test_a_run_without_a_single_error_does_not_claim_zero():
+    circuit = QuantumCircuit(2)
+    circuit.cx(0, 1)
+    result = mitigate(circuit, "Z0", depolarizing(1e-6), shots=100, method="none", seed=0)
+    assert result.values[0] == 1
+    assert result.stds[0] == pytest.approx(0.02)
+
+
+def test_incomplete_counts_are_named():
+    schedule = schedule_of(plan(CIRCUIT, "Z0", depolarizing(0.03), sampling="independent", **PAPER))
+    recipe = schedule.recipe
+    counts = list(run_on_aer(schedule.program, recipe.experiment, 0))
+    with pytest.raises(InputError, match="missing for 1 of 9 circuits: 8"):
+        recipe.estimate(counts[:-1])
+    with pytest.raises(InputError, match="twice"):
+        recipe.estimate([*counts, counts[0]])
+    with pytest.raises(InputError, match="planned for"):
+        recipe.estimate([*counts[:-1], (8, Histogram.from_counts({"0000": 3}, 4))])
+
+
+@pytest.mark.parametrize("method", ["sampled", "folded"])
+def test_counts_of_pure_noise_give_nothing(method):
+    """No ideal value leaks in: real counts give a large value, random ones none."""
+    circuit = trotter_circuit(4, 1.0, 6, state="neel")
+    recipe = schedule_of(plan(circuit, "Z0", depolarizing(0.03), method=method)).recipe
+    honest = mitigate(circuit, "Z0", depolarizing(0.03), method=method, seed=0)
+    result = recipe.estimate(random_counts(recipe.experiment, np.random.default_rng(0)))
+    assert abs(result.values[0]) < 4 * result.stds[0] < abs(honest.values[0]) / 4
