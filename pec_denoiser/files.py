@@ -2,19 +2,101 @@
 
 from __future__ import annotations
 
+import codecs
+import difflib
 import os
+import re
+import stat
 import tempfile
 from pathlib import Path
 
 from pec_denoiser.errors import InputError
 
+MAX_BYTES = 256 * 2**20
 
-def read_text(path: str | os.PathLike[str], what: str) -> str:
-    """The text of a user's file. `what` names its kind in error messages."""
+# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+#: What `surrogateescape` makes of bytes that are not UTF-8.
+_UNDECODED = re.compile("[\udc80-\udcff]")
+
+
+def read_bytes(path: str | os.PathLike[str], what: str, *, most: int = MAX_BYTES) -> bytes:
+    """A user's file of at most `most` bytes. `what` names its kind in error messages."""
+    source = Path(os.path.expanduser(path))
     try:
-        return Path(path).read_text(encoding="utf-8-sig")
-    except (OSError, UnicodeDecodeError) as error:
-        raise InputError(f"Cannot read the {what} {path}: {error}.") from error
+        facts = source.stat()
+        if stat.S_ISDIR(facts.st_mode):
+            raise InputError(f"The {what} {path} is a folder. Name the file itself.")
+        if not (stat.S_ISREG(facts.st_mode) or stat.S_ISFIFO(facts.st_mode)):
+            raise InputError(f"The {what} {path} is a device or socket. Name an ordinary file.")
+        content = bytearray()
+        with source.open("rb") as stream:
+            while max(facts.st_size, len(content)) <= most and (piece := stream.read(2**20)):
+                content += piece
+    except FileNotFoundError:
+        raise InputError(f"There is no {what} {path}. {_neighbour(source)}") from None
+    except InputError:
+        raise
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"Cannot read the {what} {path}: {cause}.") from error
+    if max(facts.st_size, len(content)) > most:
+        raise InputError(
+            f"The {what} {path} is larger than the limit of {most / 2**20:g} MiB. Check that it is "
+            "the file you meant."
+        )
+    return bytes(content)
+
+
+def _neighbour(path: Path) -> str:
+    try:
+        names = {name.lower(): name for name in os.listdir(path.parent)}
+    except OSError:
+        return "Its folder does not exist either."
+    near = difflib.get_close_matches(path.name.lower(), names, n=1, cutoff=0.8)
+    return f"Did you mean {path.with_name(names[near[0]])}?" if near else "Check the path."
+
+
+def read_text(
+    path: str | os.PathLike[str], what: str, *, most: int = MAX_BYTES, comment: str | None = None
+) -> str:
+    """The text of a user's file, as `decode` reads it."""
+    return decode(read_bytes(path, what, most=most), f"{what} {path}", comment=comment)
+
+
+def decode(content: bytes, what: str, *, comment: str | None = None) -> str:
+    """UTF-8, UTF-16 or UTF-32 text, with plain line ends.
+
+    A legacy code page is never guessed. Its bytes are let through after `comment` on a line, where
+    their meaning does not matter, and refused anywhere else.
+    """
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    if encoding is None and len(content) > 1 and content[:2].count(0) == 1:
+        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    try:
+        text = content.decode(encoding) if encoding else content.decode(errors="surrogateescape")
+    except UnicodeDecodeError as error:
+        raise InputError(
+            f"The {what} is not whole {error.encoding.upper()} text. It may be cut short: copy it "
+            "again, or save it as UTF-8."
+        ) from None
+    if "\0" in text:
+        raise InputError(f"The {what} is not a text file. Check that it is the file you meant.")
+    text = re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+    if not _UNDECODED.search(text):
+        return text
+    for number, line in enumerate(text.split("\n"), 1):
+        if _UNDECODED.search(line.partition(comment)[0] if comment else line):
+            raise InputError(
+                f"The {what}, line {number}, is not UTF-8, and its code page cannot be told: "
+                f"{_UNDECODED.sub('?', line.strip()):.80}. Save the file as UTF-8."
+            )
+    return _UNDECODED.sub("\ufffd", text)
 
 
 def write_atomically(path: str | os.PathLike[str], content: str | bytes) -> None:

@@ -1,0 +1,22 @@
+"""Results and plans on standard output. Their warnings go to standard error, and not from here."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from pec_denoiser.api import display
+
+if TYPE_CHECKING:
+    from pec_denoiser.api.results import Result
+
+
+def print_result(result: Result | Mapping[str, Any]) -> None:
+    """Print a result, or what its `to_dict` gave."""
+    content = result if isinstance(result, Mapping) else result.to_dict()
+    print(display.result_text(content, warnings=False))
+
+
+def print_plan(plan: Mapping[str, Any]) -> None:
+    """Print what `Plan.to_dict` gave."""
+    print(display.plan_text(plan, warnings=False))
