@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterable
+import os
 from typing import Any
 
 from qiskit import QuantumCircuit
@@ -13,12 +12,14 @@ from pec_denoiser.api.choice import choose
 from pec_denoiser.api.options import DEFAULT_SHOTS, Options
 from pec_denoiser.api.planning import Plan
 from pec_denoiser.api.problem import Problem, pose
+from pec_denoiser.api.request import Request
 from pec_denoiser.api.results import Result
+from pec_denoiser.api.runs import start, warn
 from pec_denoiser.api.schedule import Schedule
-from pec_denoiser.denoiser.provenance import check_match
-from pec_denoiser.denoiser.table import Denoiser, table_of
-from pec_denoiser.errors import InputError, MitigationWarning
+from pec_denoiser.denoiser.table import Denoiser
+from pec_denoiser.errors import InputError
 from pec_denoiser.execution.aer import run_on_aer
+from pec_denoiser.execution.delivery import Confirm, Delivery
 from pec_denoiser.tasks import using
 
 
@@ -42,9 +43,8 @@ def fit(
         seed: picks the starts and probes. Without it, the fit is the one that `mitigate` makes.
         **options: as for `mitigate`.
     """
-    checked = Options.read(
-        {"method": method, "depth": depth, "objective": objective, "seed": seed} | options
-    )
+    given = {"method": method, "depth": depth, "objective": objective, "seed": seed}
+    checked = Options.read(given | Delivery.split(options)[1])
     if checked.denoiser is not None:
         raise InputError("`fit` makes a denoiser and takes none. Leave the option out.")
     problem = pose(circuit, observables, backend, checked)
@@ -91,6 +91,8 @@ def mitigate(
     confidence: float = 0.95,
     method: str = "auto",
     seed: int | None = None,
+    directory: str | os.PathLike[str] | None = None,
+    confirm: Confirm = None,
     **options: Any,
 ) -> Result:
     """Estimate the noise-free expectation values of `observables` after `circuit`.
@@ -111,11 +113,13 @@ def mitigate(
         InputError: for bad input or a budget beyond `max_shots`, before anything runs.
     """
     given = {"shots": shots, "tolerance": tolerance, "confidence": confidence}
-    problem = checked_problem(
+    request = Request.read(
         circuit, observables, backend, given | {"method": method, "seed": seed} | options
     )
-    with using(problem.options.cluster):
-        schedule = Schedule(choose(problem, compare=False))
+    if directory is not None:
+        return start(request, directory, confirm).collect(confirm=confirm)
+    with using(request.options.cluster):
+        schedule = Schedule(choose(request.problem, compare=False))
         warn(schedule.recipe.warnings)
         return execute(schedule)
 
@@ -124,12 +128,7 @@ def checked_problem(
     circuit: QuantumCircuit, observables: Any, backend: Any, options: dict[str, Any]
 ) -> Problem:
     """A problem with observables, whose denoiser, if one is given, belongs to its circuit."""
-    problem = pose(
-        circuit, [] if observables is None else observables, backend, Options.read(options)
-    )
-    if problem.options.denoiser is not None:
-        check_match(table_of(problem.options.denoiser).fitted_for, problem.compiled)
-    return problem
+    return Request.read(circuit, observables, backend, options).problem
 
 
 def execute(schedule: Schedule) -> Result:
@@ -140,8 +139,3 @@ def execute(schedule: Schedule) -> Result:
     return recipe.estimate(
         run_on_aer(schedule.program, recipe.experiment, recipe.seed, route=route)
     )
-
-
-def warn(messages: Iterable[str]) -> None:
-    for message in messages:
-        warnings.warn(message, MitigationWarning, stacklevel=3)

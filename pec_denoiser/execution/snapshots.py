@@ -1,0 +1,78 @@
+"""A backend as it was at the fit, in a form that a run directory can hold."""
+
+from __future__ import annotations
+
+import json
+from datetime import date
+from typing import Any
+
+from pec_denoiser.execution.accounts import account_of, fake_backends
+from pec_denoiser.execution.directory import RunDirectory
+from pec_denoiser.model.device import Backend, Device
+from pec_denoiser.model.noise import Depolarizing
+
+_FILE = "calibration.json"
+
+
+def keep(backend: Backend | None, device: Device, directory: RunDirectory) -> dict[str, Any]:
+    """Describe `backend` for `restore`. A device's calibration goes into a file of its own."""
+    facts = {"name": device.name, "calibrated": device.calibrated}
+    source = None if backend is None else backend.source
+    if isinstance(source, Depolarizing):
+        return {"kind": "depolarizing", "p": source.p, **facts}
+    if backend is not None and backend.remote:
+        assert source is not None
+        data = {
+            "configuration": source.configuration().to_dict(),
+            "properties": backend.properties.to_dict(),
+        }
+        directory.write(_FILE, json.loads(json.dumps(data, default=_plain)))
+        return {
+            "kind": "ibm",
+            "account": account_of(source),
+            "instance": source._instance,
+            "fractional": "rzz" in source.target,
+            **facts,
+        }
+    if type(source).__module__.startswith("qiskit_ibm_runtime.fake_provider"):
+        return {"kind": "fake", **facts}
+    return {"kind": "other", **facts}
+
+
+def restore(kept: dict[str, Any], directory: RunDirectory) -> Backend | None:
+    """The backend, without any network; None if it was a user's own simulator."""
+    if kept["kind"] == "depolarizing":
+        return Backend(Depolarizing(kept["p"]))
+    if kept["kind"] == "fake" and kept["name"] in fake_backends():
+        return Backend(fake_backends()[kept["name"]]())
+    if kept["kind"] != "ibm":
+        return None
+    from qiskit_ibm_runtime import IBMBackend
+    from qiskit_ibm_runtime.utils.backend_decoder import configuration_from_server_data
+
+    data = directory.read(_FILE)
+    with directory.reading(_FILE):
+        configuration = configuration_from_server_data(
+            data["configuration"], use_fractional_gates=None
+        )
+        device = IBMBackend(configuration, None, _Stored(data["properties"]))
+        device.options.use_fractional_gates = None
+        return Backend(device)
+
+
+class _Stored:
+    """Takes the place of IBM's client, and answers with the stored calibration."""
+
+    def __init__(self, properties: dict[str, Any]) -> None:
+        self._text = json.dumps(properties)
+
+    def backend_properties(self, *_: Any, **__: Any) -> dict[str, Any]:
+        return json.loads(self._text)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, date):
+        return value.isoformat()
+    if isinstance(value, complex):
+        return [value.real, value.imag]
+    return value.to_dict() if hasattr(value, "to_dict") else value.tolist()
