@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import codecs
 import difflib
+import json
 import os
 import re
 import stat
 import tempfile
+from collections import Counter
 from pathlib import Path
+from typing import Any
 
 from pec_denoiser.errors import InputError
 
@@ -63,17 +66,17 @@ def _neighbour(path: Path) -> str:
 
 
 def read_text(
-    path: str | os.PathLike[str], what: str, *, most: int = MAX_BYTES, comment: str | None = None
+    path: str | os.PathLike[str], what: str, *, most: int = MAX_BYTES, comments: str | None = None
 ) -> str:
     """The text of a user's file, as `decode` reads it."""
-    return decode(read_bytes(path, what, most=most), f"{what} {path}", comment=comment)
+    return decode(read_bytes(path, what, most=most), f"{what} {path}", comments=comments)
 
 
-def decode(content: bytes, what: str, *, comment: str | None = None) -> str:
+def decode(content: bytes, what: str, *, comments: str | None = None) -> str:
     """UTF-8, UTF-16 or UTF-32 text, with plain line ends.
 
-    A legacy code page is never guessed. Its bytes are let through after `comment` on a line, where
-    their meaning does not matter, and refused anywhere else.
+    A legacy code page is never guessed. Its bytes are let through in what the regular expression
+    `comments` matches, where their meaning does not matter, and refused anywhere else.
     """
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
     if encoding is None and len(content) > 1 and content[:2].count(0) == 1:
@@ -90,13 +93,41 @@ def decode(content: bytes, what: str, *, comment: str | None = None) -> str:
     text = re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
     if not _UNDECODED.search(text):
         return text
-    for number, line in enumerate(text.split("\n"), 1):
-        if _UNDECODED.search(line.partition(comment)[0] if comment else line):
-            raise InputError(
-                f"The {what}, line {number}, is not UTF-8, and its code page cannot be told: "
-                f"{_UNDECODED.sub('?', line.strip()):.80}. Save the file as UTF-8."
-            )
+    code = without_comments(text, comments) if comments else text
+    if found := _UNDECODED.search(code):
+        number = code.count("\n", 0, found.start())
+        line = _UNDECODED.sub("?", code.split("\n")[number].strip())
+        raise InputError(
+            f"The {what}, line {number + 1}, is not UTF-8, and its code page cannot be told: "
+            f"{line:.80}. Save the file as UTF-8."
+        )
     return _UNDECODED.sub("\ufffd", text)
+
+
+def without_comments(text: str, comments: str) -> str:
+    """`text` less what the regular expression `comments` matches. Lines keep their numbers."""
+    return re.sub(comments, lambda found: " " + "\n" * found[0].count("\n"), text)
+
+
+def read_json(path: str | os.PathLike[str], what: str) -> Any:
+    """A JSON file's content. A key given twice is refused, because one value would be lost."""
+
+    def table(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        found = dict(pairs)
+        if len(found) < len(pairs):
+            key = Counter(key for key, _ in pairs).most_common(1)[0][0]
+            raise InputError(f"The {what} {path} has the key '{key:.60}' twice. Merge the two.")
+        return found
+
+    text = read_text(path, what)
+    try:
+        return json.loads(text, object_pairs_hook=table)
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"The {what} {path} is not whole JSON ({error}). It may be cut short: write it again."
+        ) from None
 
 
 def write_atomically(path: str | os.PathLike[str], content: str | bytes) -> None:

@@ -43,7 +43,7 @@ class Job:
 
     @classmethod
     def load(cls, path: Path) -> Job:
-        text = read_text(path, "job file", most=MAX_JOB_BYTES, comment="#")
+        text = read_text(path, "job file", most=MAX_JOB_BYTES, comments="#.*")
         try:
             return cls(_parsed(text), Path(path).expanduser().parent, text)
         except InputError as error:
