@@ -242,7 +242,7 @@ class _Parcels:
         import cloudpickle
 
         places: dict[int, int] = {}
-        futures = []
+        futures: list[Any] = []
         for key, part in self._parts[index].items():
             if key not in self._sent and self._uses[key] > 1:
                 data = cloudpickle.dumps(part)

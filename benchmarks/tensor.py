@@ -1,0 +1,103 @@
+"""Tensor networks against dense vectors, and a wide fit: `python benchmarks/tensor.py [--quick]`.
+
+The circuits are Heisenberg chains with two-qubit depolarizing noise p = 0.01. At 8 qubits ε is
+found both ways, for the bare circuit and with a fitted denoiser of depth 1; the dense value is the
+mean over 1,024 random probes. The fits on 24 qubits have no dense value to compare with, so their
+ε is found again at twice the bond dimension.
+"""
+
+from __future__ import annotations
+
+import argparse
+import time
+import warnings
+
+import numpy as np
+from rich.console import Console
+from rich.table import Table
+
+from pec_denoiser import Denoiser, depolarizing, fit, trotter_circuit
+from pec_denoiser.denoiser.ansatz import Stage
+from pec_denoiser.denoiser.table import table_of
+from pec_denoiser.errors import MitigationWarning
+from pec_denoiser.fitting import frobenius, tensor
+from pec_denoiser.model.blocks import Block, unwanted
+from pec_denoiser.model.compiled import Compiled, compile_circuit
+from pec_denoiser.model.device import Backend
+
+NOISE = depolarizing(0.01)
+BOND_DIMENSION = 32
+# Each call of the dense `distance` draws 16 probes at 8 qubits.
+DENSE_CALLS = 64
+
+
+def denoised(compiled: Compiled, denoiser: Denoiser) -> list[Block]:
+    (record,) = table_of(denoiser).walls
+    return [*compiled.blocks(), *unwanted(Stage(record.brickwall(), compiled.device).channels())]
+
+
+def row(case: tuple, epsilon: float, discarded: float, check: float, error: float = 0.0) -> dict:
+    names = ("qubits", "chain", "t", "steps", "depth", "bond dimension")
+    return dict(zip(names, case, strict=True)) | {
+        "ε": round(epsilon, 5),
+        "discarded": float(f"{discarded:.1e}"),
+        "check": round(check, 5),
+        "its error": float(f"{error:.0e}"),
+        "difference": float(f"{epsilon - check:.1e}"),
+        "ε before": None,
+        "γ": None,
+        "fit (s)": None,
+    }
+
+
+def against_dense(periodic: bool, duration: float, steps: int, caps: list[int]) -> list[dict]:
+    circuit = trotter_circuit(8, duration, steps, periodic=periodic)
+    compiled, rng, rows = compile_circuit(circuit, Backend(NOISE)), np.random.default_rng(0), []
+    after = denoised(compiled, fit(circuit, NOISE, starts=1))
+    for depth, blocks in enumerate((compiled.blocks(), after)):
+        dense = [frobenius.distance(blocks, 8, rng)[0] for _ in range(DENSE_CALLS)]
+        check = float(np.mean(dense)), float(np.std(dense, ddof=1) / np.sqrt(DENSE_CALLS))
+        for cap in caps:
+            case = (8, "ring" if periodic else "open", duration, steps, depth, cap)
+            rows.append(row(case, *tensor.distance(blocks, 8, cap), *check))
+    return rows
+
+
+def wide_fit(periodic: bool, duration: float, steps: int) -> dict:
+    circuit = trotter_circuit(24, duration, steps, periodic=periodic)
+    start = time.perf_counter()
+    found = fit(circuit, NOISE, bond_dimension=BOND_DIMENSION)
+    seconds = time.perf_counter() - start
+    blocks = denoised(compile_circuit(circuit, Backend(NOISE)), found)
+    case = (24, "ring" if periodic else "open", duration, steps, 1, BOND_DIMENSION)
+    check = tensor.distance(blocks, 24, 2 * BOND_DIMENSION)[0]
+    return row(case, found.epsilon, table_of(found).discarded_weight, check) | {
+        "ε before": round(found.epsilon_before, 5),
+        "γ": round(found.gamma, 1),
+        "fit (s)": round(seconds, 1),
+    }
+
+
+def run(quick: bool) -> list[dict]:
+    """One row for each circuit, denoiser and bond dimension. Depth 0 is the bare circuit."""
+    narrow = [(False, 0.5, 8), (False, 1.0, 16), (True, 0.25, 4), (True, 0.5, 8)]
+    wide = [(False, 0.25, 4), (False, 0.5, 8), (True, 0.25, 4)]
+    caps = [BOND_DIMENSION] if quick else [BOND_DIMENSION, 2 * BOND_DIMENSION]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MitigationWarning)  # The discarded weight is in the table.
+        rows = [r for case in narrow[: 1 if quick else None] for r in against_dense(*case, caps)]
+        return rows + [wide_fit(*case) for case in wide[: 1 if quick else None]]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="one circuit of each width only")
+    rows = run(parser.parse_args().quick)
+    table = Table(*rows[0])
+    for found in rows:
+        table.add_row(*("" if value is None else str(value) for value in found.values()))
+    Console(width=160).print(table)
+
+
+if __name__ == "__main__":
+    main()
