@@ -1,0 +1,193 @@
+"""Correlators of Z at infinite temperature."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import CircuitError
+from qiskit.circuit.library import UnitaryGate
+
+from pec_denoiser.analysis.supercircuit import (
+    Supercircuit,
+    Walker,
+    Wholes,
+    evolution,
+    shaped,
+    stacks_of,
+    vector_bytes,
+    wholes,
+)
+from pec_denoiser.denoiser.ansatz import ALPHA
+from pec_denoiser.denoiser.table import Denoiser, WallRecord, table_of
+from pec_denoiser.engine import require_memory
+from pec_denoiser.errors import InputError
+from pec_denoiser.model.source import cut, fingerprint, read_steps
+from pec_denoiser.model.steps import Step
+
+#: The sign that I, X, Y and Z take between two Z.
+_BETWEEN_Z = np.array([1.0, -1.0, -1.0, 1.0])
+_CHUNK_QUBITS = 8
+
+
+def correlator(
+    circuit: QuantumCircuit,
+    backend: Any = None,
+    *,
+    denoiser: Denoiser | None = None,
+    stack: Wholes = 1,
+    source: int | None = None,
+    target: Wholes | None = None,
+    layout: Sequence[int] | None = None,
+) -> Any:
+    """C^zz = Tr[Z_target C(Z_source)] / 2^n, where C is the circuit as a channel.
+
+    Args:
+        source: a qubit; the middle one, n // 2, by default.
+        target: a qubit; `source` by default.
+
+    Returns:
+        A number. A list for `stack` or `target` gives an array with an axis for it, in that
+        order, at the cost of the longest stack alone.
+    """
+    counts = stacks_of(stack)
+    first, others = _sites(circuit, source, target)
+    whole = Supercircuit(
+        circuit, backend, denoiser, prepared=False, layout=layout, observed={first, *others}
+    )
+    require_memory(vector_bytes(whole.width), f"a correlator on {whole.width} qubits")
+    walker, found = Walker(whole.width), {}
+    for count in sorted(set(counts)):
+        stacked = whole.stacked(count)
+        image = walker.through(stacked.pieces, stacked.starts[first])
+        found[count] = [float(image[3 * 4 ** stacked.compiled.ends[qubit]]) for qubit in others]
+    return shaped([found[count] for count in counts], stack, target)
+
+
+def otoc(
+    circuit: QuantumCircuit,
+    backend: Any = None,
+    *,
+    denoiser: Denoiser | None = None,
+    backward: Denoiser | None = None,
+    stack: Wholes = 1,
+    source: int | None = None,
+    target: Wholes | None = None,
+    layout: Sequence[int] | None = None,
+) -> Any:
+    """The out-of-time-ordered correlator Tr[Z_source B(Z_target C(Z_source) Z_target)] / 2^n.
+
+    B is the inverse circuit, with noise of its own. The other arguments and the shape of the
+    result are those of `correlator`.
+
+    Args:
+        backward: the denoiser of the inverse circuit. If that is the circuit's complex
+            conjugate, as for a Heisenberg chain, the default is the conjugate of `denoiser`.
+    """
+    counts = stacks_of(stack)
+    first, others = _sites(circuit, source, target)
+    observed = {first, *others}
+    forth = Supercircuit(
+        circuit, backend, denoiser, prepared=False, layout=layout, observed=observed
+    )
+    width = forth.width
+    require_memory(2 * vector_bytes(width), f"an OTOC on {width} qubits")
+    if denoiser is None and backward is not None:
+        raise InputError("`backward` is given without `denoiser`. Give both, or neither.")
+    undoing = inverse(circuit)
+    mirrored = denoiser is not None and backward is None
+    if denoiser is not None and backward is None:
+        if not is_mirror_symmetric(circuit, len(forth.once.segments)):
+            raise InputError(
+                "The way back needs a denoiser of its own for this circuit. Fit one for the "
+                "inverse of the circuit without its input state, and pass it as `backward`."
+            )
+        backward = _conjugate(denoiser)
+    back = Supercircuit(
+        undoing,
+        None if backend is None else forth.backend,
+        backward,
+        prepared=True,
+        layout=forth.once.layout,
+        observed=observed,
+        matched=not mirrored,
+    )
+    walkers, found = (Walker(width), Walker(width, backwards=True)), {}
+    for count in sorted(set(counts)):
+        legs = forth.stacked(count), back.stacked(count)
+        if any(leg.compiled.ends != leg.starts for leg in legs):
+            raise InputError(
+                "Routing moves this circuit's qubits, so its inverse would start from other "
+                "places. For an OTOC use a circuit that fits the couplers, such as an open chain."
+            )
+        places = legs[0].starts
+        images = [w.through(x.pieces, places[first]) for w, x in zip(walkers, legs, strict=True)]
+        found[count] = _flipped_overlaps(images[0], images[1], [places[q] for q in others])
+    return shaped([found[count] for count in counts], stack, target)
+
+
+def inverse(circuit: QuantumCircuit) -> QuantumCircuit:
+    """The way back: the inverse of the circuit without its input state."""
+    body = evolution(circuit)
+    if any(step.name == "reset" for step in read_steps(body)):
+        raise InputError("An OTOC runs the circuit backwards, which a reset forbids. Remove it.")
+    undoing = body.copy_empty_like()
+    try:
+        for item in reversed(body.data):
+            undoing.append(item.operation.inverse(), item.qubits, item.clbits, copy=False)
+    except (CircuitError, AttributeError) as error:
+        raise InputError(
+            f"An OTOC runs the circuit backwards, but '{item.operation.name}' has no inverse. "
+            "Decompose it into gates."
+        ) from error
+    return undoing
+
+
+def is_mirror_symmetric(circuit: QuantumCircuit, segments: int) -> bool:
+    """Whether the way back is the complex conjugate of the way there, gate by gate."""
+    conjugates = [
+        Step(UnitaryGate(step.operation.to_matrix().conj(), check_input=False), step.qubits)
+        for step in read_steps(evolution(circuit))
+        if step.name not in ("delay", "reset")
+    ]
+    there, back = (cut(steps, segments) for steps in (conjugates, read_steps(inverse(circuit))))
+    return list(map(fingerprint, there)) == list(map(fingerprint, back))
+
+
+def _conjugate(denoiser: Denoiser) -> Denoiser:
+    """U(θ, φ, λ)* = U(θ, −φ, −λ), and the ZZ rotation turns the other way."""
+    signs = np.array([1, 1, *[1, -1, -1] * 5])
+    signs[ALPHA] = -1
+    table = table_of(denoiser)
+    walls = [record.brickwall() for record in table.walls]
+    records = [WallRecord.of(replace(w, parameters=w.parameters * signs)) for w in walls]
+    return Denoiser(table.model_copy(update={"walls": records}))
+
+
+def _sites(circuit: QuantumCircuit, source: Any, target: Any) -> tuple[int, list[int]]:
+    read_steps(circuit)
+    if source is None and circuit.layout is not None:
+        raise InputError("A transpiled circuit has no middle. Give `source` as a device's qubit.")
+    width = circuit.num_qubits
+    (first,) = wholes(width // 2 if source is None else source, "source", 0, width - 1, many=False)
+    return first, wholes(first if target is None else target, "target", 0, width - 1)
+
+
+def _flipped_overlaps(first: np.ndarray, second: np.ndarray, qubits: list[int]) -> list[float]:
+    """The inner product with Z · Z on each of `qubits` between the two, without a third vector."""
+    size = min(len(first), 4**_CHUNK_QUBITS)
+    low, high = np.zeros(size), np.empty(len(first) // size)
+    for row, (a, b) in enumerate(
+        zip(first.reshape(-1, size), second.reshape(-1, size), strict=True)
+    ):
+        product = np.multiply(a, b, dtype=np.float64)
+        low += product
+        high[row] = product.sum()
+    found = []
+    for qubit in qubits:
+        sums, digit = (low, qubit) if qubit < _CHUNK_QUBITS else (high, qubit - _CHUNK_QUBITS)
+        found.append(float(sums.reshape(-1, 4, 4**digit).sum(axis=(0, 2)) @ _BETWEEN_Z))
+    return found

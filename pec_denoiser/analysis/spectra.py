@@ -1,0 +1,95 @@
+"""Properties of the whole 4^n × 4^n matrix of a supercircuit, for a few qubits."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from qiskit import QuantumCircuit
+from scipy.special import entr
+
+from pec_denoiser.analysis.supercircuit import Supercircuit, stacks_of
+from pec_denoiser.denoiser.table import Denoiser
+from pec_denoiser.engine import Propagator, adjoint, require_memory
+from pec_denoiser.errors import InputError
+from pec_denoiser.model.blocks import noisy_channels
+
+
+def spectrum(
+    circuit: QuantumCircuit,
+    backend: Any = None,
+    *,
+    denoiser: Denoiser | None = None,
+    stack: int = 1,
+    denoiser_only: bool = False,
+    layout: Sequence[int] | None = None,
+) -> np.ndarray:
+    """The 4^n complex eigenvalues of the supercircuit, the largest in modulus first.
+
+    Args:
+        denoiser_only: those of the noisy denoiser, without the circuit before it.
+    """
+    matrix = _matrix(circuit, backend, denoiser, stack, denoiser_only, layout, "the spectrum")
+    values = scipy.linalg.eigvals(matrix.T, overwrite_a=True, check_finite=False)
+    return values[np.argsort(-np.abs(values), kind="stable")]
+
+
+def entropy(
+    circuit: QuantumCircuit,
+    backend: Any = None,
+    *,
+    denoiser: Denoiser | None = None,
+    stack: int = 1,
+    denoiser_only: bool = False,
+    layout: Sequence[int] | None = None,
+) -> float:
+    """The operator entanglement of the supercircuit between the halves of the chain, in nats.
+
+    Write the supercircuit as Σ s_k A_k ⊗ B_k, with orthonormal superoperators A_k on the qubits
+    below n // 2 and B_k on the others. The entropy is −Σ w_k ln w_k for w_k = s_k² / Σ s². It
+    is defined for a denoiser too, whose Choi matrix is not positive. For an ideal circuit it is
+    twice the operator entanglement of the unitary.
+    """
+    matrix = _matrix(circuit, backend, denoiser, stack, denoiser_only, layout, "the entropy")
+    if circuit.layout is not None:
+        raise InputError("A transpiled circuit has no halves. Pass it untranspiled.")
+    if len(matrix) != 4**circuit.num_qubits:
+        raise InputError("Not all of the circuit's qubits are used. Leave the idle ones out.")
+    low = 4 ** (circuit.num_qubits // 2)
+    high = len(matrix) // low
+    across = matrix.reshape(high, low, high, low).transpose(1, 3, 0, 2).reshape(low**2, high**2)
+    weights = np.maximum(scipy.linalg.eigvalsh(across @ across.T, check_finite=False), 0)
+    return float(entr(weights / weights.sum()).sum())
+
+
+def _matrix(
+    circuit: QuantumCircuit,
+    backend: Any,
+    denoiser: Denoiser | None,
+    stack: int,
+    denoiser_only: bool,
+    layout: Sequence[int] | None,
+    what: str,
+) -> np.ndarray:
+    """The Pauli transfer matrix, with the permutation of any routing undone."""
+    (count,) = stacks_of(stack, many=False)
+    whole = Supercircuit(circuit, backend, denoiser, prepared=False, layout=layout)
+    width = whole.width
+    require_memory(3 * 8 * 16**width, f"{what} of {width} qubits")
+    stacked = whole.stacked(count)
+    compiled = stacked.compiled
+    ends = list(range(width)) if compiled.layout is None else compiled.ends
+    starts = list(range(width))
+    channels = noisy_channels(stacked.blocks)
+    if denoiser_only:
+        walls = whole.denoiser_channels(compiled)
+        if len(walls) != 1 or count > 1:
+            raise InputError(
+                "`denoiser_only` needs a sampled denoiser of one segment, and no stacking."
+            )
+        channels, starts = walls[0], ends
+    matrix = Propagator(adjoint(channels), width).apply(np.eye(4**width), overwrite=True)
+    axes = [width - 1 - q for q in ends[::-1]] + [2 * width - 1 - q for q in starts[::-1]]
+    return matrix.reshape([4] * 2 * width).transpose(axes).reshape(matrix.shape)

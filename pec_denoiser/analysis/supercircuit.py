@@ -1,0 +1,226 @@
+"""A circuit with its noise and its denoiser, applied some number of times, as local channels."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Collection, Sequence
+from functools import cached_property
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from pec_denoiser.denoiser.ansatz import Stage
+from pec_denoiser.denoiser.provenance import check_match
+from pec_denoiser.denoiser.table import Denoiser, table_of
+from pec_denoiser.engine import Channel, Propagator, adjoint
+from pec_denoiser.errors import InputError, MitigationWarning
+from pec_denoiser.model.blocks import Block, noisy_channels, to_blocks, unwanted
+from pec_denoiser.model.compiled import Compiled, compile_circuit
+from pec_denoiser.model.device import Backend
+from pec_denoiser.model.noise import depolarizing
+from pec_denoiser.model.source import MAX_GATES, read_steps
+from pec_denoiser.model.steps import MEASUREMENTS, is_pair_gate
+
+#: Wider vectors are held in float32: 14 qubits then take 1 GiB, and are good to about 1e-6.
+DOUBLE_QUBITS = 12
+
+Wholes = int | Sequence[int] | np.ndarray
+
+
+def dtype_for(width: int) -> type:
+    return np.float64 if width <= DOUBLE_QUBITS else np.float32
+
+
+def vector_bytes(width: int) -> int:
+    return 4**width * np.dtype(dtype_for(width)).itemsize
+
+
+def wholes(given: Any, name: str, least: int, most: int, *, many: bool = True) -> list[int]:
+    """A whole number or, if `many`, a list of them, as a list."""
+    listed = many and isinstance(given, list | tuple | range | np.ndarray) and np.ndim(given) == 1
+    values = list(given) if listed else [given]
+    if not values or not all(
+        isinstance(value, Integral) and not isinstance(value, bool) and least <= int(value) <= most
+        for value in values
+    ):
+        raise InputError(
+            f"'{name}' is {given!r:.60}, but it must be a whole number from {least} to {most:,}"
+            + (", or a list of such." if many else ".")
+        )
+    return [int(value) for value in values]
+
+
+def stacks_of(stack: Any, *, many: bool = True) -> list[int]:
+    return wholes(stack, "stack", 1, 10_000, many=many)
+
+
+def shaped(values: Any, *arguments: Any) -> Any:
+    """`values` has an axis for each argument. Drop those of the arguments that were no lists."""
+    found = np.asarray(values)[tuple(slice(None) if np.ndim(a) else 0 for a in arguments)]
+    return float(found) if found.ndim == 0 else found
+
+
+def evolution(circuit: QuantumCircuit) -> QuantumCircuit:
+    """The circuit without the `x` gates and resets that open its wires, and without readout."""
+    body = circuit.copy_empty_like()
+    started: set[Any] = set()
+    for item in circuit.data:
+        name = item.operation.name
+        if name in ("barrier", *MEASUREMENTS) or name.startswith("save_"):
+            continue
+        if name not in ("x", "reset") or started.intersection(item.qubits):
+            started.update(item.qubits)
+            body._append(item)
+    return body
+
+
+class Stacked(NamedTuple):
+    """Pieces to apply in turn. Equal pieces are one object, and are scheduled once."""
+
+    compiled: Compiled
+    pieces: list[list[Block]]
+
+    @property
+    def blocks(self) -> list[Block]:
+        return [block for piece in self.pieces for block in piece]
+
+    @property
+    def starts(self) -> list[int]:
+        """The qubit on which each of the user's begins. Routing may end it on another."""
+        compiled = self.compiled
+        return compiled.ends if compiled.layout is None else list(range(compiled.width))
+
+
+class Supercircuit:
+    """What the functions of this package are given, checked.
+
+    Args:
+        prepared: whether the `x` gates that prepare the input state are kept.
+        observed: qubits of a transpiled circuit to keep although no gate acts on them.
+        folded: whether the caller can apply a folded denoiser.
+        matched: whether the table's record of its circuit is checked.
+    """
+
+    def __init__(
+        self,
+        circuit: QuantumCircuit,
+        backend: Any,
+        denoiser: Denoiser | None,
+        *,
+        prepared: bool,
+        layout: Sequence[int] | None = None,
+        observed: Collection[int] = (),
+        folded: bool = False,
+        matched: bool = True,
+    ) -> None:
+        self._steps = read_steps(circuit)
+        if denoiser is not None and not isinstance(denoiser, Denoiser):
+            raise InputError(
+                f"The denoiser is a {type(denoiser).__name__}. Pass what `fit` or "
+                "`Denoiser.load` returns."
+            )
+        if denoiser is not None and backend is None:
+            raise InputError("A denoiser undoes noise. Pass the backend that it was fitted for.")
+        if denoiser is not None and denoiser.method == "folded" and not folded:
+            raise InputError(
+                "A folded denoiser changes what is measured and is no channel, so it has only "
+                'expectation values, without stacking. Fit one with method="sampled".'
+            )
+        backend = depolarizing(0) if backend is None else backend
+        self.backend = backend if isinstance(backend, Backend) else Backend(backend)
+        self.table = None if denoiser is None else table_of(denoiser)
+        self.body = evolution(circuit)
+        self._first = circuit if prepared else self.body
+        self._observed = observed
+        self._layout, self._segments = layout, 1
+        if self.table is not None:
+            fitted = self.table.fitted_for
+            here = fitted.backend == self.backend.name and circuit.layout is None
+            if layout is None and here and len(fitted.layout or ()) == circuit.num_qubits:
+                self._layout = fitted.layout
+            gates, block = sum(map(is_pair_gate, self._steps)), sum(fitted.two_qubit_gates)
+            repeats = gates // block if self.table.walls and block and gates % block == 0 else 1
+            self._segments = len(fitted.circuit) * max(repeats, 1)
+        self.once = self._compiled(self._first, 1)
+        self._fitted = self.table.fitted_for if self.table and matched else None
+        for message in check_match(self._fitted, self.once) if self._fitted else ():
+            warnings.warn(message, MitigationWarning, stacklevel=3)
+
+    @property
+    def width(self) -> int:
+        return self.once.width
+
+    def _compiled(self, circuit: QuantumCircuit, count: int) -> Compiled:
+        segments = self._segments * count if self.table else 1
+        return compile_circuit(
+            circuit, self.backend, layout=self._layout, segments=segments, observed=self._observed
+        )
+
+    def denoiser_channels(self, compiled: Compiled) -> list[list[Channel]]:
+        """The channels of each of the table's walls."""
+        walls = self.table.walls if self.table else []
+        return [Stage(wall.brickwall(), compiled.device).channels() for wall in walls]
+
+    def _piece(self, compiled: Compiled) -> list[Block]:
+        walls = self.denoiser_channels(compiled)
+        blocks = to_blocks(compiled.opening, compiled.device.noise)
+        for index, segment in enumerate(compiled.segments):
+            blocks += segment.blocks
+            blocks += unwanted(walls[index % len(walls)]) if walls else []
+        return blocks
+
+    @cached_property
+    def _first_piece(self) -> list[Block]:
+        return self._piece(self.once)
+
+    @cached_property
+    def _later_piece(self) -> list[Block]:
+        same = len(self._first.data) == len(self.body.data)
+        return self._first_piece if same else self._piece(self._compiled(self.body, 1))
+
+    def stacked(self, count: int) -> Stacked:
+        """The circuit applied `count` times, each time followed by the denoiser."""
+        if count == 1:
+            return Stacked(self.once, [self._first_piece])
+        if count * len(self._steps) > MAX_GATES:
+            raise InputError(f"{count:,} blocks have over {MAX_GATES:,} gates. Stack fewer.")
+        if self.backend.target is None:
+            return Stacked(self.once, [self._first_piece, *[self._later_piece] * (count - 1)])
+        # On a device, routing and idle time depend on the whole circuit.
+        whole = self._first.copy_empty_like()
+        for item in [*self._first.data, *list(self.body.data) * (count - 1)]:
+            if item.operation.name not in MEASUREMENTS:
+                whole._append(item)
+        compiled = self._compiled(whole, count)
+        if self._fitted is not None:
+            check_match(self._fitted, compiled)
+        return Stacked(compiled, [self._piece(compiled)])
+
+
+class Walker:
+    """Carries one Pauli Z through ever longer stacks, in place, without starting over."""
+
+    def __init__(self, width: int, *, backwards: bool = False) -> None:
+        self._width, self._backwards = width, backwards
+        self._vector = np.zeros(4**width, dtype_for(width))
+        self._propagators: dict[int, tuple[list[Block], Propagator]] = {}
+        self._applied: list[list[Block]] = []
+
+    def through(self, pieces: list[list[Block]], qubit: int) -> np.ndarray:
+        """The image of Z on `qubit`, valid until the next call, which must name the same qubit."""
+        pieces = pieces[::-1] if self._backwards else pieces
+        done = len(self._applied)
+        if not done or list(map(id, pieces[:done])) != list(map(id, self._applied)):
+            self._vector.fill(0)
+            self._vector[3 * 4**qubit], done = 1, 0
+        for piece in pieces[done:]:
+            if id(piece) not in self._propagators:
+                channels = noisy_channels(piece)
+                channels = adjoint(channels) if self._backwards else channels
+                propagator = Propagator(channels, self._width, self._vector.dtype)
+                self._propagators[id(piece)] = piece, propagator
+            self._vector = self._propagators[id(piece)][1].apply(self._vector, overwrite=True)
+        self._applied = pieces
+        return self._vector

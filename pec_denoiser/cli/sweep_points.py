@@ -1,0 +1,112 @@
+"""One point of a sweep, as a task that can run anywhere."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from qiskit import QuantumCircuit
+
+from pec_denoiser.api import comparison, fits, functions
+from pec_denoiser.api.choice import choose
+from pec_denoiser.api.options import DEFAULT_SHOTS, Options
+from pec_denoiser.api.planning import Plan
+from pec_denoiser.api.problem import pose
+from pec_denoiser.api.schedule import Schedule
+from pec_denoiser.denoiser.ansatz import Brickwall
+from pec_denoiser.denoiser.table import Denoiser
+from pec_denoiser.errors import InputError
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """All that a point's numbers depend on. It names no file.
+
+    Attributes:
+        options: those of `mitigate`. Their seed is that of the shots.
+        fit_seed: the seed of the fit's starts and probes.
+        warm: the wall that the fit starts from.
+    """
+
+    task: str
+    circuit: QuantumCircuit
+    backend: Any
+    observables: Any
+    options: dict[str, Any]
+    fit_seed: int = 0
+    stack: int = 1
+    quantities: list[str] | None = None
+    warm: Brickwall | None = None
+
+
+class Outcome(NamedTuple):
+    """A point's rows of the CSV file and its denoiser, or why there are none."""
+
+    rows: list[Row]
+    denoiser: Denoiser | None
+    warnings: list[str]
+    error: str | None = None
+
+
+def compute(point: Point) -> Outcome:
+    """Do a point's work. A refusal is an outcome too, so that the other points go on."""
+    try:
+        return {"fit": _fit, "plan": _plan, "run": _run, "analyse": _analyse}[point.task](point)
+    except InputError as error:
+        return Outcome([], None, [], str(error))
+
+
+def _fit(point: Point) -> Outcome:
+    options = Options.read(point.options)
+    problem = pose(point.circuit, point.observables, point.backend, options)
+    if problem.observables:
+        choice = choose(problem, compare=False, seed=point.fit_seed, warm=point.warm)
+        found = choice.chosen.denoiser
+    else:
+        depth = options.depth or 1
+        found = fits.sampled(problem, DEFAULT_SHOTS, depth, seed=point.fit_seed, warm=point.warm)
+    names = ("method", "epsilon_before", "epsilon", "epsilon_error", "gamma")
+    return Outcome([{name: getattr(found, name) for name in names}], found, [])
+
+
+def _schedule(point: Point) -> Schedule:
+    problem = functions.checked_problem(
+        point.circuit, point.observables, point.backend, point.options
+    )
+    return Schedule(choose(problem, compare=False, seed=point.fit_seed, warm=point.warm))
+
+
+def _plan(point: Point) -> Outcome:
+    plan = Plan(_schedule(point))
+    common = {"method": plan.method, "shots": plan.shots, "circuits": plan.circuits}
+    rows = [
+        {"label": label, "bias": float(bias), "std": float(std), "gamma": float(gamma)} | common
+        for label, bias, std, gamma in zip(
+            plan.labels, plan.biases, plan.stds, plan.gammas, strict=True
+        )
+    ]
+    return Outcome(rows, plan.denoiser, list(plan.warnings))
+
+
+def _run(point: Point) -> Outcome:
+    schedule = _schedule(point)
+    found = functions.execute(schedule).to_dict()
+    common = {name: found[name] for name in ("method", "shots", "circuits")}
+    rows = [row | common | {"run_seed": found["seed"]} for row in found["observables"]]
+    return Outcome(rows, schedule.proposal.denoiser, found["warnings"])
+
+
+def _analyse(point: Point) -> Outcome:
+    found = comparison.compare(
+        point.circuit,
+        point.backend,
+        point.observables,
+        point.options,
+        quantities=point.quantities,
+        stack=point.stack,
+        seed=point.fit_seed,
+        warm=point.warm,
+    )
+    return Outcome([row._asdict() for row in found.rows], found.denoiser, found.warnings)
