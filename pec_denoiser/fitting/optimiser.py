@@ -16,6 +16,8 @@ from pec_denoiser.denoiser.ansatz import ALPHA, ETA, PARAMETERS, Brickwall
 from pec_denoiser.fitting.channels import WallChannels
 from pec_denoiser.tasks import run_tasks
 
+_MEASURING = slice(8, PARAMETERS)
+
 
 class Objective(Protocol):
     def __call__(
@@ -46,8 +48,8 @@ class Search:
     start: np.ndarray
     shared: bool
     max_gamma: float | None = None
-    iterations: int = 1000
-    patience: int = 30
+    iterations: int = 1500
+    patience: int = 50
     gain: float = 1e-3
 
 
@@ -73,7 +75,7 @@ def starting_point(
         rows[:, flip] += np.pi
         rows[:, prepare] += np.pi * (index == 2)
     else:
-        rows[:, 8:] = rng.uniform(-np.pi, np.pi, rows[:, 8:].shape)
+        rows[:, _MEASURING] = rng.uniform(-np.pi, np.pi, rows[:, _MEASURING].shape)
     return np.repeat(rows, [len(layer) for layer in channels.layers], axis=0)
 
 
@@ -85,8 +87,13 @@ def descend(search: Search) -> Fitted:
     cap = math.inf if search.max_gamma is None else math.log(search.max_gamma)
     history: list[float] = []
 
+    # The measuring branch enters with the small weight η₁, so its angles get longer strides.
+    strides = np.full(PARAMETERS, 0.1)
+    strides[ETA] = 0.05
+    strides[_MEASURING] = 0.1 / max(np.abs(search.start[:, ETA]).mean(), 0.03)
+
     def rows_of(flat: np.ndarray) -> np.ndarray:
-        return np.repeat(flat.reshape(-1, PARAMETERS), sizes, axis=0)
+        return np.repeat(flat.reshape(-1, PARAMETERS) * strides, sizes, axis=0)
 
     def evaluate(flat: np.ndarray) -> tuple[float, np.ndarray]:
         rows = rows_of(flat)
@@ -96,7 +103,7 @@ def descend(search: Search) -> Fitted:
         excess = max(logs.sum() - cap, 0.0)
         gradient = channels.gradient(environments) / loss
         gradient[:, ETA] += (by_log / loss + 100 * excess) * slopes
-        return math.log(loss) + 50 * excess**2, np.add.reduceat(gradient, firsts).ravel()
+        return math.log(loss) + 50 * excess**2, np.add.reduceat(gradient * strides, firsts).ravel()
 
     def watch(intermediate_result: OptimizeResult) -> None:
         history.append(float(intermediate_result.fun))
@@ -112,12 +119,12 @@ def descend(search: Search) -> Fitted:
     with threadpool_limits(1, user_api="blas"):
         found = minimize(
             evaluate,
-            _capped(search.start, cap)[firsts].ravel(),
+            (_capped(search.start, cap)[firsts] / strides).ravel(),
             jac=True,
             method="L-BFGS-B",
-            bounds=bounds.reshape(-1, 2),
+            bounds=(bounds / strides[:, None]).reshape(-1, 2),
             callback=watch,
-            options={"maxiter": search.iterations, "maxcor": 40, "ftol": 1e-12, "gtol": 1e-8},
+            options={"maxiter": search.iterations, "maxcor": 60, "ftol": 1e-12, "gtol": 1e-8},
         )
     progress.report("Optimising", search.iterations, search.iterations)
     rows = _capped(rows_of(found.x), cap)

@@ -66,7 +66,11 @@ def fit_wall(
     def search(kind: Ansatz) -> Search:
         channels = WallChannels(device, kind, layers)
         plan = Search(channels, objective, np.zeros(0), shared, effort.max_gamma)
-        return replace(plan, iterations=150, patience=15, gain=1e-2) if effort.quick else plan
+        if effort.quick:
+            return replace(plan, iterations=150, patience=15, gain=1e-2)
+        # A deep wall crosses long plateaus on its way down.
+        depth = len(layers)
+        return replace(plan, iterations=min(500 * depth, 2600), patience=min(25 * depth, 250))
 
     def starts(plan: Search, indices: Sequence[int]) -> list[np.ndarray]:
         return [
