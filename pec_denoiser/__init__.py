@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from pec_denoiser.api.runs import Run, submit
     from pec_denoiser.denoiser.table import Denoiser
     from pec_denoiser.errors import InputError, MitigationWarning
+    from pec_denoiser.model.compiled import learning_layers
+    from pec_denoiser.model.learned import with_learned_noise
     from pec_denoiser.model.noise import depolarizing
     from pec_denoiser.model.trotter import trotter_circuit
 
@@ -32,11 +34,13 @@ _HOMES = {
     "Run": "api.runs",
     "depolarizing": "model.noise",
     "fit": "api.functions",
+    "learning_layers": "model.compiled",
     "mitigate": "api.functions",
     "plan": "api.functions",
     "submit": "api.runs",
     "transfer": "api.reuse",
     "trotter_circuit": "model.trotter",
+    "with_learned_noise": "model.learned",
 }
 
 __all__ = [
@@ -49,11 +53,13 @@ __all__ = [
     "Run",
     "depolarizing",
     "fit",
+    "learning_layers",
     "mitigate",
     "plan",
     "submit",
     "transfer",
     "trotter_circuit",
+    "with_learned_noise",
 ]
 
 

@@ -162,7 +162,8 @@ class Proposal:
         if self.method == "none":
             scores = np.where(np.arange(4)[:, None] > 0, [1.0, -1.0], np.ones_like(scores))
         blank = Experiment([], [], [], self.program.etas, self.program.cones, scores)
-        blank = replace(blank, noisy=self.problem.noisy, aligned=compiled.device.timing is not None)
+        aligned = compiled.device.timing is not None or compiled.twirled
+        blank = replace(blank, noisy=self.problem.noisy, aligned=aligned, twirled=compiled.twirled)
         unit = options.shots_per_draw or (design.device_unit(shots) if blank.aligned else 1)
         if self.method != "sampled":
             layout = design.bare_layout(blank, *self._bases)
@@ -172,7 +173,7 @@ class Proposal:
                 replace(blank, unit=unit), self.problem.operators, shots, independent=independent
             )
         drawn = sum(stratum.pattern is None for stratum in layout.strata)
-        takers = max(len(layout.strata) if blank.aligned else drawn, 1)
+        takers = max(len(layout.strata) if blank.aligned else drawn, 1) * (1 + blank.twirled)
         return replace(layout, unit=max(min(unit, (shots - 2 * len(layout.strata)) // takers), 1))
 
     def errors(self, shots: int) -> tuple[np.ndarray, np.ndarray, int]:
@@ -185,6 +186,7 @@ class Proposal:
             else design.distinct_draws(layout.groups[stratum.group].chances, count // layout.unit)
             for stratum, count in zip(layout.strata, counts.tolist(), strict=True)
         )
+        circuits = shots // layout.unit if layout.twirled else circuits
         return *spread_and_range(Weights(layout, self.measured, raw=False), counts), circuits
 
     def forecast(self, shots: int, tolerance: float) -> Forecast:

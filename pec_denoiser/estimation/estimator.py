@@ -7,6 +7,7 @@ terms that share a basis is in the sample variance. Strata are independent and a
 from __future__ import annotations
 
 import numpy as np
+from scipy.special import ndtri, stdtrit
 
 from pec_denoiser.errors import InputError
 from pec_denoiser.estimation.histogram import Histogram
@@ -21,7 +22,7 @@ class Tally:
         experiment = weights.experiment
         shape = (len(experiment.strata), len(weights.constants))
         self._seen = np.zeros(len(experiment.settings), bool)
-        self._shots = np.zeros(shape[0])
+        self._shots, self._draws = np.zeros((2, shape[0]))
         self._means = np.zeros(shape)
         # Sums of squares: between settings' means, and within settings.
         self._between = np.zeros(shape)
@@ -39,7 +40,7 @@ class Tally:
         drawn = stratum.pattern is None
         # A fixed pattern is unbiased with any number of shots. Random draws are not: a pattern's
         # shots are what tells how often it was drawn.
-        if shots != setting.shots and (drawn or shots < 2):
+        if shots != setting.shots and (drawn or shots < 2 or setting.twirl):
             raise InputError(
                 f"Circuit {index} was planned for {setting.shots:,} shots, but its counts add up "
                 f"to {shots:,}. Run it for exactly the planned shots."
@@ -50,9 +51,11 @@ class Tally:
         values = self._weights.outcomes(terms, setting.pattern, histogram.bits)
         mean = histogram.counts @ values / shots
         within = histogram.counts @ (values - mean) ** 2
-        if drawn and experiment.unit > 1:
-            # Merged draws of one pattern: the part of the scatter that their own means would show.
-            within *= (shots / experiment.unit - 1) / (shots - 1)
+        # What is independent is a draw: a twirl, a random pattern, or else a single shot.
+        draws = 1 if setting.twirl else shots / experiment.unit if drawn else shots
+        # Of the scatter within merged draws, this part would show in the draws' own means.
+        within *= (draws - 1) / max(shots - 1, 1)
+        self._draws[where] += draws
         before, shift = self._shots[where], mean - self._means[where]
         self._shots[where] += shots
         self._means[where] += shift * shots / (before + shots)
@@ -71,16 +74,17 @@ class Tally:
             )
         used = self._shots > 0
         masses = np.array([stratum.mass for stratum in experiment.strata])[used]
-        units = np.array([experiment.unit if s.pattern is None else 1 for s in experiment.strata])[
-            used
-        ]
-        shots, ranges = self._shots[used], weights.half_ranges()[used]
-        draws = shots / units
+        drawn = np.array([stratum.pattern is None for stratum in experiment.strata], bool)[used]
+        shots, draws, ranges = self._shots[used], self._draws[used], weights.half_ranges()[used]
         scatter = (self._between + self._within)[used]
         variances = scatter * (masses**2 / (shots * np.maximum(draws - 1, 1)))[:, None]
-        # A handful of draws can all miss the rare patterns and agree by chance. One more draw,
-        # as far off as the weights allow, is therefore assumed; a lone draw claims nothing.
-        variances += (ranges * ((units > 1) / draws)[:, None]) ** 2
+        if experiment.unit > 1:
+            # A handful of draws can miss every pattern of the other sign, or agree by chance. So
+            # one such draw is assumed, Student's t widens the rest, and a lone draw claims nothing.
+            few = draws[drawn, None]
+            variances[drawn] *= (stdtrit(np.maximum(few - 1, 1), 0.975) / ndtri(0.975)) ** 2
+            missed = 2 * masses[drawn, None] * self._means[used][drawn] / few
+            variances[drawn] += missed**2 + (ranges[drawn] / few**2) ** 2
         total = variances.sum(axis=0)
         if experiment.noisy:
             # Nor does a run in which no error happened to show prove that there are none.

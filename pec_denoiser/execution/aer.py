@@ -52,11 +52,14 @@ def run_on_aer(
     todo = list(range(len(experiment.settings)) if indices is None else indices)
     if not todo:
         return
-    if route == "fast" or (route == "auto" and program.compiled.width <= FAST_QUBITS):
+    if route == "fast" and experiment.twirled:
+        raise InputError('Twirled circuits share no part, so there is no fast route. Use "auto".')
+    narrow = program.compiled.width <= FAST_QUBITS
+    if route == "fast" or (route == "auto" and narrow and not experiment.twirled):
         state = shared_state(program.compiled)
         size = max(1, min(256, 4**13 // len(state) // 4))
-        chosen = [(index, *experiment.settings[index][1:]) for index in todo]
-        tails = [(experiment.group_of(experiment.settings[i]), i, p, n) for i, p, n in chosen]
+        chosen = [(index, experiment.settings[index]) for index in todo]
+        tails = [(experiment.group_of(s), index, s.pattern, s.shots) for index, s in chosen]
         batches = [
             _Batch(program, state, tails[k : k + size], seed) for k in range(0, len(tails), size)
         ]

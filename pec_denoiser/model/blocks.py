@@ -37,30 +37,33 @@ class Block(NamedTuple):
 
 
 def to_blocks(steps: Iterable[Step], noise: Noise) -> list[Block]:
-    """The steps' channels, merged wherever that keeps a block within two qubits."""
-    merged: list[Block | None] = []
+    """The steps' channels, merged."""
+    gates = (step for step in steps if step.name != "barrier")
+    return merged(Block(step.qubits, noise.matrix(step), ideal_matrix(step)) for step in gates)
+
+
+def merged(blocks: Iterable[Block]) -> list[Block]:
+    """Merge neighbours wherever that keeps a block within two qubits. Resets stay apart."""
+    found: list[Block | None] = []
     last: dict[int, int] = {}
 
     def open_block(qubit: int) -> Block | None:
-        found = merged[last[qubit]] if qubit in last else None
-        return found if found is not None and found.reversible else None
+        block = found[last[qubit]] if qubit in last else None
+        return block if block is not None and block.reversible else None
 
-    for step in steps:
-        if step.name == "barrier":
-            continue
-        block = Block(step.qubits, noise.matrix(step), ideal_matrix(step))
-        before = [open_block(qubit) for qubit in step.qubits]
+    for block in blocks:
+        qubits = block.qubits
+        before = [open_block(qubit) for qubit in qubits]
         if block.reversible and before[0] is not None and before[0] is before[-1]:
-            merged[last[step.qubits[0]]] = before[0].followed_by(block)
+            found[last[qubits[0]]] = before[0].followed_by(block)
             continue
-        if len(step.qubits) == 2:
-            for qubit, earlier in zip(step.qubits, before, strict=True):
-                if earlier is not None and len(earlier.qubits) == 1:
-                    block = earlier.followed_by(block)
-                    merged[last[qubit]] = None
-        last.update(dict.fromkeys(step.qubits, len(merged)))
-        merged.append(block)
-    return [block for block in merged if block is not None]
+        for qubit, earlier in zip(qubits, before, strict=True):
+            if earlier is not None and len(earlier.qubits) < len(qubits):
+                block = earlier.followed_by(block)
+                found[last[qubit]] = None
+        last.update(dict.fromkeys(qubits, len(found)))
+        found.append(block)
+    return [block for block in found if block is not None]
 
 
 def noisy_channels(blocks: Sequence[Block]) -> list[Channel]:

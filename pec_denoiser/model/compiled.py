@@ -6,18 +6,21 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import pi
+from typing import Any
 
 import numpy as np
-from qiskit import QuantumCircuit
+from qiskit.circuit import CircuitInstruction, QuantumCircuit
 
 from pec_denoiser.errors import InputError
 from pec_denoiser.model.blocks import Block, to_blocks
 from pec_denoiser.model.device import Backend, Device
+from pec_denoiser.model.learned import LearnedBackend, TwirledBackend, boxed
 from pec_denoiser.model.paulis import PauliSum
 from pec_denoiser.model.placement import place
 from pec_denoiser.model.readout import Readout
 from pec_denoiser.model.source import cut, fingerprint, read_steps, split_input
 from pec_denoiser.model.steps import Step, barrier, is_pair_gate
+from pec_denoiser.model.twirling import Layered, layer_key
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,12 +32,14 @@ class Segment:
         fingerprint: a digest of the stretch before it was translated.
         pair_gates: how many two-qubit gates it had then.
         blocks: its channels.
+        layered: under learned noise, the source of its Pauli twirls, over which `blocks` averages.
     """
 
     steps: list[Step]
     fingerprint: str
     pair_gates: int
     blocks: list[Block]
+    layered: Layered | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +64,10 @@ class Compiled:
     @property
     def width(self) -> int:
         return self.device.width
+
+    @property
+    def twirled(self) -> bool:
+        return self.segments[0].layered is not None
 
     @cached_property
     def readout(self) -> Readout:
@@ -143,16 +152,37 @@ def compile_circuit(
     built = []
     for index, part in enumerate(parts):
         native = translate(part)
-        if device.timing is not None:
-            # Qubits rest in |0⟩ until their first gate; after a denoiser they wait, and decay.
-            native = device.timing.padded(native, range(device.width) if index else ())
-        pair_gates = sum(map(is_pair_gate, part))
+        layered = None
+        if isinstance(backend, LearnedBackend):
+            layered, blocks = backend.layered(native, device)
+            native = layered.steps()
+        else:
+            if device.timing is not None:
+                # Qubits rest in |0⟩ until their first gate; after a denoiser they wait, and decay.
+                native = device.timing.padded(native, range(device.width) if index else ())
+            blocks = to_blocks(native, device.noise)
         built.append(
-            Segment(native, fingerprint(part), pair_gates, to_blocks(native, device.noise))
+            Segment(native, fingerprint(part), sum(map(is_pair_gate, part)), blocks, layered)
         )
     return Compiled(
         device, translate(opening), built, ends, logical_ends, None if ready else qubits
     )
+
+
+def learning_layers(
+    circuit: QuantumCircuit, backend: Any, *, layout: Sequence[int] | None = None, segments: int = 1
+) -> list[CircuitInstruction]:
+    """The distinct layers of the compiled circuit, boxed for `NoiseLearnerV3.run`.
+
+    Pass them, with the learner's result, to `with_learned_noise`.
+    """
+    compiled = compile_circuit(circuit, TwirledBackend(backend), layout=layout, segments=segments)
+    layers = {
+        layer_key(layer): layer
+        for segment in compiled.segments
+        for layer in Layered(segment.steps, compiled.device).layers
+    }
+    return [boxed(layer, compiled.device) for layer in layers.values()]
 
 
 def _placed(

@@ -39,6 +39,11 @@ _AS_CX = {
 }
 
 
+def euler_angles(unitary: np.ndarray) -> tuple[float, float, float]:
+    """The angles of Qiskit's U gate for a one-qubit unitary."""
+    return _ANGLES.angles(np.asarray(unitary, dtype=complex))
+
+
 @dataclass(frozen=True)
 class Gates:
     """The instructions that a backend runs.
@@ -82,7 +87,7 @@ class Gates:
 
     def single(self, unitary: np.ndarray, qubit: int) -> list[Step]:
         """A fixed one-qubit unitary, in as few pulses as the basis allows."""
-        theta, phi, lam = _ANGLES.angles(np.asarray(unitary, dtype=complex))
+        theta, phi, lam = euler_angles(unitary)
 
         def turn(angle: float) -> list[Step]:
             angle = remainder(angle, 2 * pi)

@@ -91,8 +91,9 @@ def allotment(experiment: Experiment, shots: int) -> np.ndarray:
         return np.zeros(0, int)
     drawn = np.array([stratum.pattern is None for stratum in strata])
     sizes = np.where(drawn | experiment.aligned, experiment.unit, 1)
-    # Two shots give a variance. Strata that have some already need no more.
-    least = np.where(sizes > 1, sizes, 2) * (experiment.stratum_shots() == 0)
+    # Two shots, or two twirls, give a variance. Strata that have some already need no more.
+    least = np.where((sizes > 1) & (not experiment.twirled), sizes, 2 * sizes)
+    least *= experiment.stratum_shots() == 0
     if least.sum() > shots:
         raise InputError(
             f"{shots:,} shots are too few for the circuits of this denoiser and these observables, "
@@ -113,7 +114,7 @@ def allotment(experiment: Experiment, shots: int) -> np.ndarray:
 def with_shots(experiment: Experiment, shots: int, seed: int) -> Experiment:
     """The experiment with settings for `shots` further shots after those that it has."""
     rng = np.random.default_rng([seed, 1, len(experiment.settings)])
-    settings = list(experiment.settings)
+    settings = []
     counts = allotment(experiment, shots)
     for index in np.flatnonzero(counts).tolist():
         stratum, count = experiment.strata[index], int(counts[index])
@@ -130,7 +131,18 @@ def with_shots(experiment: Experiment, shots: int, seed: int) -> Experiment:
         listed = [s.pattern for s in experiment.strata if s.group == stratum.group and s.pattern]
         found = draw(chances, draws, listed, rng)
         settings += [Setting(index, pattern, n * experiment.unit) for pattern, n in found.items()]
-    return replace(experiment, settings=settings)
+    if experiment.twirled:
+        settings = [
+            setting._replace(shots=size, twirl=int(rng.integers(1, 2**53)))
+            for setting in settings
+            for size in _units(setting.shots, experiment.unit)
+        ]
+    return replace(experiment, settings=[*experiment.settings, *settings])
+
+
+def _units(shots: int, unit: int) -> list[int]:
+    count = max(shots // unit, 1)
+    return [unit] * (count - 1) + [shots - unit * (count - 1)]
 
 
 def distinct_draws(chances: np.ndarray, draws: int) -> int:

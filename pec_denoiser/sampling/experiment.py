@@ -52,11 +52,16 @@ class Stratum(NamedTuple):
 
 
 class Setting(NamedTuple):
-    """One concrete circuit and its shots. Equal draws are merged into one setting."""
+    """One concrete circuit and its shots. Equal draws are merged into one setting.
+
+    Attributes:
+        twirl: the seed of the circuit's random Pauli twirl; 0 if it has none.
+    """
 
     stratum: int
     pattern: str
     shots: int
+    twirl: int = 0
 
 
 def digits(pattern: str) -> np.ndarray:
@@ -75,6 +80,7 @@ class Experiment:
         aligned: whether the shots of every setting are a multiple of `unit` too, as far as the
             total allows. A device takes one shot count a job.
         noisy: whether anything is noisy, so that equal outcomes do not prove zero variance.
+        twirled: whether every `unit` shots get a Pauli twirl, and so a setting, of their own.
     """
 
     groups: list[Group]
@@ -86,6 +92,7 @@ class Experiment:
     unit: int = 1
     aligned: bool = False
     noisy: bool = True
+    twirled: bool = False
 
     @property
     def width(self) -> int:
@@ -98,14 +105,14 @@ class Experiment:
     @property
     def circuits(self) -> int:
         """How many distinct circuits there are."""
-        return len({(self.strata[s.stratum].group, s.pattern) for s in self.settings})
+        return len({(self.strata[s.stratum].group, s.pattern, s.twirl) for s in self.settings})
 
     def group_of(self, setting: Setting) -> Group:
         return self.groups[self.strata[setting.stratum].group]
 
     def stratum_shots(self) -> np.ndarray:
-        strata, _, shots = zip(*self.settings, strict=True) if self.settings else ((), (), ())
-        return np.bincount(np.array(strata, int), shots, len(self.strata))
+        strata = np.array([setting.stratum for setting in self.settings], int)
+        return np.bincount(strata, [setting.shots for setting in self.settings], len(self.strata))
 
     def to_json(self) -> dict[str, Any]:
         """Plain lists and numbers. A basis is a Qiskit label, with qubit 0 on the right."""
@@ -127,6 +134,7 @@ class Experiment:
             "unit": self.unit,
             "aligned": self.aligned,
             "noisy": self.noisy,
+            "twirled": self.twirled,
         }
 
     @classmethod
@@ -154,6 +162,7 @@ class Experiment:
             content["unit"],
             content["aligned"],
             content["noisy"],
+            content.get("twirled", False),
         )
 
 

@@ -44,13 +44,15 @@ class Program:
             blocks += unwanted(self.stages[index].channels()) if self.stages else []
         return blocks
 
-    def steps(self, branches: np.ndarray | None, basis: Sequence[int]) -> list[Step]:
+    def steps(
+        self, branches: np.ndarray | None, basis: Sequence[int], twirl: int = 0
+    ) -> list[Step]:
         """All instructions before the final measurements. None leaves the denoiser out."""
         compiled, fence = self.compiled, barrier(self.compiled.width)
         patterns = None if branches is None else self.per_stage(branches)
-        steps = list(compiled.opening)
+        steps, rng = list(compiled.opening), np.random.default_rng(twirl)
         for index, segment in enumerate(compiled.segments):
-            steps += segment.steps
+            steps += segment.layered.steps(rng) if twirl and segment.layered else segment.steps
             if patterns is not None:
                 steps += self.stages[index].steps(patterns[index].tolist())
             steps.append(fence)
@@ -61,7 +63,7 @@ class Program:
     ) -> QuantumCircuit:
         """The circuit that is run: on the backend's own qubits, or on those in use alone."""
         group, device = experiment.group_of(setting), self.compiled.device
-        steps = self.steps(group.branches(setting.pattern), group.basis.tolist())
+        steps = self.steps(group.branches(setting.pattern), group.basis.tolist(), setting.twirl)
         if physical:
             return to_circuit(steps, device.qubits, device.size, measure=True)
         return to_circuit(steps, range(device.width), device.width, measure=True)
