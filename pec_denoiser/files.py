@@ -130,14 +130,29 @@ def read_json(path: str | os.PathLike[str], what: str) -> Any:
         ) from None
 
 
+def require_writable(path: str | os.PathLike[str]) -> None:
+    """Refuse a place that no file can be written to, before the work that would fill it."""
+    target = Path(path)
+    if target.is_dir():
+        raise InputError(f"{path} is a folder. Name the file to write.")
+    folder = next(parent for parent in target.absolute().parents if parent.exists())
+    if not folder.is_dir() or not os.access(target if target.exists() else folder, os.W_OK):
+        raise InputError(f"Cannot write {path}. Give a path in a folder that you may write to.")
+
+
 def write_atomically(path: str | os.PathLike[str], content: str | bytes) -> None:
     """Replace `path` so that a reader, or a crash, finds the old content or the new, whole."""
-    target = Path(path)
+    data = content.encode() if isinstance(content, str) else content
+    if os.path.exists(path) and not os.path.isfile(path):
+        # A pipe or a device such as /dev/null is written to, never replaced.
+        Path(path).write_bytes(data)
+        return
+    target = Path(os.path.realpath(path))
     target.parent.mkdir(parents=True, exist_ok=True)
     handle, scratch = tempfile.mkstemp(dir=target.parent, prefix=f".{target.name}.", suffix=".tmp")
     try:
         with os.fdopen(handle, "wb") as stream:
-            stream.write(content.encode() if isinstance(content, str) else content)
+            stream.write(data)
             stream.flush()
             os.fsync(stream.fileno())
         os.chmod(scratch, 0o644)

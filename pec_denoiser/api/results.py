@@ -2,10 +2,17 @@
 
 from __future__ import annotations
 
+import json
+import os
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from pec_denoiser.api import display
+from pec_denoiser.errors import InputError
+from pec_denoiser.files import write_atomically
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -65,3 +72,27 @@ class Result:
             ],
             "warnings": list(self.warnings),
         }
+
+    def to_json(self) -> str:
+        """`to_dict` as JSON text."""
+        return json.dumps(self.to_dict(), indent=2, allow_nan=False) + "\n"
+
+    def to_csv(self) -> str:
+        """A row for each observable. A label that would start a formula gets a ' before it."""
+        content = self.to_dict()
+        run = {key: content[key] for key in ("method", "shots", "seed")}
+        run["warnings"] = " ".join(self.warnings)
+        return display.csv_text([row | run for row in content["observables"]])
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write CSV or JSON, as the name's ending says."""
+        writers = {".csv": self.to_csv, ".json": self.to_json}
+        if (ending := Path(path).suffix.lower()) not in writers:
+            raise InputError(f"Cannot tell the format of {path}. End its name in .csv or .json.")
+        write_atomically(path, writers[ending]())
+
+    def __str__(self) -> str:
+        return display.result_text(self.to_dict())
+
+    def _repr_html_(self) -> str:
+        return display.result_html(self.to_dict())

@@ -84,10 +84,18 @@ class Job:
             return None
         layout = self.circuit.layout
         widths = [self.circuit.num_qubits, *([len(layout.final_index_layout())] if layout else [])]
-        found = [_named(item, widths[-1]) for item in section.observables or ()]
+        found = [_named(item, self.circuit) for item in section.observables or ()]
         if section.hamiltonian is not None:
             found.append(load_hamiltonian(self.path(section.hamiltonian), widths))
         return found
+
+    def required_observables(self) -> list[Any]:
+        if not self.observables:
+            raise InputError(
+                'The job has no observable. Add observables = ["Z0"] or hamiltonian = "file" '
+                "under [estimate]."
+            )
+        return self.observables
 
     @cached_property
     def options(self) -> dict[str, Any]:
@@ -109,12 +117,18 @@ class Job:
 
 def _parsed(text: str) -> dict[str, Any]:
     try:
-        return tomllib.loads(text)
+        # Text that was copied from a web page or a PDF often has no-break spaces.
+        return tomllib.loads(text.replace("\xa0", " ") if _spaced_oddly(text) else text)
     except (ValueError, RecursionError) as error:
         place = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
         shown = f" The line is: {line:.100}\n" if line else " "
         raise InputError(f"This is not valid TOML: {error}.{shown}{_remedy(line)}") from None
+
+
+def _spaced_oddly(text: str) -> bool:
+    """Whether a no-break space stands outside all quotes and comments."""
+    return "\xa0" in re.sub("\"[^\"\n]*\"|'[^'\n]*'|#.*", "", text)
 
 
 def _remedy(line: str) -> str:
@@ -151,12 +165,13 @@ def _started_in(state: str, circuit: QuantumCircuit) -> QuantumCircuit:
     return started.compose(circuit)
 
 
-def _named(item: Any, width: int) -> Any:
+def _named(item: Any, circuit: QuantumCircuit) -> Any:
     """The observable that a name stands for; anything else as it is."""
     if not isinstance(item, str) or not re.fullmatch(r"\s*domain[-_ ]?wall\s*", item, re.I):
         return item
-    terms = " ".join(f"{'-' if qubit < width // 2 else '+'} Z{qubit}" for qubit in range(width))
-    return Observable("domain-wall", parse(terms, [width]))
+    chain = circuit.layout.final_index_layout() if circuit.layout else range(circuit.num_qubits)
+    terms = " ".join(f"{'-' if k < len(chain) // 2 else '+'} Z{q}" for k, q in enumerate(chain))
+    return Observable("domain-wall", parse(terms, [circuit.num_qubits]))
 
 
 def _toml(content: Mapping[str, Any]) -> str:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import tomllib
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from pec_denoiser.cli.tables import print_result
-from pec_denoiser.cli.terminal import print_json
+from pec_denoiser.cli.terminal import print_json, print_text, stderr
+from pec_denoiser.files import require_writable, write_atomically
 
 if TYPE_CHECKING:
     from pec_denoiser.api.results import Result
@@ -16,10 +17,79 @@ if TYPE_CHECKING:
 
 commands = typer.Typer()
 
+Directory = Annotated[Path, typer.Argument(metavar="DIR", help="A finished run's directory.")]
+
 
 def after_run(job: Job | None, run_directory: Path, result: Result, as_json: bool) -> None:
-    """Print a finished run's result, and add what the job's [report] table asks for."""
-    if as_json:
-        print_json(result.to_dict())
-    else:
-        print_result(result)
+    """Print a finished run's result, with what the job's [report] table asks for."""
+    from pec_denoiser.cli.tables import print_result
+    from pec_denoiser.report.ideal import with_ideal
+
+    content = result.to_dict()
+    if job is not None and job.spec.report.ideal:
+        content = with_ideal(content, job.circuit, job.observables)
+    print_json(content) if as_json else print_result(content)
+    if job is not None and job.spec.report.plot:
+        from pec_denoiser.report import canvas, plots
+
+        path = Path(run_directory) / "values.png"
+        canvas.save(plots.values(content), path)
+        stderr().print(f"Wrote {path}.")
+
+
+@commands.command()
+def report(
+    directory: Directory,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="By default DIR/report.html.")
+    ] = None,
+    ideal: Annotated[
+        bool | None,
+        typer.Option("--ideal/--no-ideal", help="Show exact values. By default, as the job says."),
+    ] = None,
+) -> None:
+    """Write a run's report as one self-contained HTML page."""
+    from pec_denoiser.api.runs import stored
+    from pec_denoiser.report.page import page
+
+    record = stored(directory)
+    target = out or directory / "report.html"
+    require_writable(target)
+    wanted = _asks_for_ideal(record.job_text) if ideal is None else ideal
+    write_atomically(target, page(record, ideal=wanted))
+    print_text(f"Wrote {target}.")
+
+
+def _asks_for_ideal(job_text: str | None) -> bool:
+    from pec_denoiser.cli.schema import normalised
+
+    try:
+        section: Any = normalised(tomllib.loads((job_text or "").replace("\xa0", " "))).get(
+            "report"
+        )
+    except ValueError:
+        return False
+    return isinstance(section, dict) and section.get("ideal") is True
+
+
+@commands.command()
+def export(
+    directory: Directory,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A name that ends in .csv or .json.")
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON in place of CSV.")] = False,
+) -> None:
+    """Write a run's values as CSV or JSON. Without --out, print them."""
+    from pec_denoiser.api.functions import warn
+    from pec_denoiser.api.runs import stored
+
+    record = stored(directory)
+    result = record.recipe.estimate(record.counts())
+    warn(result.warnings)
+    if out is not None:
+        require_writable(out)
+        result.save(out)
+        stderr().print(f"Wrote {out}.")
+    if as_json or out is None:
+        print_text((result.to_json() if as_json else result.to_csv()).rstrip("\n"))

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from pec_denoiser.api import display
+from pec_denoiser.cli.terminal import print_text
 
 if TYPE_CHECKING:
     from pec_denoiser.api.results import Result
@@ -14,9 +15,9 @@ if TYPE_CHECKING:
 def print_result(result: Result | Mapping[str, Any]) -> None:
     """Print a result, or what its `to_dict` gave."""
     content = result if isinstance(result, Mapping) else result.to_dict()
-    print(display.result_text(content, warnings=False))
+    print_text(display.result_text(content, warnings=False))
 
 
 def print_plan(plan: Mapping[str, Any]) -> None:
     """Print what `Plan.to_dict` gave."""
-    print(display.plan_text(plan, warnings=False))
+    print_text(display.plan_text(plan, warnings=False))

@@ -2,39 +2,140 @@
 
 from __future__ import annotations
 
+import io
 import json
+import sys
+import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
-from rich.console import Console
 
+from pec_denoiser import progress
 from pec_denoiser.errors import MitigationWarning
+
+if TYPE_CHECKING:
+    from rich.console import Console
+    from rich.progress import Progress, TaskID
 
 JobFile = Annotated[Path, typer.Argument(metavar="JOB", help="A job file (TOML).")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
+#: Where there is no terminal, work in progress writes a line this often, in seconds.
+_LINE_INTERVAL = 10.0
+
 
 def stdout() -> Console:
     """Users' text is printed as it is, never read as markup."""
-    return Console(markup=False, highlight=False, emoji=False)
+    _meter.clear()
+    return _console(stderr=False)
 
 
 def stderr() -> Console:
-    return Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+    _meter.clear()
+    return _console(stderr=True, soft_wrap=True)
+
+
+def _console(**options: Any) -> Console:
+    from rich.console import Console
+
+    return Console(markup=False, highlight=False, emoji=False, **options)
+
+
+def print_text(text: str) -> None:
+    """Print lines as they are, however narrow the terminal."""
+    _meter.clear()
+    print(text)
 
 
 def print_json(content: dict[str, Any]) -> None:
-    print(json.dumps(content, indent=2, allow_nan=False))
+    print_text(json.dumps(content, indent=2, allow_nan=False))
+
+
+def complain(message: str) -> None:
+    """Print a message that may quote a file, without the file's control characters."""
+    stderr().print("".join(c if c.isprintable() or c == "\n" else "?" for c in message))
+
+
+class _Meter:
+    """Progress on standard error: a bar for each stage on a terminal, and plain lines in a log."""
+
+    def __init__(self) -> None:
+        self._bars: Progress | None = None
+        self._open: dict[str, TaskID] = {}
+        self.announced: set[str] = set()
+        self._last_line = 0.0
+
+    def __call__(self, stage: str, done: int, total: int) -> None:
+        if not sys.stderr.isatty():
+            self._log(stage, done, total)
+            return
+        bars = self._bars or self._start()
+        if stage not in self._open:
+            self._open[stage] = bars.add_task(stage)
+        bars.update(self._open[stage], completed=done, total=total)
+        # News of a stage means that those begun inside it are over, even if they stopped early.
+        names = list(self._open)
+        for name in names[names.index(stage) + (done < total) :]:
+            bars.remove_task(self._open.pop(name))
+        if not self._open:
+            self.clear()
+
+    def _log(self, stage: str, done: int, total: int) -> None:
+        now = time.monotonic()
+        if stage not in self.announced or now - self._last_line > _LINE_INTERVAL:
+            count = f" {done:,}/{total:,}" if stage in self.announced else ""
+            print(f"{stage} ...{count}", file=sys.stderr, flush=True)
+            self.announced.add(stage)
+            self._last_line = now
+
+    def _start(self) -> Progress:
+        from rich import progress as parts
+
+        self._bars = parts.Progress(
+            parts.SpinnerColumn(),
+            parts.TextColumn("{task.description}", markup=False),
+            parts.BarColumn(),
+            parts.MofNCompleteColumn(),
+            parts.TimeElapsedColumn(),
+            console=_console(stderr=True),
+            transient=True,
+            redirect_stdout=False,
+            redirect_stderr=False,
+        )
+        self._bars.start()
+        return self._bars
+
+    def clear(self) -> None:
+        """Take the bars off the screen, so that something else can be written."""
+        if self._bars is not None:
+            self._bars.stop()
+        self._bars, self._open = None, {}
+
+
+_meter = _Meter()
 
 
 @contextmanager
 def attended() -> Iterator[None]:
-    """Show the library's warnings as plain lines."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("default", MitigationWarning)
-        warnings.showwarning = lambda message, *_, **__: stderr().print(f"Warning: {message}")
-        yield
+    """Show the library's progress, and each of its warnings once as a plain line."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    shown: set[str] = set()
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in shown:
+            shown.add(str(message))
+            complain(f"Warning: {message}")
+
+    _meter.announced.clear()
+    with warnings.catch_warnings(), progress.listening(_meter):
+        warnings.simplefilter("always", MitigationWarning)
+        warnings.showwarning = show
+        try:
+            yield
+        finally:
+            _meter.clear()

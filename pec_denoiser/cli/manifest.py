@@ -1,0 +1,235 @@
+"""A folder of circuits to run elsewhere, and the way from their counts to a result."""
+
+from __future__ import annotations
+
+import hashlib
+import io
+import json
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit, qasm3, qpy, transpile
+
+from pec_denoiser.api.recipe import Recipe
+from pec_denoiser.api.results import Result
+from pec_denoiser.api.schedule import Schedule
+from pec_denoiser.errors import InputError, MitigationWarning
+from pec_denoiser.estimation.histogram import Histogram
+from pec_denoiser.files import read_json, require_writable, write_atomically
+from pec_denoiser.model.paulis import LETTERS, sparse_label
+from pec_denoiser.progress import tracked
+from pec_denoiser.sampling.weights import Weights
+
+NAME = "manifest.json"
+FORMAT = "pec-denoiser manifest"
+VERSION = 1
+ENDINGS = {"qasm3": ".qasm", "qpy": ".qpy"}
+
+
+def require_room(folder: Path) -> None:
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise InputError(
+            f"{folder} is not an empty folder. Give a new one: counts belong to the manifest that "
+            "their circuits came with, so none is overwritten."
+        )
+    require_writable(folder / NAME)
+
+
+def write(schedule: Schedule, folder: Path, kind: str) -> None:
+    """Write a file for each setting, the table, and last of all the manifest."""
+    recipe, compiled = schedule.recipe, schedule.problem.compiled
+    experiment, device = recipe.experiment, compiled.device
+    stored = recipe.to_json()
+    checksum = _checksum(stored)
+    # The tag in each name keeps the counts of one sample from being taken for another's.
+    opening = [(step.name, step.qubits, step.operation.params) for step in compiled.opening]
+    tag = _checksum([checksum, schedule.problem.digest, repr(opening)])[:6]
+    entries = []
+    settings = tracked(experiment.settings, "Writing circuits", len(experiment.settings))
+    for index, (setting, weights) in enumerate(zip(settings, _weights(recipe), strict=True)):
+        circuit = schedule.program.circuit(experiment, setting, physical=True)
+        circuit.name = f"{tag}-{index:05d}"
+        name = circuit.name + ENDINGS[kind]
+        write_atomically(folder / name, _serialised(circuit, kind, device.timing is not None))
+        group = experiment.group_of(setting)
+        branches = group.branches(setting.pattern)
+        entries.append(
+            {
+                "file": name,
+                "shots": setting.shots,
+                "basis": "".join(LETTERS[letter] for letter in group.basis[::-1]),
+                "branches": None if branches is None else "".join(map(str, branches)),
+                "weights": weights,
+            }
+        )
+    schedule.proposal.denoiser.save(folder / "table.json")
+    content = {
+        "format": FORMAT,
+        "version": VERSION,
+        "backend": device.name,
+        "qubits": list(device.qubits),
+        "shots": experiment.shots,
+        "observables": [
+            {"label": reading.label, "constant": reading.measured.constant}
+            for reading in recipe.readings
+        ],
+        "circuits": entries,
+        "scores": experiment.scores.tolist(),
+        "recipe": stored,
+        "checksum": checksum,
+    }
+    write_atomically(folder / NAME, _readable(content))
+
+
+def _weights(recipe: Recipe) -> Iterator[list[dict[str, float]]]:
+    """For each setting and observable, the factor on the mean score of each Pauli term."""
+    experiment = recipe.experiment
+    weights = Weights(experiment, [reading.measured for reading in recipe.readings], raw=False)
+    labels = [[] if t is None else [sparse_label(row) for row in t.letters] for t in weights.terms]
+    totals = experiment.stratum_shots()
+    for setting in experiment.settings:
+        stratum = experiment.strata[setting.stratum]
+        terms, names = weights.terms[stratum.group], labels[stratum.group]
+        if terms is None:
+            yield [{} for _ in recipe.readings]
+            continue
+        share = stratum.mass * setting.shots / totals[setting.stratum]
+        factors = share * terms.weights(setting.pattern) * terms.coefficients.T
+        yield [{names[k]: float(row[k]) for k in np.flatnonzero(row)} for row in factors]
+
+
+def _serialised(circuit: QuantumCircuit, kind: str, on_device: bool) -> str | bytes:
+    if kind == "qpy":
+        stream = io.BytesIO()
+        qpy.dump(circuit, stream)
+        return stream.getvalue()
+    if on_device:
+        # With a layout, and nothing else changed, the exporter writes physical qubits such as $3.
+        places = list(range(circuit.num_qubits))
+        circuit = transpile(circuit, initial_layout=places, optimization_level=0)
+    # Without this, angles near a multiple of π would be rounded to it.
+    return qasm3.dumps(circuit, disable_constants=True)
+
+
+def _readable(content: dict[str, Any]) -> str:
+    """JSON with a line for each key, observable and circuit."""
+    lines = []
+    for key, value in content.items():
+        text = json.dumps(value)
+        if key in ("observables", "circuits"):
+            text = "[\n  " + ",\n  ".join(map(json.dumps, value)) + "\n ]"
+        lines.append(f' "{key}": {text}')
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def _checksum(content: Any) -> str:
+    return hashlib.sha256(json.dumps(_as_floats(content), sort_keys=True).encode()).hexdigest()[:16]
+
+
+def _as_floats(content: Any) -> Any:
+    """Tools that rewrite JSON turn 1.0 into 1, which is no change."""
+    if isinstance(content, dict):
+        return {key: _as_floats(value) for key, value in content.items()}
+    if isinstance(content, list | tuple):
+        return [_as_floats(value) for value in content]
+    return content + 0.0 if isinstance(content, int | float) else content
+
+
+def read(path: Path) -> tuple[Recipe, list[str]]:
+    """The recipe in a manifest, and the file of each of its settings."""
+    content = read_json(path, "manifest")
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise InputError(f"{path} is not a manifest. `pec-denoiser sample` writes one.")
+    if content.get("version") != VERSION:
+        raise InputError(
+            f"The manifest {path} has format version {content.get('version')}, and this release "
+            f"reads version {VERSION}. Upgrade pec-denoiser."
+        )
+    try:
+        if _checksum(content["recipe"]) != content["checksum"]:
+            raise ValueError("its checksum differs")
+        recipe = Recipe.from_json(content["recipe"])
+        files = [str(entry["file"]) for entry in content["circuits"]]
+        listed = [
+            (int(Path(e["file"]).stem.split("-")[1]), e["shots"]) for e in content["circuits"]
+        ]
+        if listed != [(k, setting.shots) for k, setting in enumerate(recipe.experiment.settings)]:
+            raise ValueError("its circuits or their shots are not those that were drawn")
+    except (KeyError, TypeError, ValueError, IndexError, OverflowError) as error:
+        raise InputError(
+            f"The manifest {path} was changed or damaged ({error}). Restore it, or sample the job "
+            "again with the same seed."
+        ) from None
+    return recipe, files
+
+
+def estimate(folder: Path, counts_file: Path) -> Result:
+    """The result for the counts in a file. `folder` may be the manifest itself."""
+    recipe, files = read(folder if folder.is_file() else folder / NAME)
+    given = read_json(counts_file, "counts file")
+    try:
+        ordered = given if isinstance(given, list) else _in_order(given, files)
+        if len(ordered) != len(files):
+            raise InputError(
+                f"It lists {len(ordered):,} sets of counts for {len(files):,} circuits. Give one "
+                "for each, in the manifest's order."
+            )
+        return recipe.estimate(_histograms(recipe, files, ordered, named=ordered is not given))
+    except InputError as error:
+        raise InputError(f"{counts_file}: {error}") from None
+
+
+def _in_order(given: Any, files: list[str]) -> list[Any]:
+    example = f'{{"{next(iter(files), "file")}": {{"01": 12, …}}, …}}'
+    if not isinstance(given, dict):
+        raise InputError(f"Write each circuit's file name with its counts, as in {example}.")
+    stems = [Path(name).stem for name in files]
+    known, found = set(stems), {}
+    for key, counts in given.items():
+        stem = Path(key.strip().replace("\\", "/")).stem.lower()
+        if stem not in known:
+            raise InputError(
+                f"'{key:.60}' is no circuit of this manifest. Give the folder that these circuits "
+                f"came from, and name them as in {example}."
+            )
+        if stem in found:
+            raise InputError(f"The counts of {stem} are given twice. Keep one set.")
+        found[stem] = counts
+    if missing := [name for name, stem in zip(files, stems, strict=True) if stem not in found]:
+        raise InputError(
+            f"Counts are missing for {len(missing):,} of {len(files):,} circuits, first "
+            f"{missing[0]}. Leaving them out would bias the values; run them first."
+        )
+    return [found[stem] for stem in stems]
+
+
+def _histograms(
+    recipe: Recipe, files: list[str], ordered: list[Any], *, named: bool
+) -> Iterator[tuple[int, Histogram]]:
+    experiment, others = recipe.experiment, 0
+    for index, (name, counts) in enumerate(zip(files, ordered, strict=True)):
+        if not isinstance(counts, dict):
+            raise InputError(f'The counts of {name} are not a table such as {{"01": 12}}.')
+        try:
+            histogram = Histogram.from_counts(counts, experiment.width)
+        except (InputError, OverflowError) as error:
+            raise InputError(f"In the counts of {name}: {error}") from None
+        planned = experiment.settings[index].shots
+        # Without names, the shots are the only sign that a list is in the right order.
+        if histogram.shots != planned and not named:
+            raise InputError(
+                f"Entry {index} has {histogram.shots:,} shots, but {name} was planned for "
+                f"{planned:,}. Keep the manifest's order, or name each circuit's file."
+            )
+        others += histogram.shots != planned
+        yield index, histogram
+    if others:
+        warnings.warn(
+            f"{others:,} of {len(files):,} circuits ran for other shots than planned. The values "
+            "and errors are those of the shots given.",
+            MitigationWarning,
+            stacklevel=1,
+        )

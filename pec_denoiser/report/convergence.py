@@ -1,0 +1,61 @@
+"""What a run would have given with fewer shots, from random parts of its own counts."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from pec_denoiser.api.recipe import Recipe
+from pec_denoiser.api.results import Result
+from pec_denoiser.estimation.histogram import Histogram
+from pec_denoiser.sampling.experiment import Experiment, Setting
+
+_HALVINGS = 9
+_FEWEST_SHOTS = 100
+
+Counts = list[tuple[Setting, Histogram]]
+
+
+def by_shots(recipe: Recipe, counts: Iterable[tuple[int, Histogram]]) -> list[Result]:
+    """Results from …, a quarter, half and all of the shots. Each part lies inside the next."""
+    experiment, rng = recipe.experiment, np.random.default_rng([recipe.seed, 2])
+    kept = [(experiment.settings[k], found) for k, found in sorted(counts, key=lambda c: c[0])]
+    results: list[Result] = []
+    for _ in range(_HALVINGS + 1):
+        part = replace(experiment, settings=[setting for setting, _ in kept])
+        # Halving stops paying once most strata are down to the two draws that each must keep.
+        if results and not _FEWEST_SHOTS <= part.shots <= 0.7 * results[-1].shots:
+            break
+        histograms = enumerate(histogram for _, histogram in kept)
+        results.append(replace(recipe, experiment=part).estimate(histograms))
+        kept = _halved(experiment, kept, rng)
+    return results[::-1]
+
+
+def _halved(experiment: Experiment, counts: Counts, rng: np.random.Generator) -> Counts:
+    """Half of every stratum. A random draw stays or goes with all of its shots."""
+    strata: dict[int, Counts] = defaultdict(list)
+    for setting, histogram in counts:
+        strata[setting.stratum].append((setting, histogram))
+    kept = []
+    for index, members in strata.items():
+        unit = experiment.unit if experiment.strata[index].pattern is None else 1
+        draws = np.array([setting.shots // unit for setting, _ in members])
+        total = int(draws.sum())
+        chosen = _picked(draws, max(total // 2, min(total, 2)), rng)
+        for (setting, histogram), number in zip(members, chosen.tolist(), strict=True):
+            if number:
+                left = _picked(histogram.counts, number * unit, rng)
+                part = Histogram(histogram.bits[left > 0], left[left > 0])
+                kept.append((setting._replace(shots=number * unit), part))
+    return kept
+
+
+def _picked(counts: np.ndarray, number: int, rng: np.random.Generator) -> np.ndarray:
+    """`number` items without replacement; with it, past the size that NumPy can do."""
+    if counts.sum() >= 10**9:
+        return rng.multinomial(number, counts / counts.sum())
+    return rng.multivariate_hypergeometric(counts, number)

@@ -1,0 +1,189 @@
+"""Drawings of a denoiser on its qubits, and of a circuit that ran."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LinearSegmentedColormap, Normalize
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
+from qiskit import QuantumCircuit
+
+from pec_denoiser.api.recipe import Reading
+from pec_denoiser.denoiser.table import WallRecord
+from pec_denoiser.model.paulis import PauliSum
+from pec_denoiser.report import canvas
+from pec_denoiser.report.canvas import BLUE, GREY, INK, ORANGE, PALE_BLUE, literal
+
+MOST_LAYERS = 16
+MOST_WIRES = 12
+_MOST_COLUMNS = 44
+_BLUES = LinearSegmentedColormap.from_list("", colormaps["Blues"](np.linspace(0.3, 1, 8)))
+
+
+def _qubit_axis(panel: Any, qubits: Sequence[int]) -> None:
+    step = math.ceil(len(qubits) / 25)
+    panel.set_xticks(range(0, len(qubits), step), map(str, qubits[::step]))
+    panel.set_xlabel("qubit")
+    panel.set_xlim(-0.5, len(qubits) - 0.5)
+    panel.tick_params(length=0, labelsize=9)
+    panel.spines[:].set_visible(False)
+
+
+def wall(record: WallRecord, qubits: Sequence[int]) -> Figure:
+    """A sampled denoiser: a row for each half layer, and a link for each channel, by its γ."""
+    layers, width = record.half_layers[:MOST_LAYERS], len(qubits)
+    gammas = [[sum(map(abs, channel.eta)) for channel in layer] for layer in layers]
+    scale = ScalarMappable(Normalize(1, max(1.001, *map(max, gammas))), _BLUES)
+    drawing = canvas.figure(0.9 + 0.75 * len(layers), canvas.WIDTH if width > 4 else 6.0)
+    panel = drawing.subplots()
+    thick, along = float(np.clip(260 / width, 2.5, 13)), np.linspace(0, 1, 40)
+    panel.vlines(range(width), -0.7, len(layers) - 0.5, color="#dfe3e6", lw=0.8, zorder=0)
+    for row, layer in enumerate(layers):
+        for channel, gamma in zip(layer, gammas[row], strict=True):
+            low, high = sorted(channel.qubits)
+            # A link between distant qubits arches over those in between.
+            rise = (high - low > 1) * (0.3 + 0.25 * (high - low) / width)
+            path = (low + (high - low) * along, row - rise * np.sin(np.pi * along) ** 0.4)
+            colour = scale.to_rgba(np.array(gamma))
+            line = thick / 3 if rise else thick
+            panel.plot(*path, color=colour, lw=line, solid_capstyle="round")
+            panel.plot([low, high], [row, row], "o", color=colour, ms=thick, mew=0)
+            panel.plot([low, high], [row, row], "o", color="white", ms=thick / 2.6, mew=0)
+            if width <= 16:
+                spot = (low + 0.5 * (not rise), row + 0.3)
+                panel.text(*spot, f"{gamma:.3f}", ha="center", va="center", fontsize=8, color=INK)
+    _qubit_axis(panel, qubits)
+    panel.set_yticks(range(len(layers)), [str(row + 1) for row in range(len(layers))])
+    panel.set(ylim=(len(layers) - 0.5, -0.7), ylabel="half layer")
+    _colour_bar(drawing, scale, panel, "γ of the channel")
+    return drawing
+
+
+def windows(readings: Sequence[Reading], qubits: Sequence[int]) -> Figure:
+    """A folded denoiser: how much of each observable's correction acts on each qubit."""
+    width = len(qubits)
+    sizes, own = np.zeros((len(readings), width)), []
+    for row, reading in enumerate(readings):
+        wanted = reading.wanted
+        undone = PauliSum(wanted.letters, -wanted.coefficients)
+        change = PauliSum.total([reading.measured, undone], width)
+        sizes[row] = np.sqrt(change.coefficients**2 @ (change.letters > 0)) / (wanted.norm or 1)
+        own += [(qubit, row) for qubit in wanted.support]
+    height = min(1.2 + 0.36 * len(readings), 6.5)
+    drawing = canvas.figure(max(height, 2.0), canvas.WIDTH if width > 4 else 6.0)
+    panel = drawing.subplots()
+    scale = ScalarMappable(Normalize(0, sizes.max() or 1), _BLUES)
+    edges = (np.arange(width + 1) - 0.5, np.arange(len(readings) + 1) - 0.5)
+    fine = max(sizes.shape) > 30
+    panel.pcolormesh(
+        *edges,
+        np.ma.masked_equal(sizes, 0),
+        cmap=_BLUES,
+        norm=scale.norm,
+        edgecolors="none" if fine else "white",
+        rasterized=fine,
+    )
+    dot = float(np.clip(150 / max(sizes.shape), 1.5, 6))
+    panel.plot(*np.reshape(own, (-1, 2)).T, "o", color="white", mec=INK, mew=dot / 8, ms=dot)
+    _qubit_axis(panel, qubits)
+    step = math.ceil(len(readings) / 25)
+    panel.set_yticks(range(0, len(readings), step), [literal(r.label) for r in readings[::step]])
+    panel.set_ylim(len(readings) - 0.5, -0.5)
+    _colour_bar(drawing, scale, panel, "relative correction")
+    return drawing
+
+
+def _colour_bar(drawing: Figure, scale: ScalarMappable, panel: Any, name: str) -> None:
+    bar = drawing.colorbar(scale, ax=panel, pad=0.02, aspect=4 * drawing.get_figheight() + 4)
+    bar.set_label(name, fontsize=9)
+    bar.ax.tick_params(labelsize=8)
+    bar.ax.yaxis.get_major_formatter().set_useOffset(False)  # type: ignore[attr-defined]
+    bar.ax.spines[:].set_visible(False)
+
+
+class _Box(NamedTuple):
+    column: int
+    name: str
+    qubits: tuple[int, ...]
+
+
+def shown_wires(example: QuantumCircuit) -> range:
+    """The qubits to draw: all, or those around the first measurement inside the denoiser."""
+    width = example.num_qubits
+    inner = [item for item in example.data if item.name.startswith("measure")][:-width]
+    centre = example.find_bit(inner[0].qubits[0]).index if inner else 0
+    first = max(min(centre - MOST_WIRES // 2, width - MOST_WIRES), 0)
+    return range(first, min(first + MOST_WIRES, width))
+
+
+def _stretches(example: QuantumCircuit, wires: range) -> list[list[_Box]]:
+    """The gates on `wires` between one barrier and the next, each in the first free column."""
+    stretches: list[list[_Box]] = [[]]
+    free = dict.fromkeys(wires, 0)
+    for item in example.data:
+        qubits = tuple(example.find_bit(qubit).index for qubit in item.qubits)
+        crossed = [wire for wire in wires if min(qubits) <= wire <= max(qubits)]
+        if item.name == "barrier":
+            stretches.append([])
+            free = dict.fromkeys(wires, 0)
+        elif item.name != "delay" and any(qubit in wires for qubit in qubits):
+            column = max(free[wire] for wire in crossed)
+            free.update(dict.fromkeys(crossed, column + 1))
+            stretches[-1].append(_Box(column, item.name, qubits))
+    return [stretches[0], *(stretch for stretch in stretches[1:] if stretch)]
+
+
+def circuit(example: QuantumCircuit, qubits: Sequence[int]) -> Figure:
+    """The user's circuit as one block, and after it gate by gate what was added."""
+    wires = shown_wires(example)
+    _, *added = _stretches(example, wires)
+    lengths = [1 + max(box.column for box in stretch) for stretch in added]
+    left_out = False
+    while sum(lengths) > _MOST_COLUMNS and len(added) > 2:
+        del added[-2], lengths[-2]
+        left_out = True
+    span = 4.2 + sum(lengths) + 0.4 * len(added) + 3.4 * left_out
+    cell = min(0.36, 12.5 / span)
+    drawing = canvas.figure(cell * len(wires) + 0.2, cell * span + 0.6)
+    panel = drawing.subplots()
+    panel.hlines(wires, 0, span - 1, color=GREY, lw=0.8, zorder=0)
+    _block(panel, 0.4, wires, "circuit", cell)
+    start = 4.2
+    for index, (stretch, length) in enumerate(zip(added, lengths, strict=True)):
+        if left_out and index == len(added) - 1:
+            _block(panel, start - 0.3, wires, "…", cell)
+            start += 3.4
+        panel.vlines(start - 0.7, wires[0] - 0.5, wires[-1] + 0.5, color=GREY, lw=0.6, ls=":")
+        for box in stretch:
+            _gate(panel, start + box.column, box, wires, cell)
+        start += length + 0.4
+    panel.set_yticks(wires, [str(qubits[wire]) for wire in wires])
+    panel.set(xticks=[], xlim=(0, span - 0.6), ylim=(wires[-1] + 0.6, wires[0] - 0.6))
+    panel.tick_params(length=0, labelsize=25 * cell)
+    panel.spines[:].set_visible(False)
+    return drawing
+
+
+def _block(panel: Any, left: float, wires: range, text: str, cell: float) -> None:
+    panel.add_patch(Rectangle((left, wires[0] - 0.4), 2.7, len(wires) - 0.2, fc="#e6e9ec", ec=GREY))
+    middle = (wires[0] + wires[-1]) / 2
+    panel.text(left + 1.35, middle, text, ha="center", va="center", fontsize=28 * cell, color=INK)
+
+
+def _gate(panel: Any, x: float, box: _Box, wires: range, cell: float) -> None:
+    name = box.name.removesuffix("_2")
+    text = {"measure": "M", "reset": "|0>", "if_else": "if", "unitary": "U"}.get(name, name)
+    pair, classical = len(box.qubits) == 2, name in ("measure", "reset", "if_else")
+    face, ink = (BLUE, "white") if pair else (ORANGE, "white") if classical else (PALE_BLUE, INK)
+    if pair:
+        ends = np.clip(box.qubits, wires[0] - 0.6, wires[-1] + 0.6)
+        panel.plot([x, x], ends, color=BLUE, lw=1.4, zorder=1)
+    for qubit in (qubit for qubit in box.qubits if qubit in wires):
+        panel.add_patch(Rectangle((x - 0.42, qubit - 0.36), 0.84, 0.72, fc=face, lw=0, zorder=2))
+        panel.text(x, qubit, text[:3], ha="center", va="center", fontsize=23 * cell, color=ink)

@@ -1,0 +1,117 @@
+"""The report of a run: one HTML page that needs no other file, no script and no network."""
+
+from __future__ import annotations
+
+import base64
+from collections.abc import Sequence
+from dataclasses import replace
+from importlib import resources
+from typing import Any
+
+import jinja2
+from matplotlib.figure import Figure
+
+from pec_denoiser.api import display
+from pec_denoiser.api.recipe import Recipe
+from pec_denoiser.api.record import Record
+from pec_denoiser.denoiser.table import Table, table_of
+from pec_denoiser.estimation.histogram import Histogram
+from pec_denoiser.model.observables import Observable
+from pec_denoiser.model.paulis import PauliSum
+from pec_denoiser.progress import tracked
+from pec_denoiser.report import canvas, diagrams, plots
+from pec_denoiser.report.convergence import by_shots
+from pec_denoiser.report.ideal import with_ideal
+
+_MOST_PANELS = 4
+
+
+def page(record: Record, *, ideal: bool = False) -> str:
+    """The report, from the stored counts. With `ideal`, exact values are computed and shown."""
+    recipe, counts = record.recipe, list(record.counts())
+    table, plan, example = table_of(record.denoiser), record.plan, record.example_circuit
+    result = recipe.estimate(counts).to_dict()
+    if ideal:
+        (circuit,) = record.directory.read_circuits("circuit.qpy.gz")
+        observables = [
+            Observable(label, PauliSum.from_dict(terms, width))
+            for label, width, terms in record.manifest.observables
+        ]
+        result = with_ideal(result, circuit, observables)
+    qubits = table.fitted_for.qubits
+    drawings = {
+        "values": plots.values(result),
+        "convergence": _convergence(recipe, counts, result["observables"]),
+        "history": _history(table),
+        "denoiser": _denoiser(recipe, table),
+        "circuit": None if example is None else diagrams.circuit(example, qubits),
+        "forecast": plots.forecast(plan) if plan["shots"] else None,
+    }
+    images = {
+        name: _image(drawing)
+        for name, drawing in tracked(drawings.items(), "Drawing", len(drawings))
+        if drawing is not None
+    }
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters |= {name: getattr(display, name) for name in ("whole", "factor", "counted")}
+    template = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
+    experiment = recipe.experiment
+    bare = sum(s.shots for s in experiment.settings if experiment.group_of(s).colours is None)
+    return environment.from_string(template).render(
+        name=record.directory.path.name,
+        created=record.manifest.created[:19].replace("T", " "),
+        result=result,
+        values=display.result_grid(result),
+        methods=display.methods_grid(plan),
+        plan=plan,
+        table=table,
+        images=images,
+        raw_shots=bare,
+        example=None if example is None else dict(example.count_ops()),
+        wires=0 if example is None else len(diagrams.shown_wires(example)),
+        most_layers=diagrams.MOST_LAYERS,
+        most_panels=_MOST_PANELS,
+        versions=record.versions,
+        options=record.manifest.options,
+        remote=record.remote,
+        job=record.job_text,
+    )
+
+
+def _convergence(
+    recipe: Recipe, counts: list[tuple[int, Histogram]], rows: Sequence[dict[str, Any]]
+) -> Figure | None:
+    """For a few observables, taken evenly from first to last."""
+    varying = [k for k, reading in enumerate(recipe.readings) if len(reading.wanted)]
+    if not varying:
+        return None
+    last = _MOST_PANELS - 1
+    chosen = sorted({varying[round(k * (len(varying) - 1) / last)] for k in range(last + 1)})
+    results = by_shots(replace(recipe, readings=[recipe.readings[k] for k in chosen]), counts)
+    return plots.convergence(results, [rows[k].get("ideal") for k in chosen])
+
+
+def _history(table: Table) -> Figure | None:
+    if not table.history:
+        return None
+    name = "ε on the fit's probes" if table.objective == "frobenius" else "bias² + variance"
+    return plots.history(table.history, name, "recorded step of the fit")
+
+
+def _denoiser(recipe: Recipe, table: Table) -> Figure | None:
+    qubits = table.fitted_for.qubits
+    if table.method == "folded":
+        return diagrams.windows(recipe.readings, qubits)
+    if table.walls and table.walls[0].half_layers:
+        return diagrams.wall(table.walls[0], qubits)
+    return None
+
+
+def _image(drawing: Figure) -> dict[str, Any]:
+    data = base64.b64encode(canvas.rendered(drawing, "svg")).decode()
+    return {
+        "source": f"data:image/svg+xml;base64,{data}",
+        "width": round(96 * drawing.get_figwidth()),
+    }
