@@ -95,12 +95,22 @@ class _WhileInUse:
                 self._stack.close()
 
 
-#: BLAS rounds differently with each number of threads, and an optimiser magnifies the last bit.
-one_blas_thread = _WhileInUse(lambda: threadpool_limits(1, user_api="blas"))
+_process_limit = _WhileInUse(lambda: threadpool_limits(1, user_api="blas"))
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """BLAS rounds differently with each number of threads, and an optimiser magnifies the last bit.
+
+    Some libraries have one limit for the process, which must outlast every task that overlaps this
+    one, and others a limit for each thread.
+    """
+    with _process_limit, threadpool_limits(1, user_api="blas"):
+        yield
 
 
 def _run(function: Callable[[A], R], argument: A) -> R:
-    with one_blas_thread:
+    with one_blas_thread():
         return function(argument)
 
 
@@ -199,10 +209,8 @@ class _Cluster:
         return self.client.submit(function, *given, key=key, priority=-rank)
 
     def _finished(self, future: Any) -> bool:
-        from distributed import wait
-
         try:
-            wait(future, timeout=_POLL_SECONDS)
+            future.exception(timeout=_POLL_SECONDS)  # Waits, and returns a task's error unraised.
         except TimeoutError:
             return False
         return True

@@ -59,7 +59,7 @@ def distance(blocks: Sequence[Block], width: int, bond_dimension: int) -> tuple[
     _require_reversible(blocks)
     supports = [block.qubits for block in blocks]
     at = line.placed(supports, line.places_on_line(supports, width))
-    with one_blas_thread:
+    with one_blas_thread():
         noise = _noise(blocks, at, width, bond_dimension)
         epsilon = max(1 - 2 * noise.trace() + noise.squared_norm(), 0.0)
     if noise.discarded > max(_TRUSTED * epsilon, _ROUNDING):
@@ -129,7 +129,7 @@ class TensorFrobenius:
         for length, at, channels in _chains(blocks, bonds, width):
             # A layout that is too dear even at bond dimension 1 is refused before the long part.
             _affordable(Trace(MPO([], length, 1).arrays(), channels, twice=True), length)
-            with one_blas_thread:
+            with one_blas_thread():
                 noise = _noise(blocks, at, length, bond_dimension)
                 square = _square(blocks, at, length, bond_dimension)
             self._floor = max(self._floor, noise.discarded)
