@@ -113,6 +113,19 @@ def methods_grid(plan: Mapping[str, Any]) -> Grid:
     return Grid(["method", "γ", "std", "bias", "total error", "guaranteed shots", "circuits"], rows)
 
 
+def device_lines(plan: Mapping[str, Any]) -> list[str]:
+    """What a plan costs at IBM; nothing for other backends."""
+    device = plan.get("device")
+    if not device:
+        return []
+    cap = device["max_qpu_seconds"]
+    return [
+        ("On the device this is " if device["remote"] else "On the real device this would be ")
+        + f"{counted(device['jobs'], 'job')} and about {whole(device['qpu_seconds'])} s of QPU time"
+        + (f", of {cap:g} s allowed." if cap else ".")
+    ]
+
+
 def _plan_page(plan: Mapping[str, Any]) -> Page:
     rows = [
         [
@@ -127,6 +140,7 @@ def _plan_page(plan: Mapping[str, Any]) -> Page:
     return [
         f"Method: {plan['description']}. {counted(plan['shots'], 'shot')} in "
         f"{counted(plan['circuits'], 'circuit')} on {printable(plan['backend'])}.",
+        *device_lines(plan),
         f"With {100 * plan['confidence']:.10g}% confidence, "
         f"{'every' if several else 'the'} statistical error stays within {plan['tolerance']:.3g}.",
         Grid(["observable", "γ", "std", "bias", "guaranteed shots", "expected shots"], rows),

@@ -79,7 +79,7 @@ class BackendSection(Section):
     account: Name | None = None
     layout: list[Whole] | None = None
     route: Name | None = None
-    mode: Annotated[Literal["job", "batch", "session"], Lowered] | None = None
+    mode: Annotated[Literal["job", "batch"], Lowered] | None = None
     max_qpu_seconds: Annotated[Number, Field(gt=0)] | None = None
 
     @model_validator(mode="after")

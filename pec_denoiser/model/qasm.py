@@ -334,7 +334,8 @@ def _syntax_fault(error: Exception, complaints: str) -> Fault:
     cause = error.__cause__
     token = getattr(cause.args[0], "offendingToken", None) if cause and cause.args else None
     if token is not None:
-        return Fault(token.line, f"'{token.text:.40}' is not expected here. Is a ';' missing?")
+        advice = "Look for a missing ';' before it, or a reserved word used as a name."
+        return Fault(token.line, f"'{token.text:.40}' is not expected here. {advice}")
     if complaints and not str(error):
         return _fault(ValueError(complaints), r"line (\d+):\d+ (.*)")
     return _fault(error, r"L(\d+):C\d+: (.*)")

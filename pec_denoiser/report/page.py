@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from importlib import resources
@@ -15,6 +16,7 @@ from pec_denoiser.api import display
 from pec_denoiser.api.recipe import Recipe
 from pec_denoiser.api.record import Record
 from pec_denoiser.denoiser.table import Table, table_of
+from pec_denoiser.errors import MitigationWarning
 from pec_denoiser.estimation.histogram import Histogram
 from pec_denoiser.model.observables import Observable
 from pec_denoiser.model.paulis import PauliSum
@@ -31,7 +33,10 @@ def page(record: Record, *, ideal: bool = False) -> str:
     recipe, counts = record.recipe, list(record.counts())
     table, plan, example = table_of(record.denoiser), record.plan, record.example_circuit
     result = recipe.estimate(counts).to_dict()
-    if ideal:
+    if ideal and not record.directory.has("circuit.qpy.gz"):
+        message = "No ideal values are shown, because this run does not hold its circuit."
+        warnings.warn(message, MitigationWarning, stacklevel=2)
+    elif ideal:
         (circuit,) = record.directory.read_circuits("circuit.qpy.gz")
         observables = [
             Observable(label, PauliSum.from_dict(terms, width))
@@ -53,30 +58,35 @@ def page(record: Record, *, ideal: bool = False) -> str:
         if drawing is not None
     }
     environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        autoescape=True, undefined=jinja2.StrictUndefined, lstrip_blocks=True
     )
     environment.filters |= {name: getattr(display, name) for name in ("whole", "factor", "counted")}
     template = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     experiment = recipe.experiment
     bare = sum(s.shots for s in experiment.settings if experiment.group_of(s).colours is None)
-    return environment.from_string(template).render(
-        name=record.directory.path.name,
-        created=record.manifest.created[:19].replace("T", " "),
-        result=result,
-        values=display.result_grid(result),
-        methods=display.methods_grid(plan),
-        plan=plan,
-        table=table,
-        images=images,
-        raw_shots=bare,
-        example=None if example is None else dict(example.count_ops()),
-        wires=0 if example is None else len(diagrams.shown_wires(example)),
-        most_layers=diagrams.MOST_LAYERS,
-        most_panels=_MOST_PANELS,
-        versions=record.versions,
-        options=record.manifest.options,
-        remote=record.remote,
-        job=record.job_text,
+    return (
+        environment.from_string(template)
+        .render(
+            name=record.directory.path.name,
+            created=record.manifest.created[:19].replace("T", " "),
+            result=result,
+            values=display.result_grid(result),
+            methods=display.methods_grid(plan),
+            plan=plan,
+            table=table,
+            images=images,
+            raw_shots=bare,
+            device_lines=display.device_lines(plan),
+            example=None if example is None else dict(example.count_ops()),
+            wires=0 if example is None else len(diagrams.shown_wires(example)),
+            most_layers=diagrams.MOST_LAYERS,
+            most_panels=_MOST_PANELS,
+            versions=record.versions,
+            options=record.manifest.options,
+            remote=record.remote,
+            job=record.job_text,
+        )
+        .lstrip()
     )
 
 
