@@ -1,0 +1,89 @@
+"""Choosing a method's setting on pilot cases, and measuring its error on the others."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks.comparison.tasks import Case
+
+_RESAMPLES = 2000
+
+
+class Effort(NamedTuple):
+    """How much work a comparison does.
+
+    Attributes:
+        cases: the runs that an error is measured on.
+        pilots: the runs of each round of `select`.
+        stride: the peers try every `stride`-th of their settings that need preparing.
+        pna_terms: PNA's `max_err_terms` and `max_obs_terms`.
+    """
+
+    cases: int
+    pilots: tuple[int, ...]
+    stride: int
+    pna_terms: tuple[int, int]
+    shots: int = 100_000
+
+
+class Estimate(NamedTuple):
+    value: float
+    shots: int
+
+
+class Candidate(NamedTuple):
+    """A method with one setting, and the processor time that preparing it took."""
+
+    setting: str
+    seconds: float
+    run: Callable[[Case], Estimate]
+
+
+def processor_time() -> float:
+    """Seconds used by this process and by the children that it has waited for."""
+    return sum(os.times()[:4])
+
+
+def errors_of(candidate: Candidate, cases: Sequence[Case]) -> tuple[np.ndarray, int]:
+    """The error in each case, and the most shots that any case took."""
+    found = [candidate.run(case) for case in cases]
+    errors = [estimate.value - case.ideal for estimate, case in zip(found, cases, strict=True)]
+    return np.array(errors), max(estimate.shots for estimate in found)
+
+
+def select(
+    candidates: Sequence[Candidate], pilots: Sequence[Case], rounds: Sequence[int]
+) -> Candidate:
+    """The candidate with the least error on the pilots. A quarter, or three, survive each round."""
+    totals, start = dict.fromkeys(candidates, 0.0), 0
+    for size in rounds:
+        if len(totals) == 1:
+            break
+        for candidate in totals:
+            errors, _ = errors_of(candidate, pilots[start : start + size])
+            totals[candidate] += float(np.sum(np.where(np.isnan(errors), np.inf, errors) ** 2))
+        ranked = sorted(totals.items(), key=lambda item: item[1])
+        totals, start = dict(ranked[: max(3, math.ceil(len(ranked) / 4))]), start + size
+    return next(iter(totals))
+
+
+def _resampled(errors: Sequence[float]) -> np.ndarray:
+    """Bootstrap copies of the root mean square. Lists of one length are resampled alike."""
+    picks = np.random.default_rng(0).integers(len(errors), size=(_RESAMPLES, len(errors)))
+    return np.sqrt(np.mean(np.square(errors)[picks], axis=1))
+
+
+def rms(errors: Sequence[float]) -> tuple[float, float]:
+    """The root mean square and its standard error."""
+    return float(np.sqrt(np.mean(np.square(errors)))), float(_resampled(errors).std())
+
+
+def ratio(errors: Sequence[float], others: Sequence[float]) -> tuple[float, float]:
+    """The ratio of two root-mean-square errors on the same cases, and its standard error."""
+    spread = float(np.std(_resampled(errors) / _resampled(others)))
+    return rms(errors)[0] / rms(others)[0], spread
