@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,9 +17,10 @@ from pec_denoiser.api.choice import choose
 from pec_denoiser.api.options import DEFAULT_SHOTS, Options
 from pec_denoiser.api.problem import Problem, pose
 from pec_denoiser.denoiser.ansatz import Brickwall
+from pec_denoiser.denoiser.provenance import check_match
 from pec_denoiser.denoiser.table import Denoiser, table_of
 from pec_denoiser.engine import require_memory
-from pec_denoiser.errors import InputError, MitigationWarning, suggestion
+from pec_denoiser.errors import InputError, suggestion
 from pec_denoiser.model.device import Backend
 
 QUANTITIES = ("epsilon", "czz", "otoc", "domain-wall", "observables", "entropy", "spectrum")
@@ -75,18 +75,21 @@ def compare(
     fitted for the channel as a whole.
     """
     check_request(quantities, stack)
-    checked, backend = Options.read(options), Backend(backend)
+    checked = Options.read(options)
+    backend = backend if isinstance(backend, Backend) else Backend(backend)
     if checked.denoiser is None and checked.method == "auto":
         objective = checked.objective or "frobenius"
         checked = checked.model_copy(update={"method": "sampled", "objective": objective})
     problem = pose(circuit, observables, backend, checked)
-    method = checked.denoiser.method if checked.denoiser else checked.method
+    given = checked.denoiser
+    notes = check_match(table_of(given).fitted_for, problem.compiled) if given else []
+    method = given.method if given else checked.method
     if quantities is None:
         usual = ("observables",) if method == "folded" else _USUAL
         quantities = [name for name in usual if name != "observables" or problem.observables]
         quantities = [name for name in quantities if name in _possible(circuit)]
     _require(quantities, problem, method, stack)
-    denoiser = None if method == "none" else checked.denoiser or _fit(problem, seed, warm)
+    denoiser = None if method == "none" else given or _fit(problem, seed, warm)
 
     rows: list[Row] = []
     spectra: dict[str, np.ndarray] = {}
@@ -100,37 +103,32 @@ def compare(
             return [ideal, noisy, None]
         return [ideal, noisy, function(backend=backend, denoiser=denoiser, **common, **extra)]
 
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", MitigationWarning)
-        for name in dict.fromkeys(quantities):
-            if name == "epsilon":
-                measure = partial(analysis.epsilon, circuit, backend, exact=exact, **common)
-                noisy, error = measure()
-                after = measure(denoiser=denoiser) if denoiser else (None, None)
-                rows.append(Row(name, 0.0, noisy, after[0], error, after[1]))
-            elif name == "observables":
-                found = each(partial(analysis.expectation, circuit, observables))
-                columns: list[Any] = [
-                    [None] * len(found[0]) if v is None else v.tolist() for v in found
-                ]
-                rows += [Row(*cells) for cells in zip(problem.labels, *columns, strict=True)]
-            elif name == "spectrum":
-                found = each(partial(analysis.spectrum, circuit))
-                kinds = zip(("ideal", "noisy", "denoised"), found, strict=True)
-                spectra = {kind: values for kind, values in kinds if values is not None}
-                if denoiser and stack == 1 and len(table_of(denoiser).walls) == 1:
-                    spectra["denoiser"] = analysis.spectrum(
-                        circuit, backend, denoiser=denoiser, denoiser_only=True, **common
-                    )
-                moduli: list[Any] = [None if v is None else float(np.abs(v).mean()) for v in found]
-                rows.append(Row("mean |eigenvalue|", *moduli))
-            else:
-                extra = (
-                    _way_back(circuit, backend, problem, denoiser, seed) if name == "otoc" else {}
+    for name in dict.fromkeys(quantities):
+        if name == "epsilon":
+            measure = partial(analysis.epsilon, circuit, backend, exact=exact, **common)
+            noisy, error = measure()
+            after = measure(denoiser=denoiser) if denoiser else (None, None)
+            rows.append(Row(name, 0.0, noisy, after[0], error, after[1]))
+        elif name == "observables":
+            found = each(partial(analysis.expectation, circuit, observables))
+            columns: list[Any] = [
+                [None] * len(found[0]) if v is None else v.tolist() for v in found
+            ]
+            rows += [Row(*cells) for cells in zip(problem.labels, *columns, strict=True)]
+        elif name == "spectrum":
+            found = each(partial(analysis.spectrum, circuit))
+            kinds = zip(("ideal", "noisy", "denoised"), found, strict=True)
+            spectra = {kind: values for kind, values in kinds if values is not None}
+            if denoiser and stack == 1 and len(table_of(denoiser).walls) == 1:
+                spectra["denoiser"] = analysis.spectrum(
+                    circuit, backend, denoiser=denoiser, denoiser_only=True, **common
                 )
-                rows.append(Row(name, *each(partial(_NUMBERS[name], circuit), **extra)))
-    notes = [str(w.message) for w in caught if issubclass(w.category, MitigationWarning)]
-    return Comparison(rows, denoiser, spectra, list(dict.fromkeys(notes)))
+            moduli: list[Any] = [None if v is None else float(np.abs(v).mean()) for v in found]
+            rows.append(Row("mean |eigenvalue|", *moduli))
+        else:
+            extra = _way_back(circuit, backend, problem, denoiser, seed) if name == "otoc" else {}
+            rows.append(Row(name, *each(partial(_NUMBERS[name], circuit), **extra)))
+    return Comparison(rows, denoiser, spectra, notes)
 
 
 _NUMBERS: dict[str, Callable[..., Any]] = {

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from pec_denoiser.cli.terminal import JobFile, Json, print_json, stdout
-from pec_denoiser.errors import InputError, MitigationWarning
+from pec_denoiser.errors import InputError
 
 commands = typer.Typer()
 
@@ -28,9 +27,6 @@ def analyse(
     table: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A denoiser to use in place of a new fit.")
     ] = None,
-    moved: Annotated[
-        bool, typer.Option("--transfer", help="Move the table from the shorter chain it is for.")
-    ] = False,
     stack: Annotated[int, typer.Option(help="How many times the denoised block is applied.")] = 1,
     exact: Annotated[
         bool, typer.Option("--exact", help="Take the whole trace for ε above 6 qubits too.")
@@ -42,24 +38,17 @@ def analyse(
 ) -> None:
     """Compare the ideal, the noisy and the denoised circuit exactly. No shot is run."""
     from pec_denoiser.api.comparison import compare
-    from pec_denoiser.api.reuse import transfer
     from pec_denoiser.cli.job import Job
     from pec_denoiser.denoiser.table import Denoiser
     from pec_denoiser.report import analysis_output
     from pec_denoiser.tasks import using
 
     job = Job.load(job_file)
-    options = dict(job.options)
+    options = job.offline_options
     if plot is not None and plot.suffix.lower() != ".png":
         raise InputError(f"The plot is a PNG file. End its name in .png, unlike {plot}.")
     if table is not None:
         options["denoiser"] = Denoiser.load(table)
-    if moved:
-        if options.get("denoiser") is None:
-            raise InputError("--transfer moves a table. Name one with --table, or in [denoiser].")
-        options["denoiser"] = transfer(
-            options["denoiser"], job.circuit, job.backend, layout=options.get("layout")
-        )
     with using(options.pop("cluster", None)):
         found = compare(
             job.circuit,
@@ -70,8 +59,6 @@ def analyse(
             stack=stack,
             exact=exact or None,
         )
-    for message in found.warnings:
-        warnings.warn(message, MitigationWarning, stacklevel=1)
     if as_json:
         print_json(analysis_output.to_dict(found, stack))
     else:

@@ -7,6 +7,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+from qiskit import QuantumCircuit
+
 from pec_denoiser import __version__
 from pec_denoiser.api.comparison import check_request
 from pec_denoiser.api.options import Options
@@ -19,6 +22,7 @@ from pec_denoiser.denoiser.table import table_of
 from pec_denoiser.errors import InputError, MitigationWarning
 from pec_denoiser.model.device import Backend
 from pec_denoiser.model.observables import read_observables
+from pec_denoiser.model.source import read_steps
 from pec_denoiser.tasks import run_tasks, using
 
 
@@ -31,18 +35,19 @@ class Swept(NamedTuple):
     failures: list[str]
 
 
-def sweep(grid: Grid, folder: Path, out: Path, cluster: Any = None) -> Swept:
+def sweep(grid: Grid, folder: Path, out: Path) -> Swept:
     """Compute the points that `out` lacks. `folder` is what the job's paths are relative to."""
     points: dict[Place, Point] = {}
     sources: dict[Place, list[Any]] = {}
     backends: dict[str, Backend] = {}
+    cluster = None
     for place in grid.places:
         try:
             job = Job(grid.content(place), folder)
             name = digest(job.content.get("backend"))
             if name not in backends:
                 backends[name] = Backend(job.backend)
-            cluster = job.options.get("cluster") if cluster is None else cluster
+            cluster = job.options.get("cluster")
             points[place] = _point(grid, place, job, backends[name])
         except InputError as error:
             raise InputError(f"At {_where(grid, place)}: {error}") from error
@@ -90,7 +95,7 @@ def sweep(grid: Grid, folder: Path, out: Path, cluster: Any = None) -> Swept:
 
 def _point(grid: Grid, place: Place, job: Job, backend: Backend) -> Point:
     """A point without its seed and warm start, checked as far as that is cheap."""
-    options = {key: value for key, value in job.options.items() if key != "cluster"}
+    options = {key: value for key, value in job.offline_options.items() if key != "cluster"}
     checked, stack = Options.read(options), grid.values(place).get("stack", 1)
     if job.observables is None and (grid.task in ("plan", "run") or checked.method == "folded"):
         raise InputError('The job has no observables. List them in [estimate], such as ["Z0"].')
@@ -117,11 +122,21 @@ def _source(job: Job, point: Point, backend: Backend) -> list[Any]:
     content = {
         name: {k: v for k, v in part.items() if k != "cluster"} if isinstance(part, dict) else part
         for name, part in job.content.items()
-        if name != "cluster"
+        if name != "report"
     }
     calibrated = getattr(backend.properties, "last_update_date", None)
-    files = list(file_digests(content, job.folder))
+    # An OpenQASM file may include others, so the gates that were read count as well.
+    files = [file_digests(job), job.spec.circuit.file and _gates(point.circuit)]
     return [content, files, calibrated, point.task, point.fit_seed, point.stack, point.quantities]
+
+
+def _gates(circuit: QuantumCircuit) -> str:
+    return digest(
+        [
+            (s.name, s.qubits, [np.ravel(p).tolist() for p in s.operation.params])
+            for s in read_steps(circuit)
+        ]
+    )
 
 
 def _seeded(point: Point, grid: Grid, place: Place, fallback: int) -> Point:

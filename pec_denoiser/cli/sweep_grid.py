@@ -114,13 +114,19 @@ def _dotted(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]
     """TOML nests an unquoted `circuit.time`; this undoes it."""
     for key, value in table.items():
         if isinstance(value, dict):
-            yield from _dotted(value, f"{prefix}{key}.")
+            yield from _dotted(value, f"{prefix}{_key(key)}.")
         else:
-            yield prefix + key, value
+            yield prefix + _key(key), value
+
+
+def _key(text: str) -> str:
+    """Spelled as a job's own keys are once it is read."""
+    return text.strip().lower().replace("-", "_")
 
 
 def _assignment(text: str) -> tuple[str, list[Any]]:
     key, equals, rest = (part.strip() for part in text.partition("="))
+    key = _key(key)
     if not (key and equals and rest):
         raise InputError(f"Cannot read --set '{text}'. Write it like circuit.time=0.5,1,2.")
     if key in ("task", "warm", "quantities"):
@@ -158,7 +164,7 @@ def _check(axes: dict[str, Any]) -> None:
         if not isinstance(values, list) or not values:
             raise InputError(f"'{key}' in [sweep] is {values!r}. Give a list of its values.")
         if key.split(".")[-1] == "cluster":
-            raise InputError("The cluster changes no result and cannot be swept. Use --cluster.")
+            raise InputError("The cluster changes no result and cannot be swept. Set it once.")
     count = math.prod(map(len, axes.values()))
     if count > MAX_POINTS:
         raise InputError(f"The grid has {count:,} points, over {MAX_POINTS:,}. Split the sweep.")

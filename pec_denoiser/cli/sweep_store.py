@@ -8,10 +8,10 @@ from __future__ import annotations
 import hashlib
 import json
 import secrets
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from pec_denoiser.cli.job import Job
 from pec_denoiser.cli.sweep_points import Outcome
 from pec_denoiser.denoiser.table import Denoiser
 from pec_denoiser.errors import InputError
@@ -26,17 +26,10 @@ def digest(content: Any) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:20]
 
 
-def file_digests(content: Any, folder: Path) -> Iterator[str]:
-    """A digest of each file that a job's content names."""
-    if isinstance(content, dict):
-        for key in sorted(content):
-            yield from file_digests(content[key], folder)
-    elif isinstance(content, str):
-        try:
-            if (folder / content).is_file():
-                yield hashlib.sha256((folder / content).read_bytes()).hexdigest()
-        except (OSError, ValueError):
-            return
+def file_digests(job: Job) -> list[str]:
+    """A digest of each file that a job names."""
+    names = (job.spec.circuit.file, job.spec.denoiser.table, job.spec.estimate.hamiltonian)
+    return [hashlib.sha256(job.path(name).read_bytes()).hexdigest() for name in names if name]
 
 
 class Store:

@@ -7,14 +7,10 @@ from typing import Annotated
 
 import typer
 
-from pec_denoiser.cli.terminal import JobFile, Json, print_json, stdout
-from pec_denoiser.errors import InputError
+from pec_denoiser.cli.terminal import JobFile, Json, print_json, print_text
+from pec_denoiser.errors import InputError, suggestion
 
 commands = typer.Typer()
-
-Cluster = Annotated[
-    str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to do the work on.")
-]
 
 
 @commands.command()
@@ -32,7 +28,6 @@ def sweep(
         list[str] | None, typer.Option("--quantity", help="What to analyse; may be repeated.")
     ] = None,
     cold: Annotated[bool, typer.Option("--cold", help="Start every fit afresh.")] = False,
-    cluster: Cluster = None,
     as_json: Json = False,
 ) -> None:
     """Fit, plan, run or analyse a job over a grid of values, into a CSV file and plots."""
@@ -45,7 +40,7 @@ def sweep(
     job = Job.load(job_file)
     settings = {"task": task, "warm": False if cold else None, "quantities": quantities or None}
     grid = Grid.read(job.content, assignments or [], settings)
-    swept = sweep_driver.sweep(grid, job.folder, out, cluster)
+    swept = sweep_driver.sweep(grid, job.folder, out)
     table = out / "sweep.csv"
     write_csv(table, swept.rows)
     plots = write_plots(out / "plots", grid.task, grid.axes, swept.rows)
@@ -59,4 +54,27 @@ def sweep(
         print_json(files | {"computed": swept.computed, "reused": swept.reused, "rows": swept.rows})
     else:
         lines = [f"Points: {swept.computed} computed, {swept.reused} reused.", table, *plots]
-        stdout().print(*lines, sep="\n", soft_wrap=True)
+        print_text("\n".join(map(str, lines)))
+
+
+@commands.command()
+def figures(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write, and to resume from.")],
+    size: Annotated[
+        str, typer.Option(help="quick, which takes minutes, or paper, which takes many hours.")
+    ] = "quick",
+    only: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="One figure, such as stacking; may be repeated."),
+    ] = None,
+) -> None:
+    """Compute and draw the figures of arXiv:2302.05457 and its supplement."""
+    from pec_denoiser.report.paper_sizes import SIZES
+
+    if size not in SIZES:
+        raise InputError(f"There is no size '{size}'. {suggestion(size, SIZES)}")
+
+    from pec_denoiser.report.paper_figures import draw
+
+    for path in draw(out, SIZES[size], only or ()):
+        print_text(str(path))

@@ -1,0 +1,102 @@
+"""Chains that repeat with a period of two qubits, and their shorter twins."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from pec_denoiser.analysis.distance import Distance, distance
+from pec_denoiser.errors import InputError
+from pec_denoiser.model.blocks import Block
+from pec_denoiser.model.steps import Step
+
+Item = TypeVar("Item", Step, Block)
+#: The widest twin that is simulated.
+TWIN_QUBITS = 10
+
+
+def bond_start(bond: Sequence[int], width: int) -> int:
+    """The qubit from which a bond leads on along the chain."""
+    for first, second in (bond, bond[::-1]):
+        if (first + 1) % width == second:
+            return first
+    raise InputError(
+        f"Qubits {bond[0]} and {bond[1]} are coupled but are no neighbours. Only a chain whose "
+        "qubits are numbered in order can take a transferred table; fit this circuit itself."
+    )
+
+
+def shortened(
+    items: Sequence[Item], width: int, short: int, matrix: Callable[[Item], np.ndarray]
+) -> list[Item] | None:
+    """`items` without the qubits before the last, or None unless those only repeat the pattern."""
+    depths = [0] * width
+    kept = []
+    for item in items:
+        start, single = item.qubits[0], len(item.qubits) == 1
+        if not single:
+            start = bond_start(item.qubits, width)
+            depth = 1 + max(depths[qubit] for qubit in item.qubits)
+            depths[item.qubits[0]] = depths[item.qubits[1]] = depth
+        if start < short - 1 or start == width - 1:
+            qubits = tuple(min(qubit, short - 1) for qubit in item.qubits)
+            kept.append(((depths[start], single), item._replace(qubits=qubits)))
+    # Two wires have become one. Their gates interleave as written, or else layer by layer.
+    for order in (kept, sorted(kept, key=lambda pair: pair[0])):
+        candidate = [item for _, item in order]
+        if alike(items, width, candidate, short, matrix):
+            return candidate
+    return None
+
+
+def alike(
+    long: Sequence[Item],
+    width: int,
+    brief: Sequence[Item],
+    short: int,
+    matrix: Callable[[Item], np.ndarray],
+) -> bool:
+    """Whether each qubit of the long chain goes through what its twin in the short one does."""
+
+    def wires(items: Sequence[Item], size: int) -> list[np.ndarray]:
+        found = [[np.zeros(0)] for _ in range(size)]
+        for item in items:
+            entries = matrix(item).ravel()
+            for qubit in item.qubits:
+                found[qubit] += [(np.array(item.qubits) - qubit + 1) % size, entries]
+        return [np.concatenate(wire) for wire in found]
+
+    bulk: list[int] = [short - 3 + k % 2 for k in range(width - short)]
+    twins, known = [*range(short - 1), *bulk, short - 1], wires(brief, short)
+    return all(
+        len(wire) == len(known[twin]) and np.allclose(wire, known[twin], rtol=0, atol=1e-9)
+        for wire, twin in zip(wires(long, width), twins, strict=True)
+    )
+
+
+def extrapolated_distance(blocks: Sequence[Block], width: int) -> Distance | None:
+    """ε of a long uniform chain from three short ones, or None if that cannot be done.
+
+    ε = 1 − 2a + b, where a is the overlap with the ideal circuit and b the squared norm. Each is
+    the trace of a power of one transfer matrix along the chain, so their logarithms become linear
+    in the width. The error is what the result moves by if shorter twins are used.
+    """
+    widest, logs = TWIN_QUBITS - width % 2, []
+    for size in (widest - 4, widest - 2, widest):
+        twin = shortened(blocks, width, size, lambda block: np.append(block.noisy, block.ideal))
+        if twin is None or not all(block.reversible for block in twin):
+            return None
+        epsilon = distance(twin, size, False, 0).value
+        norm = distance([b._replace(ideal=0 * b.ideal) for b in twin], size, False, 0).value
+        if 1 + norm <= epsilon:
+            return None
+        logs.append(np.log([(1 + norm - epsilon) / 2, norm]))
+
+    def reach(first: np.ndarray, second: np.ndarray, size: int) -> float:
+        overlap, norm = np.exp(np.minimum(second + (second - first) * (width - size) / 2, 600))
+        return max(float(1 - 2 * overlap + norm), 0.0)
+
+    value, rougher = reach(logs[1], logs[2], widest), reach(logs[0], logs[1], widest - 2)
+    return Distance(value, abs(value - rougher))

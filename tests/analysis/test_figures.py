@@ -1,0 +1,62 @@
+"""The figures at a tiny size that, like the paper's, moves its tables to a wider ring."""
+
+import csv
+from dataclasses import replace
+
+import pytest
+
+from pec_denoiser import InputError, analysis, depolarizing, fit, transfer, trotter_circuit
+from pec_denoiser.cli import main
+from pec_denoiser.report import paper_data
+from pec_denoiser.report.paper_figures import FIGURES, draw
+from pec_denoiser.report.paper_sizes import SIZES, Size
+
+TINY = Size(
+    qubits=4,
+    wide=6,
+    small=2,
+    steps=(1,),
+    times=(1.0, 2.0),
+    depths=(2,),
+    focus=1,
+    deep=(2,),
+    noise_steps=1,
+    noise_levels=(0.01, 0.036),
+    small_depth=1,
+    stack=2,
+    starts=1,
+)
+
+
+@pytest.mark.filterwarnings("ignore:The correlation front")
+def test_every_figure_is_drawn_and_resumed(tmp_path, monkeypatch):
+    paths = list(draw(tmp_path, TINY))
+    assert [path.stem for path in paths] == list(FIGURES)
+    assert all(path.read_bytes().startswith(b"\x89PNG") for path in paths)
+
+    before = (tmp_path / "stacking.csv").read_text()
+    rows = [row for row in csv.DictReader(before.splitlines()) if row["depth"] == "2"]
+    backend, wide = depolarizing(0.01), trotter_circuit(6, 1.0, 1)
+    table = transfer(fit(trotter_circuit(4, 1.0, 1), backend, depth=2, starts=1), wide, backend)
+    assert [float(row["value"]) for row in rows] == (
+        pytest.approx(analysis.correlator(wide, backend, denoiser=table, stack=[1, 2]))
+    )
+
+    damaged = next(tmp_path.glob("cache/*/czz/*_6_2.json"))
+    damaged.write_text("{")
+    computed, compute = [], paper_data._compute
+    monkeypatch.setattr(paper_data, "_fit", None)
+    monkeypatch.setattr(paper_data, "_compute", lambda r: computed.append(r) or compute(r))
+    monkeypatch.setitem(SIZES, "paper", TINY)
+    with pytest.raises(SystemExit, match="0"):
+        main(["figures", "--out", str(tmp_path), "--size", "paper", "--only", "stacking"])
+    assert len(computed) == 1
+    assert (tmp_path / "stacking.csv").read_text() == before
+
+
+def test_bad_requests_are_refused_before_any_work(tmp_path):
+    with pytest.raises(InputError, match="Did you mean 'stacking'"):
+        next(draw(tmp_path, TINY, ["staking"]))
+    with pytest.raises(InputError, match="of memory"):
+        next(draw(tmp_path, replace(TINY, wide=24)))
+    assert not list(tmp_path.iterdir())
