@@ -17,7 +17,7 @@ import uuid
 import warnings
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from contextvars import Context, ContextVar
 from typing import Any, TypeVar
@@ -95,7 +95,22 @@ class _WhileInUse:
                 self._stack.close()
 
 
-_process_limit = _WhileInUse(lambda: threadpool_limits(1, user_api="blas"))
+@contextmanager
+def _limit_from_any_thread() -> Iterator[None]:
+    """While the thread that set a limit lives, threadpoolctl lets no other thread lift it."""
+
+    def aside(function: Callable[..., R], *given: Any) -> R:
+        with ThreadPoolExecutor(1) as pool:
+            return pool.submit(function, *given).result()
+
+    limits = aside(threadpool_limits, 1, "blas")
+    try:
+        yield
+    finally:
+        aside(limits.restore_original_limits)
+
+
+_process_limit = _WhileInUse(_limit_from_any_thread)
 
 
 @contextmanager
