@@ -83,9 +83,10 @@ def write_plot(found: Comparison, path: Path) -> None:
     for panel, (kind, values) in zip(axes, spectra.items(), strict=False):
         draw_spectrum(panel, kind, values, None if kind == "denoiser" else found.spectra["ideal"])
     for panel, (name, values) in zip(axes[len(spectra) :], histograms.items(), strict=True):
-        panel.hist(values, bins=20, color=COLOURS[0])
+        span = (-np.pi / 4, np.pi / 4) if name == "α" else (1.0, 1.05 * values.max())
+        panel.hist(values, bins=41, range=span, color=COLOURS[0])
         panel.set(xlabel=f"{name} of a channel", ylabel="channels")
-        panel.locator_params(nbins=4, integer=True)
+        panel.locator_params("y", nbins=4, integer=True)
     try:
         save(figure, path)
     except OSError as error:

@@ -86,9 +86,11 @@ def _draw(
         for index, curve in enumerate(names):
             style = {"color": COLOURS[index % len(COLOURS)], "lw": 1.2}
             for order, (column, _) in enumerate(plot.beside):
-                known = [row for row in own if name(row) == curve and row[column] is not None]
+                known = [row for row in own if name(row) == curve]
+                # What is the same for all curves, such as the ideal value, belongs to none.
+                common = len({(position(row), row[column]) for row in own}) <= len(known)
                 xs, ys = [position(row) for row in known], [row[column] for row in known]
-                panel.plot(xs, ys, _BESIDE[order], **style)
+                panel.plot(xs, ys, _BESIDE[order], **style | ({"color": "grey"} if common else {}))
             known = [row for row in own if name(row) == curve and row[plot.column] is not None]
             panel.errorbar(
                 [position(row) for row in known],
