@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from typing import Any
 
 from qiskit import QuantumCircuit
@@ -14,12 +13,13 @@ from pec_denoiser.api.planning import Plan
 from pec_denoiser.api.problem import Problem, pose
 from pec_denoiser.api.request import Request
 from pec_denoiser.api.results import Result
-from pec_denoiser.api.runs import start, warn
+from pec_denoiser.api.runs import Place, start, start_schedule, warn
 from pec_denoiser.api.schedule import Schedule
 from pec_denoiser.denoiser.table import Denoiser
 from pec_denoiser.errors import InputError
 from pec_denoiser.execution.aer import run_on_aer
 from pec_denoiser.execution.delivery import Confirm, Delivery
+from pec_denoiser.model.device import Backend
 from pec_denoiser.tasks import using
 
 
@@ -72,11 +72,12 @@ def plan(
 ) -> Plan:
     """Say what `mitigate` would cost and give with the same arguments, and what else could run."""
     given = {"shots": shots, "tolerance": tolerance, "confidence": confidence}
-    problem = checked_problem(
-        circuit, observables, backend, given | {"method": method, "seed": seed} | options
-    )
-    with using(problem.options.cluster):
-        found = Plan(Schedule(choose(problem, compare=True)))
+    for_the_run = ("directory", "confirm")
+    given |= {name: value for name, value in options.items() if name not in for_the_run}
+    request = Request.read(circuit, observables, backend, given | {"method": method, "seed": seed})
+    with using(request.options.cluster):
+        schedule = Schedule(choose(request.problem, compare=True))
+    found = Plan(schedule, request.backend, request.delivery)
     warn(found.warnings)
     return found
 
@@ -91,7 +92,7 @@ def mitigate(
     confidence: float = 0.95,
     method: str = "auto",
     seed: int | None = None,
-    directory: str | os.PathLike[str] | None = None,
+    directory: Place | None = None,
     confirm: Confirm = None,
     **options: Any,
 ) -> Result:
@@ -107,6 +108,10 @@ def mitigate(
             probability `confidence`, by Hoeffding's bound.
         method: "sampled", "folded", "none", or "auto" for the lowest predicted error.
         seed: makes the draws, and a simulator's shots, repeatable.
+        directory: keep the run there, and resume it if it is there already. A run on a real
+            device always has one, by default a new one in `runs/`.
+        confirm: True, or a function that is given the cost in words and returns whether to go
+            ahead. Without it, nothing is sent to a real device.
         **options: `depth`, `objective`, `denoiser` and the others in docs/api.md.
 
     Raises:
@@ -116,8 +121,8 @@ def mitigate(
     request = Request.read(
         circuit, observables, backend, given | {"method": method, "seed": seed} | options
     )
-    if directory is not None:
-        return start(request, directory, confirm).collect(confirm=confirm)
+    if directory is not None or request.backend.remote:
+        return start(request, directory, confirm, send_missing=False).collect(confirm=confirm)
     with using(request.options.cluster):
         schedule = Schedule(choose(request.problem, compare=False))
         warn(schedule.recipe.warnings)
@@ -131,11 +136,31 @@ def checked_problem(
     return Request.read(circuit, observables, backend, options).problem
 
 
-def execute(schedule: Schedule) -> Result:
-    """Run a schedule's circuits and estimate."""
-    if schedule.problem.compiled.device.remote:
-        raise InputError("Circuits are sent to IBM through a run directory.")
-    recipe, route = schedule.recipe, schedule.problem.options.route
-    return recipe.estimate(
-        run_on_aer(schedule.program, recipe.experiment, recipe.seed, route=route)
-    )
+def execute(
+    schedule: Schedule,
+    *,
+    confirm: Confirm = None,
+    directory: Place | None = None,
+    backend: Any = None,
+    mode: str | None = None,
+    max_qpu_seconds: float | None = None,
+) -> Result:
+    """Run a schedule's circuits and estimate.
+
+    Args:
+        directory: as for `mitigate`. A real device always gets one.
+        backend: the one that the schedule was made for. A real device needs it.
+    """
+    remote = schedule.problem.compiled.device.remote
+    if not remote and directory is None:
+        recipe, route = schedule.recipe, schedule.problem.options.route
+        return recipe.estimate(
+            run_on_aer(schedule.program, recipe.experiment, recipe.seed, route=route)
+        )
+    if remote and backend is None:
+        raise InputError("Circuits go to a real device through `run`, `submit` or `mitigate`.")
+    if backend is not None and not isinstance(backend, Backend):
+        backend = Backend(backend)
+    delivery = Delivery.split({"mode": mode, "max_qpu_seconds": max_qpu_seconds})[0]
+    run = start_schedule(schedule, backend, delivery, directory, confirm)
+    return run.collect(confirm=confirm)

@@ -7,10 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from pec_denoiser.api.display import plan_html, plan_text
 from pec_denoiser.api.gatewise import gatewise_forecast
 from pec_denoiser.api.proposal import Forecast
 from pec_denoiser.api.schedule import Schedule
 from pec_denoiser.denoiser.table import Denoiser
+from pec_denoiser.execution.delivery import Delivery
+from pec_denoiser.execution.packing import Packing, pack, rep_delay_of
+from pec_denoiser.model.device import Backend
 
 
 class Plan:
@@ -19,8 +23,21 @@ class Plan:
     Made by `plan`.
     """
 
-    def __init__(self, schedule: Schedule) -> None:
+    def __init__(
+        self, schedule: Schedule, backend: Backend | None = None, delivery: Delivery | None = None
+    ) -> None:
         self._schedule = schedule
+        self._backend = backend
+        self._delivery = delivery or Delivery()
+
+    def __str__(self) -> str:
+        return plan_text(self.to_dict())
+
+    def __repr__(self) -> str:
+        return f"<Plan: {self._schedule.proposal.description}, {self.shots:,} shots>"
+
+    def _repr_html_(self) -> str:
+        return plan_html(self.to_dict())
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -72,8 +89,38 @@ class Plan:
         return self._schedule.forecast.stds
 
     @property
+    def jobs(self) -> int | None:
+        """How many jobs IBM would get. None unless the backend is IBM's, real or fake."""
+        return None if self._packing is None else len(self._packing.chunks)
+
+    @property
+    def qpu_seconds(self) -> int | None:
+        """The QPU time of those jobs, estimated by IBM's formula."""
+        return None if self._packing is None else self._packing.seconds
+
+    @cached_property
+    def _packing(self) -> Packing | None:
+        schedule, device = self._schedule, self._schedule.problem.compiled.device
+        if not device.remote and (device.calibrated is None or device.timing is None):
+            return None
+        recipe, delay = schedule.recipe, rep_delay_of(self._backend)
+        return pack(
+            schedule.program,
+            recipe.experiment,
+            recipe.seed,
+            rep_delay=delay,
+            sketch=not device.remote,
+        )
+
+    @property
     def warnings(self) -> tuple[str, ...]:
-        return self._schedule.recipe.warnings
+        found, cap = self._schedule.recipe.warnings, self._delivery.max_qpu_seconds
+        if cap is not None and (self.qpu_seconds or 0) > cap:
+            found += (
+                f"About {self.qpu_seconds:,} s of QPU time is over max_qpu_seconds = {cap:g}, so "
+                "a real device would be sent nothing. Ask for fewer shots, or raise the cap.",
+            )
+        return found
 
     @cached_property
     def forecasts(self) -> tuple[Forecast, ...]:
@@ -98,6 +145,16 @@ class Plan:
             "confidence": self.confidence,
             "backend": device.name,
             "qubits": list(device.qubits),
+            "device": None
+            if self._packing is None
+            else {
+                "remote": device.remote,
+                "calibrated": device.calibrated,
+                "mode": self._delivery.mode or "job",
+                "jobs": self.jobs,
+                "qpu_seconds": self.qpu_seconds,
+                "max_qpu_seconds": self._delivery.max_qpu_seconds,
+            },
             "alternatives": methods[1:],
             "unavailable": self._schedule.choice.unavailable,
             "warnings": list(self.warnings),
@@ -127,3 +184,8 @@ class Plan:
 def schedule_of(plan: Plan) -> Schedule:
     """What stands behind a plan, for use inside the package."""
     return plan._schedule
+
+
+def packing_of(plan: Plan) -> Packing | None:
+    """A plan's jobs, for use inside the package."""
+    return plan._packing

@@ -15,7 +15,7 @@ import numpy as np
 from pydantic import BaseModel
 from qiskit import QuantumCircuit
 
-from pec_denoiser.api.planning import Plan, schedule_of
+from pec_denoiser.api.planning import Plan, packing_of, schedule_of
 from pec_denoiser.api.proposal import Proposal
 from pec_denoiser.api.recipe import Recipe
 from pec_denoiser.api.request import Request, plain_options, signature
@@ -26,11 +26,11 @@ from pec_denoiser.estimation.histogram import Histogram
 from pec_denoiser.execution import snapshots
 from pec_denoiser.execution.delivery import Delivery
 from pec_denoiser.execution.directory import MANIFEST, RunDirectory
+from pec_denoiser.execution.ledger import store_packing
 from pec_denoiser.files import write_atomically
 from pec_denoiser.model.device import Backend
 from pec_denoiser.model.observables import Observable
 from pec_denoiser.model.paulis import PauliSum
-from pec_denoiser.sampling.program import Program
 
 _LIBRARIES = ("pec-denoiser", "qiskit", "qiskit-aer", "qiskit-ibm-runtime", "numpy", "scipy")
 
@@ -62,6 +62,7 @@ class Record:
         directory.require_run()
         self.directory = directory
         self.request = request
+        self._proposal: Proposal | None = None
         with directory.reading(MANIFEST):
             self.manifest = Manifest(**directory.read(MANIFEST))
 
@@ -78,8 +79,6 @@ class Record:
     ) -> Record:
         """Write everything that is fixed before the first shot."""
         schedule = schedule_of(plan)
-        for name in ("job.toml", "circuit.qpy.gz", "result.json"):
-            (directory.path / name).unlink(missing_ok=True)
         if job_text is not None:
             write_atomically(directory.path / "job.toml", job_text)
         if request is not None:
@@ -90,6 +89,8 @@ class Record:
         directory.write("plan.json", plan.to_dict(), indent=1)
         directory.write("recipe.json", schedule.recipe.to_json())
         directory.write_circuits("example.qpy.gz", _example(schedule))
+        if schedule.problem.compiled.device.remote and (packing := packing_of(plan)):
+            store_packing(directory, packing, 0)
         options, unstored = plain_options(schedule.problem.options)
         observables = request.on_circuit(request.observables) if request else []
         manifest = Manifest(
@@ -107,7 +108,7 @@ class Record:
         )
         directory.write(MANIFEST, manifest.model_dump(), indent=1)
         record = cls(directory, request)
-        record.proposal = schedule.proposal
+        record._proposal = schedule.proposal
         return record
 
     @property
@@ -115,10 +116,26 @@ class Record:
         return self.manifest.backend["kind"] == "ibm"
 
     @property
+    def delivery(self) -> Delivery:
+        return Delivery(self.manifest.mode, self.manifest.max_qpu_seconds)
+
+    def redeliver(self, delivery: Delivery) -> None:
+        """Take over a new mode or cap. One that is not given stays as it was."""
+        given = {name: value for name, value in delivery._asdict().items() if value is not None}
+        if self.delivery._replace(**given) != self.delivery:
+            self.manifest = self.manifest.model_copy(update=given)
+            self.directory.write(MANIFEST, self.manifest.model_dump(), indent=1)
+
+    @property
     def recipe(self) -> Recipe:
         """Read anew each time, since another process may have added shots."""
         with self.directory.reading("recipe.json"):
             return Recipe.from_json(self.directory.read("recipe.json"))
+
+    def replace_recipe(self, recipe: Recipe) -> None:
+        """Make added settings part of the run. The old result then no longer holds."""
+        (self.directory.path / "result.json").unlink(missing_ok=True)
+        self.directory.write("recipe.json", recipe.to_json())
 
     def counts(self) -> Iterator[tuple[int, Histogram]]:
         """The index and counts of every setting. Raises at the end if shots are missing."""
@@ -178,15 +195,17 @@ class Record:
             f"another directory.{hint}"
         )
 
-    def require_program(self, program: Program) -> None:
+    def adopt(self, proposal: Proposal) -> Proposal:
         """Refuse circuits or noise other than those that the stored shots were taken with."""
-        if not np.allclose(signature(program), self.manifest.signature, rtol=0, atol=1e-8):
+        if not np.allclose(signature(proposal.program), self.manifest.signature, 0, 1e-8):
             made = ", ".join(f"{name} {self.versions[name]}" for name in _LIBRARIES[:4])
             raise InputError(
                 f"{self.directory} holds a different job: the noise, or the circuit as compiled, "
                 f"is not what its shots were taken with. Give another directory, or go back to "
                 f"the backend and the libraries that made it ({made})."
             )
+        self._proposal = proposal
+        return proposal
 
     @cached_property
     def source(self) -> Request:
@@ -218,12 +237,9 @@ class Record:
         self.require_same(manifest.identity | {"circuit": request.identity["circuit"]})
         return request
 
-    @cached_property
     def proposal(self) -> Proposal:
         """The stored denoiser on the compiled circuit. Nothing is fitted."""
-        proposal = Proposal(self.source.problem, self.denoiser)
-        self.require_program(proposal.program)
-        return proposal
+        return self._proposal or self.adopt(Proposal(self.source.problem, self.denoiser))
 
 
 def _example(schedule: Schedule) -> list[QuantumCircuit]:

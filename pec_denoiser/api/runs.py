@@ -3,44 +3,58 @@
 from __future__ import annotations
 
 import os
+import secrets
+import time
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from numbers import Real
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from qiskit import QuantumCircuit
 
 from pec_denoiser.api.choice import choose
 from pec_denoiser.api.further import recipe_for
 from pec_denoiser.api.options import Options
-from pec_denoiser.api.planning import Plan
+from pec_denoiser.api.planning import Plan, packing_of
 from pec_denoiser.api.record import Record
-from pec_denoiser.api.request import Request
+from pec_denoiser.api.request import Request, digest, identity_of
 from pec_denoiser.api.results import Result
 from pec_denoiser.api.schedule import Schedule
+from pec_denoiser.api.workers import AtIbm, OnAer
 from pec_denoiser.denoiser.table import Denoiser
 from pec_denoiser.errors import InputError, MitigationWarning
-from pec_denoiser.execution.aer import run_on_aer
-from pec_denoiser.execution.delivery import Confirm
+from pec_denoiser.execution.delivery import Confirm, Delivery, authorise
 from pec_denoiser.execution.directory import MANIFEST, RunDirectory
+from pec_denoiser.model.device import Backend
 from pec_denoiser.sampling.design import with_shots
 from pec_denoiser.tasks import using
 
+Place = str | os.PathLike[str]
+
 
 class Run:
-    """A run directory. `submit` makes one, and `Run(directory)` opens it in any process."""
+    """A run directory. `submit` makes one, and `Run(directory)` opens it in any process.
 
-    def __init__(self, directory: str | os.PathLike[str]) -> None:
-        self._record = Record(RunDirectory(directory))
+    `confirm` is as for `submit` wherever it appears.
+    """
+
+    def __init__(self, directory: Place) -> None:
+        self._open(Record(RunDirectory(directory)), None)
+
+    def _open(self, record: Record, backend: Backend | None) -> Run:
+        self._record = record
+        source = None if backend is None else backend.source
+        self._worker = AtIbm(record, source) if record.remote else OnAer(record)
+        return self
 
     def __repr__(self) -> str:
         return f"Run({str(self._record.directory)!r})"
 
     @property
     def directory(self) -> Path:
+        """Where the run's files are."""
         return self._record.directory.path
 
     @property
@@ -50,103 +64,203 @@ class Run:
 
     def status(self) -> dict[str, Any]:
         """How far the run is, as `pec-denoiser status --json` prints it. Changes nothing."""
-        record, directory = self._record, self._record.directory
+        record = self._record
         experiment = record.recipe.experiment
-        done = int(directory.shots_done(experiment).sum())
-        state = "running" if directory.busy else "interrupted"
-        state = "cancelled" if directory.cancelled else state
+        done = int(record.directory.shots_done(experiment).sum())
+        state, jobs = self._worker.progress()
         return {
             "state": "finished" if done == experiment.shots else state,
             "backend": record.manifest.backend["name"],
             "shots": experiment.shots,
             "shots_collected": done,
-            "jobs": [],
+            "jobs": jobs,
         }
 
     def collect(self, wait: bool = True, *, confirm: Confirm = None) -> Result:
-        """Get the shots that are still missing, and return the result."""
-        record, directory = self._record, self._record.directory
+        """Get the counts that are still missing, and return the result.
+
+        Args:
+            wait: wait for IBM's jobs, or simulate what an interrupted run left out.
+            confirm: allows chunks that failed, were cancelled or were never sent to be sent.
+
+        Raises:
+            InputError: if any shot is still missing. The message names the chunks.
+        """
+        directory = self._record.directory
+        # A finished run can be read where it cannot be written, as in an archive.
+        if directory.has("result.json") and not os.access(directory.path, os.W_OK):
+            return self._estimated()
         with directory.locked():
-            if wait:
-                self._simulate()
-            result = record.recipe.estimate(record.counts())
+            self._worker.finish(confirm, wait=wait)
+            result = self._estimated()
             directory.write("result.json", result.to_dict(), indent=1)
         return result
 
     def cancel(self) -> None:
-        """Stop the run. Shots already taken are kept."""
-        self._record.directory.cancelled = True
+        """Stop the run, from any process. Shots that are already taken are kept."""
+        self._worker.cancel()
 
     def add_shots(self, shots: int, *, confirm: Confirm = None) -> None:
-        """Take `shots` more shots with the same denoiser. `collect` then counts old and new."""
+        """Start `shots` more shots with the same denoiser. `collect` then counts old and new."""
         record, directory = self._record, self._record.directory
         if isinstance(shots, bool) or not isinstance(shots, Real) or shots % 1 or shots < 1:
             raise InputError(f"The shots to add must be a whole number above 0, not {shots!r}.")
         with directory.locked():
             recipe = record.recipe
-            Options.read({"shots": recipe.experiment.shots + shots})
+            planned = recipe.experiment.shots
+            if not planned:
+                raise InputError("The run's observables are constants, so shots add nothing.")
+            if directory.shots_done(recipe.experiment).sum() < planned:
+                raise InputError(
+                    f"The run in {directory} has not got all of its {planned:,} shots yet. "
+                    "Collect it before adding more."
+                )
+            given = record.request and record.request.options.max_shots
+            most = given or record.manifest.options.get("max_shots")
+            Options.read({"shots": planned + shots, "max_shots": most})
             experiment = with_shots(recipe.experiment, int(shots), recipe.seed)
-            directory.write("recipe.json", replace(recipe, experiment=experiment).to_json())
-            self._simulate()
+            self._worker.extend(replace(recipe, experiment=experiment), confirm)
 
     def estimate(self, observables: Any) -> Result:
-        """Further observables from the stored counts. No shot is run."""
-        return recipe_for(self._record, observables).estimate(self._record.counts())
+        """Further observables from the counts of a collected run. No shot is run.
 
-    def _simulate(self) -> None:
-        record, directory = self._record, self._record.directory
-        recipe = record.recipe
-        todo = np.flatnonzero(directory.shots_done(recipe.experiment) == 0).tolist()
-        if todo:
-            directory.cancelled = False
-            program, options = record.proposal.program, record.proposal.problem.options
-            with using(options.cluster):
-                directory.save_stream(
-                    run_on_aer(
-                        program, recipe.experiment, recipe.seed, route=options.route, indices=todo
-                    )
-                )
+        Raises:
+            InputError: for a term whose basis was not measured.
+        """
+        recipe = recipe_for(self._record, self._worker.recipe(), observables)
+        return recipe.estimate(self._record.directory.counts(recipe.experiment))
+
+    def _estimated(self) -> Result:
+        recipe = self._worker.recipe()
+        result = recipe.estimate(self._record.directory.counts(recipe.experiment))
+        warn(recipe.warnings[len(self._record.recipe.warnings) :])
+        return result
 
 
 def submit(
     circuit: QuantumCircuit,
     observables: Any,
     backend: Any,
-    directory: str | os.PathLike[str],
+    directory: Place,
     *,
     confirm: Confirm = None,
     **options: Any,
 ) -> Run:
-    """Fit, write the run into `directory`, and start its shots."""
+    """Fit, write the run into `directory`, and send its circuits without waiting for a device.
+
+    A simulator runs its shots before this returns. If the directory holds the same job already,
+    that run is resumed: nothing is fitted or drawn again, and only what is missing is sent.
+
+    Args:
+        confirm: True, or a function that is given the cost in words and returns whether to go
+            ahead. Without it, nothing is sent to a real device. Simulators need none.
+        **options: as for `mitigate`.
+
+    Raises:
+        InputError: also for a directory that holds another job, or that another process is using.
+    """
     return start(Request.read(circuit, observables, backend, options), directory, confirm)
 
 
 def start(
-    request: Request, path: str | os.PathLike[str], confirm: Confirm, job_text: str | None = None
+    request: Request,
+    path: Place | None,
+    confirm: Confirm,
+    job_text: str | None = None,
+    *,
+    send_missing: bool = True,
 ) -> Run:
-    """`submit`, which can keep the job's text too."""
-    directory, identity = RunDirectory(path), request.identity
-    if not directory.has(MANIFEST):
-        directory.require_room()
-    with directory.locked():
-        if directory.has(MANIFEST):
+    """`submit`, which can keep the job's text, and leave a resumed run's shots to `collect`."""
+
+    def scheduled() -> Schedule:
+        with using(request.options.cluster):
+            return Schedule(choose(request.problem, compare=False))
+
+    opening = _Opening(path, request.identity, request.backend, request.delivery)
+    return opening.run(scheduled, confirm, request, job_text, send_missing)
+
+
+def start_schedule(
+    schedule: Schedule,
+    backend: Backend | None,
+    delivery: Delivery,
+    path: Place | None,
+    confirm: Confirm,
+) -> Run:
+    """The same for a schedule that is already made. Its run holds no circuit to compile again."""
+    problem = schedule.problem
+    compiled = problem.compiled
+    prints = [segment.fingerprint for segment in compiled.segments]
+    circuit = digest([prints, (compiled.input_state.round(9) + 0.0).tolist()])
+    identity = identity_of(circuit, problem.observables, compiled.device.name, problem.options)
+    opening = _Opening(path, identity, backend, delivery)
+    return opening.run(lambda: schedule, confirm, None, None, False)
+
+
+class _Opening:
+    """Makes a run, or resumes the one that is there."""
+
+    def __init__(
+        self,
+        path: Place | None,
+        identity: dict[str, Any],
+        backend: Backend | None,
+        delivery: Delivery,
+    ) -> None:
+        self.named, self.identity = path is not None, identity
+        fresh = f"{identity['backend']}-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}"
+        self.directory = RunDirectory(Path("runs", fresh) if path is None else path)
+        self.backend, self.delivery = backend, delivery
+
+    def run(
+        self,
+        scheduled: Callable[[], Schedule],
+        confirm: Confirm,
+        request: Request | None,
+        job_text: str | None,
+        send_missing: bool,
+    ) -> Run:
+        directory, plan = self.directory, None
+        if not directory.has(MANIFEST):
+            # Nothing is written until the run is confirmed, so a refused job can be changed.
+            directory.require_room()
+            plan = self._confirmed(scheduled(), confirm)
+        with directory.locked():
+            if plan is not None and not directory.has(MANIFEST):
+                facts = (self.identity, self.backend, self.delivery, request, job_text)
+                with directory.starting():
+                    record = Record.create(directory, plan, *facts)
+                run = Run.__new__(Run)._open(record, self.backend)
+                if not self.named:
+                    warn([f"The run is kept in {directory}. If this stops, collect it from there."])
+                run._worker.send(True)
+                return run
             record = Record(directory, request)
-            record.require_same(identity)
-            record.require_program(record.proposal.program)
-        else:
-            with using(request.options.cluster):
-                plan = Plan(Schedule(choose(request.problem, compare=False)))
-            record = Record.create(
-                directory, plan, identity, request.backend, request.delivery, request, job_text
-            )
-        warn(record.recipe.warnings)
-        run = Run.__new__(Run)
-        run._record = record
-        run._simulate()
-    return run
+            record.require_same(self.identity)
+            if not record.remote:
+                record.adopt(record.proposal() if request else scheduled().proposal)
+            record.redeliver(self.delivery)
+            warn(record.recipe.warnings)
+            run = Run.__new__(Run)._open(record, self.backend)
+            if send_missing:
+                run._worker.send(confirm)
+            return run
+
+    def _confirmed(self, schedule: Schedule, confirm: Confirm) -> Plan:
+        plan, backend = Plan(schedule, self.backend, self.delivery), self.backend
+        warn(schedule.recipe.warnings)
+        device = schedule.problem.compiled.device
+        if device.remote and (packing := packing_of(plan)) and packing.chunks:
+            from pec_denoiser.execution.dispatch import inspect
+            from pec_denoiser.execution.ibm import Link
+
+            assert backend is not None
+            inspect(Link(backend.source), packing.circuits, backend.properties, device.qubits)
+            authorise(packing.chunks, device.name, self.delivery, confirm)
+        return plan
 
 
-def stored(run: Run | str | os.PathLike[str]) -> Record:
+def stored(run: Run | Place) -> Record:
     """What stands behind a run, for use inside the package.
 
     It has `recipe`, `counts()`, `plan`, `job_text`, `example_circuit`, `versions` and `seed`.

@@ -48,11 +48,10 @@ def run(
     if add_shots is not None:
         RunDirectory(out).require_run()
     with _resumable(out):
-        found = runs.start(request, out, _confirmation(yes), job.text)
+        found = runs.start(request, out, _confirmation(yes), job.text, send_missing=False)
         if add_shots is not None:
             found.add_shots(add_shots, confirm=_confirmation(yes))  # type: ignore[arg-type]
         result = found.collect(confirm=_confirmation(yes))
-    _show(result, as_json)
     reporting.after_run(job, out, result, as_json)
 
 

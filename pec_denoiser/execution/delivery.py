@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from pec_denoiser.errors import InputError
+from pec_denoiser.execution.packing import Chunk
 
 #: True, or a function that is shown the cost in words and answers whether to go ahead.
 Confirm = bool | Callable[[str], bool] | None
@@ -27,9 +30,49 @@ class Delivery(NamedTuple):
         if mode is not None and str(mode).strip().lower() not in ("job", "batch"):
             raise InputError(f"'mode' is {mode!r:.60}, but it should be 'job' or 'batch'.")
         if cap is not None and (
-            isinstance(cap, bool) or not isinstance(cap, Real) or not 0 < cap < math.inf
+            isinstance(cap, bool) or not isinstance(cap, Real) or not 0 < float(cap) < math.inf
         ):
             raise InputError(
                 f"'max_qpu_seconds' is {cap!r:.60}, but it should be a positive number of seconds."
             )
         return cls(mode and mode.strip().lower(), None if cap is None else float(cap)), rest
+
+
+def duration(seconds: float) -> str:
+    if seconds < 120:
+        return f"{seconds:.0f} s"
+    return f"{seconds:,.0f} s ({seconds / 60:,.1f} min)"
+
+
+def cost(jobs: int, seconds: float) -> str:
+    return f"{jobs} {'job' if jobs == 1 else 'jobs'}, about {duration(seconds)} of QPU time"
+
+
+def authorise(
+    chunks: Sequence[Chunk], name: str, delivery: Delivery, confirm: Confirm, *, spent: float = 0
+) -> None:
+    """Return only if sending `chunks` stays within the cap and is confirmed."""
+    seconds, cap = sum(chunk.seconds for chunk in chunks), delivery.max_qpu_seconds
+    shots = sum(chunk.total for chunk in chunks)
+    bill = f"{shots:,} shots on {name} take {cost(len(chunks), seconds)}"
+    if cap is not None and spent + seconds > cap:
+        before = (
+            f" With the {duration(spent)} of the run's earlier jobs, that" if spent else " That"
+        )
+        raise InputError(
+            f"{bill}.{before} is over max_qpu_seconds = {cap:g}, so they were not sent. Ask for "
+            "fewer shots, or raise the cap."
+        )
+    if confirm is None:
+        raise InputError(
+            f"{bill}, and nothing goes to a real device unconfirmed. To send them, add --yes, or "
+            "pass confirm=True."
+        )
+    answer = confirm(f"{bill}.") if callable(confirm) else confirm
+    if not isinstance(answer, bool | np.bool_):
+        raise InputError(
+            f"The confirmation is {answer!r:.40}. Pass confirm=True, or a function that returns "
+            "True or False."
+        )
+    if not answer:
+        raise InputError(f"{bill}. That was not confirmed, so they were not sent.")

@@ -26,6 +26,7 @@ VERSION = 1
 MANIFEST = "run.json"
 _LOCK = "run.lock"
 _CANCELLED = "cancelled"
+_STARTING = "starting"
 #: A simulation saves its counts this often, in seconds, and when it is interrupted.
 SAVE_INTERVAL = 3.0
 
@@ -59,12 +60,24 @@ class RunDirectory:
         """Refuse to start a run among files that are not the remains of starting one."""
         if self.path.exists() and not self.path.is_dir():
             raise InputError(f"{self} is a file. Give a directory for the run.")
-        names = [item.name for item in self.path.glob("[!.]*")]
-        if names and (_LOCK not in names or "counts" in names or "jobs.json" in names):
+        existing = next(folder for folder in (self.path, *self.path.parents) if folder.exists())
+        if not existing.is_dir() or not os.access(existing, os.W_OK):
+            raise InputError(f"Cannot write to {self}. Give a directory that you may write to.")
+        names = {item.name for item in self.path.glob("[!.]*")} - {_LOCK}
+        if names and (_STARTING not in names or names & {"counts", "jobs.json"}):
             raise InputError(
                 f"{self} is not empty and has no {MANIFEST}. Give a new or empty directory, so "
                 "that nothing is overwritten."
             )
+
+    @contextmanager
+    def starting(self) -> Iterator[None]:
+        """Mark the files of the block as ours, so that a start that was cut short can be redone."""
+        write_atomically(self.path / _STARTING, "")
+        for name in ("job.toml", "circuit.qpy.gz"):
+            (self.path / name).unlink(missing_ok=True)
+        yield
+        (self.path / _STARTING).unlink()
 
     @contextmanager
     def locked(self) -> Iterator[None]:

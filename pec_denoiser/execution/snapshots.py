@@ -16,7 +16,7 @@ _FILE = "calibration.json"
 
 def keep(backend: Backend | None, device: Device, directory: RunDirectory) -> dict[str, Any]:
     """Describe `backend` for `restore`. A device's calibration goes into a file of its own."""
-    facts = {"name": device.name, "calibrated": device.calibrated}
+    facts = {"name": device.name, "qubits": list(device.qubits), "calibrated": device.calibrated}
     source = None if backend is None else backend.source
     if isinstance(source, Depolarizing):
         return {"kind": "depolarizing", "p": source.p, **facts}
@@ -58,6 +58,14 @@ def restore(kept: dict[str, Any], directory: RunDirectory) -> Backend | None:
         device = IBMBackend(configuration, None, _Stored(data["properties"]))
         device.options.use_fractional_gates = None
         return Backend(device)
+
+
+def calibration(directory: RunDirectory) -> Any:
+    """The `BackendProperties` that a run on a device was fitted to."""
+    from qiskit_ibm_runtime.utils.backend_decoder import properties_from_server_data
+
+    with directory.reading(_FILE):
+        return properties_from_server_data(directory.read(_FILE)["properties"], None)
 
 
 class _Stored:

@@ -1,0 +1,359 @@
+"""A stand-in for IBM's service on loopback. It executes on Aer and enforces the documented limits.
+
+It shares no code with the package: requests are decoded and judged with Qiskit's own tools.
+"""
+
+import base64
+import json
+import re
+import threading
+import time
+import warnings
+from collections import Counter
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+from urllib.parse import parse_qs, urlsplit
+
+import numpy as np
+from ibm_quantum_schemas.common import CompressedTensorModel
+from ibm_quantum_schemas.executor.version_2_0 import ParamsModel
+from qiskit.circuit import Measure, Reset
+from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel
+from qiskit_ibm_runtime.fake_provider import FakeBoston
+from qiskit_ibm_runtime.quantum_program.converters import quantum_program_from_2_0
+from qiskit_ibm_runtime.utils.backend_converter import convert_to_target
+from qiskit_ibm_runtime.utils.backend_decoder import (
+    configuration_from_server_data,
+    properties_from_server_data,
+)
+from qiskit_ibm_runtime.utils.utils import is_isa_circuit
+
+TOKEN = "stand-in-api-key-5f1c"
+INSTANCE = "crn:v1:bluemix:public:quantum-computing:us-east:a/0:0::"
+#: The first has fractional gates.
+DEVICES = ("ibm_loop", "ibm_plain")
+WEIGHTS = {"rz": 1, "delay": 1, "sx": 2, "x": 2, "rx": 2, "cz": 5, "rzz": 5, "measure": 10}
+WEIGHTS |= {"measure_2": 10, "reset": 17, "reset_2": 17}
+
+
+def snapshot(width=4):
+    """Boston's first qubits, with errors large enough for a few thousand shots to show."""
+    folder = Path(FakeBoston.dirname)
+    conf = json.loads((folder / FakeBoston.conf_filename).read_text())
+    props = json.loads((folder / FakeBoston.props_filename).read_text())
+
+    def inside(places):
+        return [qubits for qubits in places if max(qubits) < width]
+
+    conf |= {"n_qubits": width, "coupling_map": inside(conf["coupling_map"]), "coords": None}
+    conf["meas_map"] = [list(range(width))]
+    for gate in (gate for gate in conf["gates"] if "coupling_map" in gate):
+        gate["coupling_map"] = inside(gate["coupling_map"])
+    props |= {"qubits": props["qubits"][:width], "general": [], "general_qlists": []}
+    props["gates"] = [g for g in props["gates"] if inside([g["qubits"]]) and g["gate"] != "rx"]
+    for qubit in props["qubits"]:
+        # Aer's device model asks for it.
+        qubit.append(qubit[0] | {"name": "frequency", "unit": "GHz", "value": 5.0})
+    readout = {"readout_error": 0.06, "prob_meas0_prep1": 0.09, "prob_meas1_prep0": 0.03}
+    for entry in (entry for qubit in props["qubits"] for entry in qubit):
+        entry["value"] = readout.get(entry["name"], entry["value"])
+    errors = {"cz": 0.03, "rzz": 0.03, "measure": 0.06, "measure_2": 0.06}
+    for gate in props["gates"]:
+        for entry in gate["parameters"]:
+            if entry["name"] == "gate_error":
+                entry["value"] = errors.get(gate["gate"], entry["value"])
+    return conf, props
+
+
+def instructions(circuit):
+    """The name, qubits and parameters of everything in a circuit and in its branches."""
+    for item in circuit.data:
+        qubits = [circuit.find_bit(qubit).index for qubit in item.qubits]
+        yield item.name, qubits, item.operation.params
+        for block in getattr(item.operation, "blocks", ()):
+            for name, inner, params in instructions(block):
+                yield name, [qubits[index] for index in inner], params
+
+
+@dataclass
+class Job:
+    id: str
+    request: dict
+    program: object
+    size: int
+    received: float
+    fate: str
+    status: str = "Queued"
+    reason: str | None = None
+    code: int | None = None
+    hidden_listings: int = 0
+    outcomes: list = field(default_factory=list)
+    result: str = ""
+
+    @property
+    def chunk(self):
+        return int(self.request["tags"][-1].rpartition("-")[2])
+
+
+class StandIn:
+    """The service. Tests steer it through these attributes.
+
+    Attributes:
+        script: what happens to the next submissions, one entry each. A number is the HTTP status
+            of a refusal. "accept-500" takes the job and answers 500, "accept-late" also leaves it
+            out of two listings, "accept-drop" hangs up, and "twin" makes two jobs. "fail",
+            "cancel", "too-long" and "short" say how the job ends. A function is called once the
+            job is taken, before the answer.
+        hold: keep jobs in the queue.
+        outages: statuses to answer the next requests with, for each end of a path.
+        violations: every limit or rule that a request broke.
+    """
+
+    def __init__(self):
+        self.conf, self.props = snapshot()
+        self.jobs, self.script, self.violations, self.batches = [], [], [], {}
+        self.hold, self.outages, self.page, self.requests = False, {}, 20, []
+        self.limits = {"executions": 1e7, "instructions": 26.8e6, "conditions": 2400, "bytes": 3e8}
+        self.rate = (5, 60.0)
+        self._lock, self._rng = threading.RLock(), np.random.default_rng(20)
+        self._server = ThreadingHTTPServer(("127.0.0.1", 0), _Handler)
+        self._server.standin = self
+        self.url = f"http://127.0.0.1:{self._server.server_port}"
+        threading.Thread(target=self._server.serve_forever, args=(0.01,), daemon=True).start()
+
+    def close(self):
+        self._server.shutdown()
+        self._server.server_close()
+
+    def recalibrate(self, change=lambda props: None):
+        self.props["last_update_date"] = "2026-05-01T08:00:00+00:00"
+        change(self.props)
+
+    def per_chunk(self):
+        """How many jobs were taken for each chunk."""
+        return dict(Counter(job.chunk for job in self.jobs))
+
+    def configuration(self, name):
+        conf = json.loads(json.dumps(self.conf)) | {"backend_name": name}
+        if name == DEVICES[0]:
+            conf["basis_gates"].append("rzz")
+            conf["supported_instructions"].append("rzz")
+            rzz = {"name": "rzz", "parameters": ["theta"], "qasm_def": None}
+            conf["gates"].append(rzz | {"coupling_map": conf["coupling_map"]})
+        return conf
+
+    def properties(self):
+        return properties_from_server_data(json.loads(json.dumps(self.props)), None)
+
+    def answer(self, method, path, query, headers, body):
+        """The status and content of the answer; no status to hang up."""
+        with self._lock:
+            self.requests.append((method, path))
+            if path == "/identity/token":
+                return 200, _token()
+            if not headers.get("Authorization", "").startswith("Bearer "):
+                return 401, {}
+            for end, statuses in self.outages.items():
+                if method == "GET" and path.endswith(end) and statuses:
+                    return statuses.pop(0), {}
+            return self._route(method, path, query, body)
+
+    def _route(self, method, path, query, body):
+        match method, *path.strip("/").split("/"):
+            case "POST", "v3", "resources", "search":
+                item = {"crn": INSTANCE, "name": "tests", "tags": [], "doc": {"extensions": [1]}}
+                return 200, {"items": [item | {"service_plan_unique_id": "plan"}]}
+            case "GET", "plan":
+                return 200, {"metadata": {"pricing": {"type": "free"}}}
+            case "GET", "instances", "usage":
+                return 200, {}
+            case "GET", "backends":
+                return 200, {"devices": [{"name": name} for name in DEVICES]}
+            case "GET", "backends", name, "configuration":
+                return 200, self.configuration(name)
+            case "GET", "backends", _, "properties":
+                return 200, self.props
+            case "GET", "backends", _, "status":
+                return 200, {"state": True, "status": "active"}
+            case "POST", "sessions":
+                name = f"batch{len(self.batches)}"
+                self.batches[name] = json.loads(body) | {"accepting_jobs": True}
+                return 200, {"id": name}
+            case "PATCH", "sessions", name:
+                self.batches[name] |= json.loads(body)
+                return 204, ""
+            case "POST", "jobs":
+                return self._submit(body)
+            case "GET", "jobs":
+                return 200, self._listing(query)
+            case _, "jobs", name, *rest if job := {job.id: job for job in self.jobs}.get(name):
+                return self._about(job, method, *rest)
+        return 404, {}
+
+    def _listing(self, query):
+        tags = set(query.get("tags", ()))
+        found = [j for j in self.jobs if tags <= set(j.request["tags"]) and j.hidden_listings <= 0]
+        for job in self.jobs:
+            job.hidden_listings -= 1
+        found = found if query.get("sort") == ["ASC"] else found[::-1]
+        page = found[int(query.get("offset", [0])[0]) :][: min(int(query["limit"][0]), self.page)]
+        return {"jobs": [_described(job) for job in page], "count": len(found)}
+
+    def _about(self, job, method, part=None):
+        if (method, part) == ("POST", "cancel"):
+            if job.status not in ("Queued", "Running"):
+                return 409, {}
+            job.status = "Cancelled"
+            return 204, ""
+        if part == "results":
+            return 200, job.result
+        if part == "metrics":
+            seconds = 0 if job.status == "Cancelled" and not job.code else 2
+            return 200, {"usage": {"status": "complete", "qpu_charge_time_seconds": seconds}}
+        if not self.hold and job.status == "Running":
+            self._end(job)
+        if not self.hold and job.status == "Queued":
+            job.status = "Running"
+        return 200, _described(job)
+
+    def _submit(self, body):
+        step = self.script.pop(0) if self.script else None
+        if isinstance(step, int):
+            return step, {"errors": [{"message": "scripted refusal"}]}
+        request, (count, window) = json.loads(body), self.rate
+        if sum(time.time() - job.received < window for job in self.jobs) >= count:
+            self.violations.append("rate")
+            return 429, {}
+        if not self.batches.get(request.get("session_id"), {}).get("accepting_jobs", True):
+            self.violations.append("closed batch")
+            return 409, {}
+        program, _ = quantum_program_from_2_0(ParamsModel.model_validate(request["params"]))
+        faults = self._faults(request["backend"], program, len(body))
+        self.violations += faults
+        for _ in range(2 if step == "twin" else 1):
+            fate = "fail" if faults else step
+            job = Job(f"job{len(self.jobs)}", request, program, len(body), time.time(), fate)
+            job.hidden_listings = 2 * (step == "accept-late")
+            self.jobs.append(job)
+        if callable(step):
+            step()
+        if step in ("accept-500", "accept-late", "accept-drop"):
+            return (None if step == "accept-drop" else 500), {}
+        return 200, {"id": job.id, "backend": request["backend"]}
+
+    def _faults(self, name, program, size):
+        properties = self.properties()
+        configuration = configuration_from_server_data(self.configuration(name), "", None)
+        target = convert_to_target(configuration, properties)
+        faults, weights, conditions = [], Counter(), 0
+        for item in program.items:
+            faults += filter(None, [is_isa_circuit(item.circuit, target)])
+            for what, qubits, params in instructions(item.circuit):
+                conditions += what == "if_else"
+                weights.update(dict.fromkeys(qubits, WEIGHTS.get(what, 0)))
+                if what == "rzz" and not 0 < params[0] <= np.pi / 2:
+                    faults.append(f"rzz({params[0]})")
+                if what != "barrier" and set(qubits) & set(properties.faulty_qubits()):
+                    faults.append("faulty qubit")
+        used = {
+            "executions": program.shots * len(program.items),
+            "instructions": max(weights.values()) + 50 * len(program.items),
+            "conditions": conditions,
+            "bytes": size,
+        }
+        return faults + [key for key, amount in used.items() if amount > self.limits[key]]
+
+    def _end(self, job):
+        if job.fate == "fail":
+            job.status, job.reason, job.code = "Failed", "The fridge is warm", 9999
+        elif job.fate == "too-long":
+            job.status, job.reason, job.code = "Cancelled", "Ran too long", 1305
+        elif job.fate == "cancel":
+            job.status = "Cancelled"
+        else:
+            job.outcomes, job.status = self._execute(job.program), "Completed"
+            kept = job.program.shots - (job.fate == "short")
+            tensors = [CompressedTensorModel.from_numpy(bits[:kept]) for bits in job.outcomes]
+            data = [{"results": {"outcome": t.model_dump()}, "metadata": {}} for t in tensors]
+            content = {"schema_version": "v2.0", "data": data, "metadata": {"chunk_timing": []}}
+            job.result = json.dumps(content | {"passthrough_data": job.program.passthrough_data})
+
+    def _execute(self, program):
+        """The bits of the register "outcome" for each item. Equal circuits share one Aer run."""
+        properties = self.properties()
+        # A measurement's error is the readout error, which Aer would otherwise apply twice.
+        doubled = ("measure", "measure_2", "reset_2")
+        properties.gates = [gate for gate in properties.gates if gate.gate not in doubled]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            noise = NoiseModel.from_backend_properties(properties, dt=self.conf["dt"] * 1e-9)
+        groups = {}
+        for place, item in enumerate(program.items):
+            key = re.sub("<.*?>", "", repr(list(instructions(item.circuit))))
+            groups.setdefault(key, []).append(place)
+        found = {}
+        for places in groups.values():
+            circuit = program.items[places[0]].circuit.copy()
+            for index, item in enumerate(circuit.data):
+                if plain := {"measure_2": Measure, "reset_2": Reset}.get(item.name):
+                    circuit.data[index] = item.replace(operation=plain())
+            run = {
+                "shots": program.shots * len(places),
+                "seed_simulator": self._rng.integers(2**62),
+            }
+            result = AerSimulator(noise_model=noise).run(circuit, memory=True, **run).result()
+            words = [word.split()[-1][::-1] for word in result.get_memory()]
+            bits = np.array([[bit == "1" for bit in word] for word in words])
+            found |= zip(places, np.split(bits, len(places)), strict=True)
+        return [found[place] for place in range(len(program.items))]
+
+
+def _described(job):
+    return {
+        "id": job.id,
+        "backend": job.request["backend"],
+        "program": {"id": job.request["program_id"]},
+        "tags": job.request["tags"],
+        "session_id": job.request.get("session_id"),
+        "created": datetime.fromtimestamp(job.received, UTC).isoformat(),
+        "state": {"status": job.status, "reason": job.reason, "reason_code": job.code},
+    }
+
+
+def _token():
+    now = int(time.time())
+    parts = [{"alg": "RS256", "typ": "JWT"}, {"iat": now, "exp": now + 3600}, "unsigned"]
+    words = [base64.urlsafe_b64encode(json.dumps(part).encode()).rstrip(b"=") for part in parts]
+    return {"access_token": b".".join(words).decode(), "expires_in": 3600}
+
+
+class _Handler(BaseHTTPRequestHandler):
+    def serve(self):
+        address, standin = urlsplit(self.path), self.server.standin
+        body = self.rfile.read(int(self.headers.get("Content-Length") or 0))
+        try:
+            status, content = standin.answer(
+                self.command, address.path, parse_qs(address.query), self.headers, body
+            )
+        except Exception as error:
+            standin.violations.append(f"the stand-in broke: {error!r}")
+            status, content = 400, {}
+        if status is None:
+            return
+        data = (content if isinstance(content, str) else json.dumps(content)).encode()
+        try:
+            self.send_response(status)
+            self.send_header("Content-Type", "application/json")
+            self.send_header("Content-Length", str(len(data)))
+            self.end_headers()
+            self.wfile.write(data)
+        except ConnectionError:
+            pass  # The client was killed while it waited.
+
+    do_GET = do_POST = do_PATCH = serve
+
+    def log_message(self, *_):
+        pass
