@@ -56,7 +56,7 @@ def correlator(
     counts = stacks_of(stack)
     first, others = _sites(circuit, source, target)
     whole = Supercircuit(
-        circuit, backend, denoiser, prepared=False, layout=layout, observed={first, *others}
+        circuit, backend, denoiser, flips="never", layout=layout, observed={first, *others}
     )
     require_memory(vector_bytes(whole.width), f"a correlator on {whole.width} qubits")
     walker, found = Walker(whole.width), {}
@@ -91,7 +91,7 @@ def otoc(
     first, others = _sites(circuit, source, target)
     observed = {first, *others}
     forth = Supercircuit(
-        circuit, backend, denoiser, prepared=False, layout=layout, observed=observed
+        circuit, backend, denoiser, flips="never", layout=layout, observed=observed
     )
     width = forth.width
     require_memory(2 * vector_bytes(width), f"an OTOC on {width} qubits")
@@ -110,7 +110,7 @@ def otoc(
         undoing,
         None if backend is None else forth.backend,
         backward,
-        prepared=True,
+        flips="always",
         layout=forth.once.layout,
         observed=observed,
         matched=not mirrored,

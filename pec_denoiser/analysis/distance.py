@@ -53,7 +53,7 @@ def epsilon(
     """
     (count,) = stacks_of(stack, many=False)
     wholes(seed, "seed", 0, 2**64, many=False)
-    whole = Supercircuit(circuit, backend, denoiser, prepared=True, layout=layout)
+    whole = Supercircuit(circuit, backend, denoiser, flips="once", layout=layout)
     require_distance(whole.width, exact)
     return distance(whole.stacked(count).blocks, whole.width, exact, seed)
 

@@ -75,7 +75,7 @@ def _matrix(
 ) -> np.ndarray:
     """The Pauli transfer matrix, with the permutation of any routing undone."""
     (count,) = stacks_of(stack, many=False)
-    whole = Supercircuit(circuit, backend, denoiser, prepared=False, layout=layout)
+    whole = Supercircuit(circuit, backend, denoiser, flips="never", layout=layout)
     width = whole.width
     require_memory(3 * 8 * 16**width, f"{what} of {width} qubits")
     stacked = whole.stacked(count)

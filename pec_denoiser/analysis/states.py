@@ -21,7 +21,7 @@ from pec_denoiser.analysis.supercircuit import (
 from pec_denoiser.denoiser.table import Denoiser, FoldedRecord
 from pec_denoiser.errors import InputError
 from pec_denoiser.model.blocks import noisy_channels
-from pec_denoiser.model.observables import read_observables
+from pec_denoiser.model.observables import Observable, read_observables
 from pec_denoiser.model.paulis import PauliSum
 from pec_denoiser.model.source import read_steps
 
@@ -43,17 +43,19 @@ def expectation(
     """
     counts = stacks_of(stack)
     read_steps(circuit)
-    widths = [circuit.num_qubits]
-    if circuit.layout is not None:
-        widths.append(len(circuit.layout.final_index_layout()))
-    wanted = read_observables(observables, widths)
+    width = circuit.num_qubits
+    ends = circuit.layout.final_index_layout() if circuit.layout else range(width)
+    wanted = [
+        Observable(label, o if o.width == width else o.moved(ends, width))
+        for label, o in read_observables(observables, [width, len(ends)])
+    ]
     whole = Supercircuit(
         circuit,
         backend,
         denoiser,
-        prepared=True,
+        flips="once",
         layout=layout,
-        observed={q for _, o in wanted if o.width == circuit.num_qubits for q in o.support},
+        observed={q for _, o in wanted for q in o.support},
         folded=max(counts) == 1,
     )
     table, zeros = whole.table, np.tile([1.0, 0, 0, 1], (whole.width, 1))

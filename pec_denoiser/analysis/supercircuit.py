@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Collection, Sequence
 from functools import cached_property
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -97,7 +97,8 @@ class Supercircuit:
     """What the functions of this package are given, checked.
 
     Args:
-        prepared: whether the `x` gates that prepare the input state are kept.
+        flips: how often the `x` gates that open a wire run. As the input state they run once,
+            or never; on the way back of an OTOC they are gates like any other.
         observed: qubits of a transpiled circuit to keep although no gate acts on them.
         folded: whether the caller can apply a folded denoiser.
         matched: whether the table's record of its circuit is checked.
@@ -109,7 +110,7 @@ class Supercircuit:
         backend: Any,
         denoiser: Denoiser | None,
         *,
-        prepared: bool,
+        flips: Literal["never", "once", "always"],
         layout: Sequence[int] | None = None,
         observed: Collection[int] = (),
         folded: bool = False,
@@ -131,8 +132,8 @@ class Supercircuit:
         backend = depolarizing(0) if backend is None else backend
         self.backend = backend if isinstance(backend, Backend) else Backend(backend)
         self.table = None if denoiser is None else table_of(denoiser)
-        self.body = evolution(circuit)
-        self._first = circuit if prepared else self.body
+        self.body = circuit if flips == "always" else evolution(circuit)
+        self._first = self.body if flips == "never" else circuit
         self._observed = observed
         self._layout, self._segments = layout, 1
         if self.table is not None:

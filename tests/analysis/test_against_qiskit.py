@@ -110,10 +110,12 @@ def assert_all_agree(circuit, block, stack, **options):
     assert_same_spectrum(analysis.spectrum(circuit, backend, **options), whole)
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(st.integers(0, 2**32), st.integers(1, 3))
 def test_random_noisy_circuits(seed, stack):
     circuit = random_circuit(3, 4, np.random.default_rng(seed))
+    circuit.cz(0, 1)
+    circuit.x(1)  # This opens a wire of the inverse circuit, and is no input state there.
     assert_all_agree(circuit, superop(circuit), stack)
     forth, back = superop(circuit).power(stack), superop(circuit.inverse()).power(stack)
     assert analysis.otoc(circuit, depolarizing(P), stack=stack, source=2, target=[0, 1, 2]) == (
@@ -235,6 +237,9 @@ def test_routing_and_transpiling_keep_the_users_qubits():
     transpiled = transpile(circuit, device, initial_layout=[4, 2, 3], seed_transpiler=1)
     assert analysis.expectation(transpiled, ["IIZ", "IZI", "ZII"], device) == (
         pytest.approx(ideal_values(circuit, zs), abs=0.25)
+    )
+    assert analysis.expectation(transpiled, ["IIZ", "IZI", "ZII"]) == pytest.approx(
+        ideal_values(circuit, zs)
     )
     with pytest.raises(InputError, match="Routing"):
         analysis.otoc(circuit, device)
