@@ -65,7 +65,7 @@ class Recipe:
             method=self.method,
             description=self.description,
             seed=self.seed,
-            warnings=self.warnings,
+            warnings=(*self.warnings, *_doubts(readings, values, stds)),
         )
 
     def to_json(self) -> dict[str, Any]:
@@ -104,6 +104,29 @@ class Recipe:
         return cls(experiment, readings, *facts, tuple(content["warnings"]))
 
 
+def _is_typical(reading: Reading, value: float, std: float) -> bool:
+    """Whether a random product input could have given a value of this size."""
+    size = abs(value - reading.wanted.constant)
+    return bool(size <= 3 * np.hypot(reading.bias.signal, std))
+
+
+def _doubts(readings: list[Reading], values: np.ndarray, stds: np.ndarray) -> list[str]:
+    """Random inputs hide what a window cuts off. An input that is special may not."""
+    doubtful = [
+        reading
+        for reading, value, std in zip(readings, values, stds, strict=True)
+        if reading.bias.unseen > 0.1 and not _is_typical(reading, value, std)
+    ]
+    if not doubtful:
+        return []
+    more = f" (and {len(doubtful) - 1} more)" if len(doubtful) > 1 else ""
+    return [
+        f"{doubtful[0].bias.unseen:.0%} of '{doubtful[0].label}'{more} spreads beyond the fitted "
+        "window, and its value is far larger than on a random input. The predicted bias may be too "
+        "small: raise `window` and see whether the value moves."
+    ]
+
+
 def _bias_given(reading: Reading, value: float, std: float) -> float:
     """The predicted bias, raised where the measured value shows that the input is not typical.
 
@@ -112,6 +135,6 @@ def _bias_given(reading: Reading, value: float, std: float) -> float:
     """
     bias = reading.bias
     size = abs(value - reading.wanted.constant)
-    if size <= 3 * np.hypot(bias.signal, std):
+    if _is_typical(reading, value, std):
         return bias.typical
     return max(bias.typical, float(size * abs(bias.scale_error) / max(1 + bias.scale_error, 0.1)))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from pec_denoiser.fitting.folded import Part
 from pec_denoiser.fitting.metric import dot, input_weights
 from pec_denoiser.fitting.regions import REAL, WIDEST, Lattice, Region
+from pec_denoiser.fitting.strings import STRINGS, taken_back
 from pec_denoiser.model.paulis import PauliSum, letters_of
 from pec_denoiser.tasks import run_tasks
 
@@ -28,6 +29,7 @@ class Bias(NamedTuple):
         scale_error: the part of the bias that is proportional to the value, as a share of it.
         signal: the root-mean-square ideal value over the same inputs, constants aside.
         distance: the squared Frobenius distance of the back-propagated operators.
+        unseen: the share of the operator's squared norm that reaches past what was looked at.
     """
 
     typical: float = 0.0
@@ -35,6 +37,34 @@ class Bias(NamedTuple):
     scale_error: float = 0.0
     signal: float = 0.0
     distance: float = 0.0
+    unseen: float = 0.0
+
+
+class _Outcome(NamedTuple):
+    """Sums for one part, and its largest error terms, each times the root of its weight."""
+
+    square: float
+    moved: float
+    along: float
+    signal: float
+    distance: float
+    unseen: float
+    largest: PauliSum
+
+
+def _outcome(
+    error: np.ndarray, target: np.ndarray, weights: np.ndarray, wanted: PauliSum
+) -> _Outcome:
+    """The sums without truncation. The identity is the first string."""
+    varying = target * (dot(target[1:], target[1:]) > 1e-8 * wanted.norm**2)
+    varying[0] = 0
+    weighted = weights * error
+    square, along, signal = (
+        dot(weighted, error),
+        dot(weighted, varying),
+        dot(weights * varying, varying),
+    )
+    return _Outcome(square, 0.0, along, signal, dot(error, error), 0.0, wanted.select([]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,50 +83,50 @@ class _Job:
         return (*regions, *(repr(operator.to_dict()) for operator in terms))
 
 
-class _Outcome(NamedTuple):
-    square: float
-    moved: float
-    along: float
-    signal: float
-    distance: float
-    indices: np.ndarray
-    values: np.ndarray
-
-
 def _error(region: Region, part: Part) -> tuple[np.ndarray, np.ndarray]:
+    # A fresh copy, so that the propagators of a hundred windows are not all kept.
+    region = replace(region)
     target = region.target(part.wanted)
     error = region.backward.apply(part.measured.vector(region.qubits, REAL), overwrite=True)
     error -= target
     return error, target
 
 
-def _evaluate(job: _Job) -> _Outcome:
-    # Fresh copies, so that the propagators of a hundred windows are not all kept.
-    small, large = (Region(r.qubits, r.blocks, r.exact) for r in (job.small, job.large))
+def _on_windows(job: _Job) -> _Outcome:
+    small, large = job.small, job.large
     weights = input_weights(large.width)
     error, target = _error(large, job.part)
-    weighted = weights * error
-    square, moved = dot(weighted, error), 0.0
+    found = _outcome(error, target, weights, job.part.wanted)
     if small.width < large.width:
         near = _error(small, job.part)[0]
-        change = error.reshape((4,) * large.width).copy()
+        shape = (4,) * large.width
         inside = tuple(slice(None) if q in small.qubits else 0 for q in reversed(large.qubits))
-        change[inside] -= near.reshape((4,) * small.width)
-        moved = dot(weights * change.ravel(), change.ravel())
+        change = error.copy()
+        change.reshape(shape)[inside] -= near.reshape((4,) * small.width)
+        found = found._replace(moved=dot(weights * change, change))
         if not large.exact:
-            square = max(square, dot(input_weights(small.width) * near, near) + moved)
-    target[0] = 0
+            held = target.reshape(shape)[inside]
+            square = max(found.square, dot(input_weights(small.width) * near, near) + found.moved)
+            found = found._replace(square=square, unseen=dot(target, target) - dot(held, held))
     kept = min(_KEPT, len(error)) if job.overlaps else 0
-    indices = np.argpartition(-weighted * error, kept - 1)[:kept] if kept else np.zeros(0, int)
-    return _Outcome(
-        square,
-        moved,
-        dot(weighted, target),
-        dot(weights * target, target),
-        dot(error, error),
-        indices,
-        error[indices] * np.sqrt(weights[indices]),
+    indices = np.argpartition(-weights * error**2, kept - 1)[:kept] if kept else np.zeros(0, int)
+    values = error[indices] * np.sqrt(weights[indices])
+    return found._replace(largest=PauliSum.collect(letters_of(indices, large.width), values))
+
+
+def _by_strings(lattice: Lattice, part: Part) -> _Outcome:
+    errors = []
+    for most in (STRINGS, 4 * STRINGS):
+        images = taken_back(lattice.blocks, part.wanted, [part.measured], most=most)
+        error = images.noisy[0] - images.ideal
+        errors.append(PauliSum.collect(images.letters, error * np.sqrt(images.weights)))
+    few, many = errors
+    change = PauliSum.total(
+        [many, PauliSum(few.letters, -few.coefficients, -few.constant)], few.width
     )
+    found = _outcome(error, images.ideal, images.weights, part.wanted)
+    moved, unseen = _square(change), images.lost * part.wanted.norm**2
+    return found._replace(square=found.square + moved, moved=moved, unseen=unseen, largest=many)
 
 
 def predict(lattice: Lattice, observables: Sequence[Sequence[Part]], window: int) -> list[Bias]:
@@ -107,47 +137,61 @@ def predict(lattice: Lattice, observables: Sequence[Sequence[Part]], window: int
     """
     affordable = WIDEST if sum(map(len, observables)) <= WIDEST else 0
     grown = min(window + 2, WIDEST)
-    jobs: list[list[_Job]] = []
-    for parts in observables:
-        if len(parts) > 1 and len(lattice.cone(_support(parts))) <= window:
-            width = parts[0].wanted.width
-            parts = [Part(*(PauliSum.total(side, width) for side in zip(*parts, strict=True)))]
-        jobs.append([])
+    rows = [_joined(parts, lattice, window) for parts in observables]
+    jobs: dict[int, _Job] = {}
+    for parts in rows:
         for part in parts:
             support = _support([part])
-            small = lattice.region(support, window)
             cone = len(lattice.cone(support))
+            if cone > max(affordable, grown) and lattice.escapes(part.wanted, window):
+                continue
+            small = lattice.region(support, window)
             wider = cone if cone <= affordable else max(grown, min(small.width + 1, WIDEST))
             large = small if small.exact else lattice.region(support, wider)
-            jobs[-1].append(_Job(part, small, large, len(parts) > 1))
-    distinct = {job.key: job for row in jobs for job in row}
-    found = run_tasks(_evaluate, list(distinct.values()), "Predicting the bias")
+            jobs[id(part)] = _Job(part, small, large, len(parts) > 1)
+    distinct = {job.key: job for job in jobs.values()}
+    found = run_tasks(_on_windows, list(distinct.values()), "Predicting the bias")
     outcomes = dict(zip(distinct, found, strict=True))
-    return [_combined(row, [outcomes[job.key] for job in row]) for row in jobs]
+
+    def outcome(part: Part) -> _Outcome:
+        if id(part) not in jobs:
+            return _by_strings(lattice, part)
+        job = jobs[id(part)]
+        local = outcomes[job.key]
+        return local._replace(largest=local.largest.moved(job.large.qubits, part.wanted.width))
+
+    return [_combined(parts, [outcome(part) for part in parts]) for parts in rows]
 
 
 def _support(parts: Sequence[Part]) -> set[int]:
     return {qubit for part in parts for operator in part for qubit in operator.support}
 
 
-def _combined(jobs: Sequence[_Job], outcomes: Sequence[_Outcome]) -> Bias:
+def _joined(parts: Sequence[Part], lattice: Lattice, window: int) -> Sequence[Part]:
+    """One part for all, if its light cone fits in the window."""
+    if len(parts) < 2 or len(lattice.cone(_support(parts))) > window:
+        return parts
+    width = parts[0].wanted.width
+    return [Part(*(PauliSum.total(side, width) for side in zip(*parts, strict=True)))]
+
+
+def _square(operator: PauliSum) -> float:
+    return operator.norm**2 + operator.constant**2
+
+
+def _combined(parts: Sequence[Part], outcomes: Sequence[_Outcome]) -> Bias:
     """Add the parts' errors: their own squares exactly, their overlaps from the largest terms."""
-    if not jobs:
+    if not parts:
         return Bias()
-    square, moved, along, signal, distance = np.sum([o[:5] for o in outcomes], axis=0).tolist()
-    if len(jobs) > 1:
-        width = jobs[0].part.wanted.width
-        errors = [
-            PauliSum.collect(letters_of(o.indices, job.large.width), o.values).moved(
-                job.large.qubits, width
-            )
-            for job, o in zip(jobs, outcomes, strict=True)
-        ]
-        whole = PauliSum.total(errors, width)
-        square += whole.norm**2 + whole.constant**2
-        square -= sum(error.norm**2 + error.constant**2 for error in errors)
-    scale_error = along / signal if signal > 1e-12 else 0.0
+    sums = np.sum([outcome[:-1] for outcome in outcomes], axis=0).tolist()
+    square, moved, along, signal, distance, unseen = sums
+    if len(parts) > 1:
+        errors = [outcome.largest for outcome in outcomes]
+        square += _square(PauliSum.total(errors, parts[0].wanted.width)) - sum(map(_square, errors))
+    norm = sum(part.wanted.norm**2 for part in parts)
     # Single precision leaves about 1e-7 where the true bias is zero.
-    floor = 1e-12 * sum(job.part.wanted.norm**2 for job in jobs)
-    typical = math.sqrt(square) if square > floor * max(signal, 1e-6) else 0.0
-    return Bias(typical, math.sqrt(moved), scale_error, math.sqrt(signal), distance)
+    typical = math.sqrt(square) if square > 1e-12 * max(signal, 1e-6 * norm) else 0.0
+    scale_error = along / signal if signal else 0.0
+    return Bias(
+        typical, math.sqrt(moved), scale_error, math.sqrt(signal), distance, max(unseen / norm, 0)
+    )

@@ -6,15 +6,18 @@ circuit gives the gradient for all 4^n strings at once, and only the promising o
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from pec_denoiser.fitting.metric import Metric
+from pec_denoiser.fitting.metric import Metric, input_weights
 from pec_denoiser.fitting.regions import REAL, Region
-from pec_denoiser.model.paulis import PauliSum, indices_of, product_vector
+from pec_denoiser.fitting.strings import taken_back
+from pec_denoiser.model.blocks import Block
+from pec_denoiser.model.paulis import PauliSum, indices_of, letters_of, product_vector
 
 _MOST_STRINGS = 1024
 _MOST_NUMBERS = 2**27
@@ -24,11 +27,11 @@ class Quadratic(NamedTuple):
     """The loss c·gram·c − 2·linear·c + rest of measuring Σ c_k P_k.
 
     Attributes:
-        indices: the strings P_k, as places in the region's Pauli vector.
+        letters: the strings P_k, on the qubits of the region.
         offsets: the mean of each over all inputs, where a constant is to cancel it; else zeros.
     """
 
-    indices: np.ndarray
+    letters: np.ndarray
     gram: np.ndarray
     linear: np.ndarray
     rest: float
@@ -46,10 +49,6 @@ class Quadratic(NamedTuple):
         coefficients[seen] = root * scipy.linalg.lu_solve(factors, root * self.linear[seen])
         variance = float(np.sum((coefficients[seen] / root) ** 2))
         return coefficients, max(self.rest - float(self.linear @ coefficients), variance)
-
-    def select(self, rows: np.ndarray) -> Quadratic:
-        gram = self.gram[np.ix_(rows, rows)]
-        return Quadratic(self.indices[rows], gram, self.linear[rows], self.rest, self.offsets[rows])
 
 
 def images_of(region: Region, indices: np.ndarray) -> np.ndarray:
@@ -87,7 +86,7 @@ def build_dictionary(request: Request) -> Quadratic:
     # Where the ideal value has a constant part (after a reset), a fitted constant would supply
     # the answer without any measurement.
     free_offset = abs(target[0]) < 1e-6 * wanted.norm
-    metric = Metric(target, region.width, wanted.norm, free_offset=free_offset)
+    metric = Metric(target, input_weights(region.width), wanted.norm, free_offset=free_offset)
     goal = metric.whitened(target[None])[0]
     precisions = request.shots * product_vector(list(request.shares), REAL)
     own = fresh = indices_of(wanted.letters[:, list(region.qubits)])
@@ -108,7 +107,8 @@ def build_dictionary(request: Request) -> Quadratic:
         gram[:old, old:size] = gram[old:size, :old].T
         linear[old:size] = rows[old:size] @ goal
         rest = float(np.square(goal).sum(dtype=np.float64))
-        form = Quadratic(indices, gram[:size, :size], linear[:size], rest, offsets[:size])
+        letters = letters_of(indices, region.width)
+        form = Quadratic(letters, gram[:size, :size].copy(), linear[:size], rest, offsets[:size])
         coefficients, loss = form.solve(precisions[indices])
         if size >= room or loss > 0.99 * previous:
             break
@@ -125,4 +125,18 @@ def build_dictionary(request: Request) -> Quadratic:
         fresh = np.sort(fresh[gains[fresh] > 2e-5 * loss])
         if not len(fresh):
             break
-    return form.select(np.arange(size))
+    return form
+
+
+def own_strings(blocks: Sequence[Block], wanted: PauliSum) -> Quadratic:
+    """The form for rescaling an operator's own terms, where no window holds it."""
+    terms = [PauliSum(row[None], np.ones(1)) for row in wanted.letters]
+    found = taken_back(blocks, wanted, terms)
+    free_offset = abs(found.ideal[0]) < 1e-6 * wanted.norm
+    metric = Metric(found.ideal, found.weights, wanted.norm, free_offset=free_offset)
+    rows, goal = metric.whitened(found.noisy), metric.whitened(found.ideal[None])[0]
+    offsets = found.noisy[:, 0] * free_offset
+    if found.lost > 0.99:
+        # Too little of the operator could be followed to learn its damping: leave it as it is.
+        rows, goal, offsets = np.eye(len(terms)), wanted.coefficients, np.zeros(len(terms))
+    return Quadratic(wanted.letters, rows @ rows.T, rows @ goal, float(goal @ goal), offsets)

@@ -9,10 +9,10 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from pec_denoiser.fitting.bases import Proposer, balanced, covering_bases, covers
-from pec_denoiser.fitting.dictionary import Quadratic, Request, build_dictionary
-from pec_denoiser.fitting.regions import Lattice, Region, split
+from pec_denoiser.fitting.dictionary import Quadratic, Request, build_dictionary, own_strings
+from pec_denoiser.fitting.regions import Lattice, split
 from pec_denoiser.model.compiled import Compiled
-from pec_denoiser.model.paulis import PauliSum, letters_of
+from pec_denoiser.model.paulis import PauliSum
 from pec_denoiser.model.readout import spreads
 from pec_denoiser.progress import tracked
 from pec_denoiser.tasks import run_tasks
@@ -70,22 +70,14 @@ def fit_folded(
     guess = 0.6 * guess + (0.4 + 0.6 * guess[:, :1]) / 3
     guess[:, 0] = 1
 
-    owners, requests = [], []
-    for index, observable in enumerate(observables):
-        for wanted in split(observable, lattice, window):
-            region = lattice.region(_surroundings(lattice, wanted, window), window)
-            owners.append(index)
-            requests.append(Request(region, wanted, guess[list(region.qubits)], shots))
-    distinct = {request.key: request for request in requests}
-    built = run_tasks(build_dictionary, list(distinct.values()), "Fitting windows")
-    forms = dict(zip(distinct, built, strict=True))
-
-    found = [_strings(forms[request.key], request.region, width) for request in requests]
+    wanted = [(k, part) for k, o in enumerate(observables) for part in split(o, lattice, window)]
+    forms = _forms(lattice, [part for _, part in wanted], guess, shots, window)
+    found = [form.letters for form in forms]
     letters, where = np.unique(np.concatenate([own, *found]), axis=0, return_inverse=True)
     own_rows, *rows = np.split(where.ravel(), np.cumsum([len(own), *map(len, found)])[:-1])
     pieces = [
-        _Piece(owner, request.wanted, forms[request.key], strings, observables[owner].norm ** -2)
-        for owner, request, strings in zip(owners, requests, rows, strict=True)
+        _Piece(owner, part, form, strings, observables[owner].norm ** -2)
+        for (owner, part), form, strings in zip(wanted, forms, rows, strict=True)
     ]
     design = _Design(pieces, letters, shots / spreads(compiled.readout.scores, letters))
     with threadpool_limits(1, user_api="blas"):
@@ -105,15 +97,30 @@ def fit_folded(
     return Folded(parts, bases, shares, design.history)
 
 
-def _surroundings(lattice: Lattice, wanted: PauliSum, window: int) -> list[int]:
-    """The qubits on which strings may stand: those that the observable itself reaches."""
-    return lattice.cone(wanted.support)[: max(window, len(wanted.support))]
-
-
-def _strings(form: Quadratic, region: Region, width: int) -> np.ndarray:
-    letters = np.zeros((len(form.indices), width), np.uint8)
-    letters[:, list(region.qubits)] = letters_of(form.indices, region.width)
-    return letters
+def _forms(
+    lattice: Lattice, parts: Sequence[PauliSum], shares: np.ndarray, shots: int, window: int
+) -> list[Quadratic]:
+    """Each part's form, with strings on the circuit's qubits. Equal windows are fitted once."""
+    requests = {}
+    for index, part in enumerate(parts):
+        if not lattice.escapes(part, window):
+            # Strings may stand wherever the observable itself reaches.
+            reached = lattice.cone(part.support)[: max(window, len(part.support))]
+            region = lattice.region(reached, window)
+            requests[index] = Request(region, part, shares[list(region.qubits)], shots)
+    distinct = {request.key: request for request in requests.values()}
+    built = run_tasks(build_dictionary, list(distinct.values()), "Fitting windows")
+    local = dict(zip(distinct, built, strict=True))
+    forms = []
+    for index, part in enumerate(parts):
+        if index in requests:
+            form = local[requests[index].key]
+            letters = np.zeros((len(form.letters), part.width), np.uint8)
+            letters[:, list(requests[index].region.qubits)] = form.letters
+            forms.append(form._replace(letters=letters))
+        else:
+            forms.append(own_strings(lattice.blocks, part))
+    return forms
 
 
 class _Design:

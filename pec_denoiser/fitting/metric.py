@@ -36,21 +36,24 @@ class Metric:
 
     Args:
         target: the observable taken back through the ideal circuit.
+        weights: the mean square of each of its strings over inputs; the identity is first.
         norm: the root of its sum of squared coefficients.
         free_offset: whether a constant will be fitted apart, so that Δ_I does not count.
     """
 
-    def __init__(self, target: np.ndarray, width: int, norm: float, *, free_offset: bool) -> None:
+    def __init__(
+        self, target: np.ndarray, weights: np.ndarray, norm: float, *, free_offset: bool
+    ) -> None:
         self.target = target
-        weights = input_weights(width)
+        real = target.dtype.type
         varying = weights * target
         varying[0] = 0
         signal = dot(varying, target)
         if dot(target[1:], target[1:]) < 1e-8 * norm**2:
             self.weights, self.scale_error = weights.copy(), np.zeros_like(target)
         else:
-            self.weights = np.minimum(weights * REAL(max(1, SIGNAL_FLOOR * norm**2 / signal)), 1)
-            self.scale_error = varying * REAL(np.sqrt(SCALE_WEIGHT) * norm / signal)
+            self.weights = np.minimum(weights * real(max(1, SIGNAL_FLOOR * norm**2 / signal)), 1)
+            self.scale_error = varying * real(np.sqrt(SCALE_WEIGHT) * norm / signal)
         if free_offset:
             self.weights[0] = 0
 
@@ -62,7 +65,7 @@ class Metric:
 
     def whitened(self, images: np.ndarray) -> np.ndarray:
         """Rows whose plain inner products are those of the loss."""
-        out = np.empty((len(images), images.shape[1] + 1), REAL)
+        out = np.empty((len(images), images.shape[1] + 1), images.dtype)
         np.multiply(images, np.sqrt(self.weights), out=out[:, :-1])
         out[:, -1] = images @ self.scale_error
         return out

@@ -13,7 +13,7 @@ from pec_denoiser.denoiser.layout import light_cones
 from pec_denoiser.engine import Chain, adjoint, evolve
 from pec_denoiser.fitting.bases import grouped
 from pec_denoiser.fitting.dictionary import images_of
-from pec_denoiser.fitting.metric import Metric
+from pec_denoiser.fitting.metric import Metric, input_weights
 from pec_denoiser.fitting.regions import REAL, Lattice, Region, split
 from pec_denoiser.model.blocks import noisy_channels
 from pec_denoiser.model.compiled import Compiled
@@ -70,7 +70,7 @@ class _Propagated(NamedTuple):
 def _prepare(job: _Job) -> _Tabulated | _Propagated:
     region, count = job.region, len(job.qubits)
     target = region.target(job.wanted)
-    metric = Metric(target, region.width, job.wanted.norm, free_offset=False)
+    metric = Metric(target, input_weights(region.width), job.wanted.norm, free_offset=False)
     indices = letters_of(np.arange(4**count), count) @ 4 ** np.array(job.places)
     if count > _TABULATED_QUBITS or region.width > 9:
         return _Propagated(region, metric, indices)

@@ -12,6 +12,7 @@ import numpy as np
 
 from pec_denoiser.engine import Propagator, adjoint
 from pec_denoiser.errors import InputError
+from pec_denoiser.fitting.strings import taken_back
 from pec_denoiser.model.blocks import Block, ideal_channels, noisy_channels
 from pec_denoiser.model.paulis import PauliSum
 
@@ -71,7 +72,7 @@ class Lattice:
     """A circuit's blocks, from which regions are cut."""
 
     def __init__(self, blocks: Sequence[Block]) -> None:
-        self._blocks = list(blocks)
+        self.blocks = list(blocks)
 
     @cached_property
     def _strengths(self) -> list[float]:
@@ -80,14 +81,14 @@ class Lattice:
             float(np.sqrt(np.clip(np.sum(block.ideal[4:, 1:4] ** 2) / 3, 1e-6, 1)))
             if len(block.qubits) == 2
             else 0.0
-            for block in self._blocks
+            for block in self.blocks
         ]
 
     def cone(self, support: Collection[int]) -> list[int]:
         """The qubits in the backward light cone of `support`, the most affected first."""
         reached = dict.fromkeys(support, 1.0)
         exposure = dict.fromkeys(support, np.inf)
-        for block, strength in zip(self._blocks[::-1], self._strengths[::-1], strict=True):
+        for block, strength in zip(self.blocks[::-1], self._strengths[::-1], strict=True):
             if len(block.qubits) == 2 and not reached.keys().isdisjoint(block.qubits):
                 before = [reached.get(qubit, 0.0) for qubit in block.qubits]
                 for qubit, own, other in zip(block.qubits, before, before[::-1], strict=True):
@@ -95,19 +96,33 @@ class Lattice:
                     exposure[qubit] = exposure.get(qubit, 0.0) + reached[qubit]
         return sorted(exposure, key=lambda qubit: (-round(exposure[qubit], 12), qubit))
 
+    def escapes(self, wanted: PauliSum, width: int) -> bool:
+        """Whether to follow an operator string by string, as a window of `width` would miss it.
+
+        That is so if its support is too wide, or if it leaves the window and stays a short sum.
+        """
+        if len(wanted.support) > WIDEST:
+            return True
+        cone = self.cone(wanted.support)
+        window = cone[: max(width, len(wanted.support))]
+        if len(window) == len(cone):
+            return False
+        found = taken_back(self.blocks, wanted, window=window, give_up=1e-3)
+        return found.lost <= 1e-3 and found.outside > 0.05
+
     def region(self, support: Collection[int], width: int) -> Region:
         """The light cone of `support`, cut down to `width` qubits if the support allows."""
         if len(support) > WIDEST:
             raise InputError(
                 f"One term of an observable involves {len(support)} qubits, counting those that "
                 f"its denoiser touches, and at most {WIDEST} can be fitted together. Use "
-                'method="folded", a smaller depth, or observables of lower weight.'
+                'method="folded" or "auto", or a smaller depth.'
             )
         cone = self.cone(support)
         qubits = tuple(sorted(cone[: max(width, len(support))]))
         local = {qubit: index for index, qubit in enumerate(qubits)}
         active, kept = set(support), []
-        for block in reversed(self._blocks):
+        for block in reversed(self.blocks):
             if active.isdisjoint(block.qubits):
                 continue
             if not all(qubit in local for qubit in block.qubits):
