@@ -75,7 +75,7 @@ def run_on_aer(
             jobs = [
                 _Literal(
                     program.circuit(experiment, experiment.settings[index], physical=False),
-                    device.noise.model,
+                    device.noise.simulated,
                     options,
                     experiment.settings[index].shots,
                     _stream(seed, index),
@@ -137,7 +137,7 @@ def shared_state(compiled: Compiled) -> np.ndarray:
     steps = [*compiled.opening, *compiled.segments[0].steps]
     circuit = to_circuit(steps, range(width), width, measure=False)
     circuit.append(SaveDensityMatrix(width), circuit.qubits)
-    result = _simulate(circuit, noise.model, {"method": "density_matrix"}, shots=1)
+    result = _simulate(circuit, noise.simulated, {"method": "density_matrix"}, shots=1)
     state = np.asarray(result.data()["density_matrix"]).reshape((2,) * 2 * width)
     state = state.transpose(np.arange(2 * width).reshape(2, -1).T.ravel())
     for _ in range(width):

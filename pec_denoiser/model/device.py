@@ -12,15 +12,14 @@ from qiskit.circuit import Instruction, Measure, Reset
 from qiskit.providers import BackendV2
 from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
-from qiskit_aer.noise import NoiseModel, ReadoutError
-from qiskit_aer.noise.device import basic_device_gate_errors
+from qiskit_aer.noise import NoiseModel
 
 from pec_denoiser.errors import InputError
+from pec_denoiser.model.calibration import CalibratedNoise
 from pec_denoiser.model.gates import FIXED_ENTANGLERS, Gates, choose_gates
 from pec_denoiser.model.noise import (
     Depolarizing,
     Noise,
-    add_idling,
     error_ids,
     noisy_places,
     trimmed,
@@ -151,10 +150,11 @@ class Backend:
     def _restricted(self, qubits: tuple[int, ...]) -> Device:
         target = None if self.target is None else _local_target(self.target, qubits)
         if self.noise_model is not None:
-            model = trimmed(self.noise_model, qubits)
+            noise = Noise(trimmed(self.noise_model, qubits))
         else:
             assert target is not None
-            model = _calibrated_noise(target, qubits, self.properties)
+            listed = [self.properties.qubit_property(q) if self.properties else {} for q in qubits]
+            noise = CalibratedNoise(target, listed)
         offered = self.target.operation_names if self.target else ("if_else", "reset")
 
         def mid_circuit(name: str, plain: Instruction) -> Instruction:
@@ -162,9 +162,7 @@ class Backend:
             special = self.remote and target and len(target.get(name, ())) == len(qubits)
             return target.operation_from_name(name) if target and special else plain
 
-        measure = mid_circuit("measure_2", Measure())
-        mid_readout = [self._error(measure.name, (q,)) for q in qubits] if target else []
-        noise = Noise(model, mid_readout)
+        model = noise.model
         own = isinstance(self.source, AerSimulator)
         date = getattr(self.properties, "last_update_date", None)
         return Device(
@@ -177,7 +175,7 @@ class Backend:
             timing=_timing(target) if target else None,
             control_flow="if_else" in offered,
             reset=mid_circuit("reset_2", Reset()) if "reset" in offered else None,
-            measure=measure,
+            measure=mid_circuit("measure_2", Measure()),
             paper_model=isinstance(self.source, Depolarizing),
             remote=self.remote,
             calibrated=date.isoformat() if date else None,
@@ -245,29 +243,3 @@ def _timing(target: Target) -> Timing | None:
     }
     grain = math.lcm(target.granularity, target.pulse_alignment, target.acquire_alignment)
     return Timing(target.dt, ticks, grain, target.min_length)
-
-
-def _calibrated_noise(target: Target, qubits: Sequence[int], properties: Any) -> NoiseModel:
-    """Depolarizing and relaxation errors on gates, relaxation on delays, asymmetric readout."""
-    model = NoiseModel(basis_gates=list(target.operation_names))
-    relaxes = bool(target.qubit_properties)
-    for name, where, error in basic_device_gate_errors(target=target, thermal_relaxation=relaxes):
-        if name != "measure_2":
-            model.add_quantum_error(error, name, where, warnings=False)
-    for index, qubit in enumerate(qubits):
-        found = target["measure"].get((index,))
-        average = (found.error if found else None) or 0.0
-        listed = properties.qubit_property(qubit) if properties else {}
-        up, down = (
-            listed.get(key, (average,))[0] for key in ("prob_meas1_prep0", "prob_meas0_prep1")
-        )
-        if up or down:
-            model.add_readout_error(ReadoutError([[1 - up, up], [down, 1 - down]]), [index])
-    if relaxes and target.dt:
-        t1 = [known.t1 or math.inf for known in target.qubit_properties]
-        t2 = [
-            min(known.t2 or math.inf, 2 * limit)
-            for known, limit in zip(target.qubit_properties, t1, strict=True)
-        ]
-        add_idling(model, t1, t2, target.dt)
-    return model

@@ -23,7 +23,7 @@ _COMMUTES = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 
 
 
 class _LayerNoise(NamedTuple):
-    """Generators as letters by device qubit, with their rates, and whether they precede the gates."""
+    """Generators, as letters by device qubit with a rate, and whether they precede the gates."""
 
     generators: list[tuple[dict[int, int], float]]
     before: bool

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 from numbers import Real
 
 import numpy as np
@@ -121,18 +122,16 @@ def add_idling(
 
 
 class Noise:
-    """The channels of steps under one Aer noise model.
+    """The channels of steps under one Aer noise model, on qubits numbered from 0."""
 
-    Args:
-        model: the noise, on qubits numbered from 0.
-        mid_readout: the misreading probability of `measure_2` on each qubit, which Aer's models
-            cannot hold.
-    """
-
-    def __init__(self, model: NoiseModel, mid_readout: Sequence[float] = ()) -> None:
+    def __init__(self, model: NoiseModel) -> None:
         self.model = model
-        self._mid_readout = mid_readout
         self._matrices: dict[str, np.ndarray] = {}
+
+    @cached_property
+    def simulated(self) -> NoiseModel:
+        """The model to hand to Aer."""
+        return self.model
 
     def error_width(self, key: str, qubits: tuple[int, ...] | None = None) -> int:
         """How many qubits the error on a gate acts on, at `qubits` or anywhere; 0 if none."""
@@ -164,9 +163,6 @@ class Noise:
 
     def confusion(self, qubit: int, name: str = "measure") -> np.ndarray:
         """The probability of recording each bit (columns) for each true outcome (rows)."""
-        if name == "measure_2":
-            flip = self._mid_readout[qubit]
-            return np.array([[1 - flip, flip], [flip, 1 - flip]])
         error = self.model._local_readout_errors.get((qubit,), self.model._default_readout_error)
         return np.eye(2) if error is None else np.asarray(error.probabilities, dtype=float)
 
@@ -200,11 +196,17 @@ class Noise:
         for extra in self.model._custom_noise_passes:
             length, unit = step.operation.params[0], step.operation.unit
             seconds = length * extra._dt if unit == "dt" else apply_prefix(length, unit)
-            along, across = (math.exp(-seconds / t[qubit]) for t in (extra._t1s, extra._t2s))
-            matrix = np.diag([1.0, across, across, along])
-            matrix[3, 0] = (1 - along) * (1 - 2 * extra._p1s[qubit])
-            total = matrix @ total
+            times = (extra._t1s[qubit], extra._t2s[qubit])
+            total = relaxation(seconds, *times, extra._p1s[qubit]) @ total
         return total
+
+
+def relaxation(seconds: float, t1: float, t2: float, excited: float = 0.0) -> np.ndarray:
+    """The channel of a qubit that is left alone."""
+    along, across = math.exp(-seconds / t1), math.exp(-seconds / t2)
+    matrix = np.diag([1.0, across, across, along])
+    matrix[3, 0] = (1 - along) * (1 - 2 * excited)
+    return matrix
 
 
 def ideal_matrix(step: Step) -> np.ndarray:

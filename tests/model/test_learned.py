@@ -1,4 +1,4 @@
-"""Learned Pauli-Lindblad noise. The maps here are computed, as a perfect learner would find them."""
+"""Learned Pauli-Lindblad noise. The maps are computed, as a perfect learner would find them."""
 
 from itertools import product
 
