@@ -16,9 +16,9 @@ from pec_denoiser.model.observables import Observable
 from pec_denoiser.sampling.weights import Weights
 
 
-def recipe_for(record: Record, recipe: Recipe, observables: Any) -> Recipe:
+def recipe_for(record: Record, observables: Any) -> Recipe:
     """The run's recipe, reading `observables` in place of its own."""
-    posed = record.proposal().problem
+    recipe, posed = record.recipe, record.proposal().problem
     compiled, experiment = posed.compiled, recipe.experiment
     located = []
     for label, operator in record.source.on_circuit(observables):

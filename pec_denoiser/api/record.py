@@ -6,6 +6,7 @@ import platform
 import secrets
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from datetime import UTC, datetime
 from functools import cached_property
 from importlib import metadata
@@ -26,7 +27,7 @@ from pec_denoiser.estimation.histogram import Histogram
 from pec_denoiser.execution import snapshots
 from pec_denoiser.execution.delivery import Delivery
 from pec_denoiser.execution.directory import MANIFEST, RunDirectory
-from pec_denoiser.execution.ledger import store_packing
+from pec_denoiser.execution.ledger import notes_in, store_packing
 from pec_denoiser.files import write_atomically
 from pec_denoiser.model.device import Backend
 from pec_denoiser.model.observables import Observable
@@ -128,6 +129,12 @@ class Record:
 
     @property
     def recipe(self) -> Recipe:
+        """The recipe, with the warnings that came up while its shots were taken."""
+        planned = self.planned
+        return replace(planned, warnings=(*planned.warnings, *notes_in(self.directory)))
+
+    @property
+    def planned(self) -> Recipe:
         """Read anew each time, since another process may have added shots."""
         with self.directory.reading("recipe.json"):
             return Recipe.from_json(self.directory.read("recipe.json"))
@@ -139,7 +146,7 @@ class Record:
 
     def counts(self) -> Iterator[tuple[int, Histogram]]:
         """The index and counts of every setting. Raises at the end if shots are missing."""
-        return self.directory.counts(self.recipe.experiment)
+        return self.directory.counts(self.planned.experiment)
 
     @cached_property
     def denoiser(self) -> Denoiser:
@@ -169,7 +176,7 @@ class Record:
 
     @property
     def seed(self) -> int:
-        return self.recipe.seed
+        return self.planned.seed
 
     def require_same(self, identity: dict[str, Any]) -> None:
         """Refuse any job but the stored one."""
@@ -213,7 +220,9 @@ class Record:
         given, manifest = self.request, self.manifest
         if given is not None and not self.remote:
             return given
-        backend = snapshots.restore(manifest.backend, self.directory)
+        backend = snapshots.restore(
+            manifest.backend, self.directory, given.backend if given else None
+        )
         if given is not None and backend is not None:
             return Request(given.circuit, given.observables, backend, given.options, given.delivery)
         options = dict(manifest.options)

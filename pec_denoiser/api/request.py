@@ -16,6 +16,7 @@ from pec_denoiser.api.problem import Problem, pose
 from pec_denoiser.denoiser.provenance import check_match
 from pec_denoiser.denoiser.table import table_of
 from pec_denoiser.execution.delivery import Delivery
+from pec_denoiser.execution.snapshots import has_own_noise
 from pec_denoiser.model.device import Backend
 from pec_denoiser.model.observables import Observable, read_observables
 from pec_denoiser.model.source import read_steps
@@ -63,7 +64,8 @@ class Request:
         """Equal for the same job, even after the device is calibrated anew."""
         circuit = circuit_digest(self.circuit)
         observables = self.on_circuit(self.observables)
-        return identity_of(circuit, observables, self.backend.name, self.options)
+        found = identity_of(circuit, observables, self.backend.name, self.options)
+        return found | ({"noise": "learned"} if has_own_noise(self.backend) else {})
 
 
 def identity_of(

@@ -27,6 +27,7 @@ from pec_denoiser.denoiser.table import Denoiser
 from pec_denoiser.errors import InputError, MitigationWarning
 from pec_denoiser.execution.delivery import Confirm, Delivery, authorise
 from pec_denoiser.execution.directory import MANIFEST, RunDirectory
+from pec_denoiser.execution.ledger import notes_in
 from pec_denoiser.model.device import Backend
 from pec_denoiser.sampling.design import with_shots
 from pec_denoiser.tasks import using
@@ -65,7 +66,7 @@ class Run:
     def status(self) -> dict[str, Any]:
         """How far the run is, as `pec-denoiser status --json` prints it. Changes nothing."""
         record = self._record
-        experiment = record.recipe.experiment
+        experiment = record.planned.experiment
         done = int(record.directory.shots_done(experiment).sum())
         state, jobs = self._worker.progress()
         return {
@@ -106,7 +107,7 @@ class Run:
         if isinstance(shots, bool) or not isinstance(shots, Real) or shots % 1 or shots < 1:
             raise InputError(f"The shots to add must be a whole number above 0, not {shots!r}.")
         with directory.locked():
-            recipe = record.recipe
+            recipe = record.planned
             planned = recipe.experiment.shots
             if not planned:
                 raise InputError("The run's observables are constants, so shots add nothing.")
@@ -127,13 +128,13 @@ class Run:
         Raises:
             InputError: for a term whose basis was not measured.
         """
-        recipe = recipe_for(self._record, self._worker.recipe(), observables)
+        recipe = recipe_for(self._record, observables)
         return recipe.estimate(self._record.directory.counts(recipe.experiment))
 
     def _estimated(self) -> Result:
-        recipe = self._worker.recipe()
+        recipe = self._record.recipe
         result = recipe.estimate(self._record.directory.counts(recipe.experiment))
-        warn(recipe.warnings[len(self._record.recipe.warnings) :])
+        warn(notes_in(self._record.directory))
         return result
 
 
@@ -237,10 +238,11 @@ class _Opening:
                 return run
             record = Record(directory, request)
             record.require_same(self.identity)
-            if not record.remote:
+            # A device's noise may change under a run. Any other change makes it another job.
+            if not record.remote or (request and record.manifest.backend.get("learned")):
                 record.adopt(record.proposal() if request else scheduled().proposal)
             record.redeliver(self.delivery)
-            warn(record.recipe.warnings)
+            warn(record.planned.warnings)
             run = Run.__new__(Run)._open(record, self.backend)
             if send_missing:
                 run._worker.send(confirm)

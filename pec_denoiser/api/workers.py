@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -32,7 +31,7 @@ class OnAer:
         self.record = record
 
     def send(self, confirm: Confirm) -> None:
-        record, recipe = self.record, self.record.recipe
+        record, recipe = self.record, self.record.planned
         todo = np.flatnonzero(record.directory.shots_done(recipe.experiment) == 0).tolist()
         if todo:
             program, options = record.proposal().program, record.proposal().problem.options
@@ -64,9 +63,6 @@ class OnAer:
             return "cancelled", []
         return "running" if directory.busy else "interrupted", []
 
-    def recipe(self) -> Recipe:
-        return self.record.recipe
-
 
 class AtIbm:
     """Sends to a device. Nothing touches the network once all counts are on disk."""
@@ -95,7 +91,7 @@ class AtIbm:
 
     def _ledger(self) -> Ledger:
         record = self.record
-        return Ledger(record.directory, record.manifest.id, len(record.recipe.experiment.settings))
+        return Ledger(record.directory, record.manifest.id, len(record.planned.experiment.settings))
 
     def _dispatcher(self, ledger: Ledger, watched: set[str]) -> Dispatcher:
         from pec_denoiser.execution.dispatch import Dispatcher
@@ -128,7 +124,7 @@ class AtIbm:
     def extend(self, recipe: Recipe, confirm: Confirm) -> None:
         """The new circuits are compiled for the stored calibration, as the old ones were."""
         record = self.record
-        first = len(record.recipe.experiment.settings)
+        first = len(record.planned.experiment.settings)
         packing = pack(
             record.proposal().program,
             recipe.experiment,
@@ -159,8 +155,3 @@ class AtIbm:
         if states & {"unsent", "sending"} and "cancelled" not in states:
             return OnAer(self.record).progress()[0], jobs
         return next((s for s in ("cancelled", "running", "queued") if s in states), "ready"), jobs
-
-    def recipe(self) -> Recipe:
-        """The stored recipe, with the warnings that came up on the way."""
-        recipe = self.record.recipe
-        return replace(recipe, warnings=(*recipe.warnings, *self._ledger().notes.values()))

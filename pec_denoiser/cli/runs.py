@@ -115,7 +115,7 @@ def _prepared(job_file: Path, out: Path | None) -> tuple[Job, Request, Path]:
     request = Request.read(job.circuit, job.observables, job.backend, job.options)
     chosen = out or Path("runs") / f"{job_file.stem}-{digest(request.identity)[:6]}"
     if (chosen / MANIFEST).is_file():
-        stderr().print(f"Resuming the run in {chosen}.")
+        stderr().print(f"There is a run in {chosen} already.")
     elif out is None:
         stderr().print(f"The run goes into {chosen}.")
     return job, request, chosen

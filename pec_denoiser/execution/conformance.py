@@ -52,7 +52,7 @@ def check_circuits(
 
 def calibration_change(then: Any, now: Any, qubits: Sequence[int]) -> str | None:
     """A warning if the calibration `now` is not the one that the fit used."""
-    if now is None or now.last_update_date == then.last_update_date:
+    if now.last_update_date == then.last_update_date:
         return None
 
     def means(properties: Any) -> tuple[float, float]:

@@ -205,9 +205,15 @@ class Dispatcher:
             attempt.state, attempt.reason = "unusable", f"its result is unusable: {error!s:.120}"
             return
         # Noted before the counts are kept: a chunk that has its counts is not looked at again.
-        if change := calibration_change(self._fitted, self.link.calibration_of(job), self._qubits):
+        calibration = self.link.calibration_of(job)
+        if calibration is None:
+            ledger.notes["unchecked"] = (
+                f"IBM did not tell the calibration under which job {attempt.id} ran, so it may "
+                "have changed since the fit."
+            )
+        elif change := calibration_change(self._fitted, calibration, self._qubits):
             ledger.notes["calibration"] = change
-            ledger.save()
+        ledger.save()
         shots: dict[int, list[np.ndarray]] = {}
         for index, bits in zip(chunk.rows, rows, strict=True):
             shots.setdefault(index, []).append(bits)

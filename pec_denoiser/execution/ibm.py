@@ -71,7 +71,15 @@ class Link:
 
     def state(self, job: Any) -> tuple[str, str | None]:
         """One of queued, running, done, failed and cancelled, and why the job failed."""
-        state = _STATES.get(_patiently(job.status), "queued")
+
+        def status() -> str:
+            try:
+                return job.status()
+            except QiskitError:
+                # A failed job's status is known even where its error message cannot be had.
+                return job.status()
+
+        state = _STATES.get(_patiently(status), "queued")
         if state != "failed":
             return state, None
         message = (job.error_message() or "").partition("\n")[2]
@@ -81,17 +89,29 @@ class Link:
 
     def charged(self, job: Any) -> float | None:
         """The QPU seconds of a finished job, once they are settled."""
-        usage = _patiently(job.metrics).get("usage") or {}
+        usage: dict[str, Any] = {}
+        with suppress(Unfinished):
+            usage = _patiently(job.metrics).get("usage") or {}
         settled = usage.get("status", "pending") != "pending"
         return usage.get("qpu_charge_time_seconds") if settled else None
 
     def calibration_of(self, job: Any) -> Any:
-        """The calibration at the time when `job` ran."""
-        return _patiently(job.properties)
+        """The calibration at the time when `job` ran; None if IBM does not tell."""
+        with suppress(Unfinished):
+            return _patiently(job.properties)
 
     def outcomes(self, job: Any, label: str) -> list[np.ndarray]:
         """The final bits of each row of a finished job. Raises ValueError for a foreign result."""
-        result = _patiently(job.result)
+
+        def download() -> Any:
+            try:
+                return job.result()
+            except QiskitError as error:
+                if _http_status(error) in (404, 410):
+                    raise ValueError("IBM no longer has it") from None
+                raise
+
+        result = _patiently(download)
         if getattr(result, "passthrough_data", None) != {"chunk": label}:
             raise ValueError("it is empty or belongs to other circuits")
         return [np.asarray(item[OUTCOMES]) for item in result]

@@ -49,6 +49,12 @@ def store_packing(directory: RunDirectory, packing: Packing, first: int) -> None
     )
 
 
+def notes_in(directory: RunDirectory) -> list[str]:
+    """The warnings that came up while the jobs ran."""
+    with directory.reading(_FILE):
+        return list(directory.read(_FILE)["notes"].values()) if directory.has(_FILE) else []
+
+
 def _pack_name(first: int) -> str:
     return f"chunks/{first:07d}"
 

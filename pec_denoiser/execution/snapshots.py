@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import json
 from datetime import date
+from functools import cached_property
 from typing import Any
 
 from pec_denoiser.execution.accounts import account_of, fake_backends
@@ -16,7 +18,9 @@ _FILE = "calibration.json"
 
 def keep(backend: Backend | None, device: Device, directory: RunDirectory) -> dict[str, Any]:
     """Describe `backend` for `restore`. A device's calibration goes into a file of its own."""
+    facts: dict[str, Any]
     facts = {"name": device.name, "qubits": list(device.qubits), "calibrated": device.calibrated}
+    facts["learned"] = has_own_noise(backend)
     source = None if backend is None else backend.source
     if isinstance(source, Depolarizing):
         return {"kind": "depolarizing", "p": source.p, **facts}
@@ -39,12 +43,35 @@ def keep(backend: Backend | None, device: Device, directory: RunDirectory) -> di
     return {"kind": "other", **facts}
 
 
-def restore(kept: dict[str, Any], directory: RunDirectory) -> Backend | None:
-    """The backend, without any network; None if it was a user's own simulator."""
+def has_own_noise(backend: Backend | None) -> bool:
+    """Whether noise was attached to the backend, as learned maps are. No file holds that."""
+    return backend is not None and type(backend) is not Backend
+
+
+def restore(kept: dict[str, Any], directory: RunDirectory, given: Backend | None) -> Backend | None:
+    """The backend, without any network. None if it had noise that only its user can give again.
+
+    Args:
+        given: the user's backend as it is now, whose own noise is carried over.
+    """
+    if kept.get("learned") and given is None:
+        return None
+    source = _source(kept, directory)
+    if source is None or given is None:
+        return source and Backend(source)
+    rebased = copy.copy(given)
+    for name in list(vars(rebased)):
+        if isinstance(getattr(type(rebased), name, None), cached_property):
+            delattr(rebased, name)
+    Backend.__init__(rebased, source)
+    return rebased
+
+
+def _source(kept: dict[str, Any], directory: RunDirectory) -> Any:
     if kept["kind"] == "depolarizing":
-        return Backend(Depolarizing(kept["p"]))
+        return Depolarizing(kept["p"])
     if kept["kind"] == "fake" and kept["name"] in fake_backends():
-        return Backend(fake_backends()[kept["name"]]())
+        return fake_backends()[kept["name"]]()
     if kept["kind"] != "ibm":
         return None
     from qiskit_ibm_runtime import IBMBackend
@@ -57,7 +84,7 @@ def restore(kept: dict[str, Any], directory: RunDirectory) -> Backend | None:
         )
         device = IBMBackend(configuration, None, _Stored(data["properties"]))
         device.options.use_fractional_gates = None
-        return Backend(device)
+        return device
 
 
 def calibration(directory: RunDirectory) -> Any:

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 import qiskit_ibm_runtime
+from numba.core.registry import cpu_target
 from qiskit_ibm_runtime.accounts import AccountManager
 from qiskit_ibm_runtime.qiskit_runtime_service import QiskitRuntimeService
 
@@ -17,6 +18,9 @@ from pec_denoiser.cli import main
 from pec_denoiser.execution import directory, dispatch, ibm, packing
 from tests.conftest import require_loopback  # Importing it blocks every other socket.
 from tests.execution.standin import INSTANCE, TOKEN
+
+# Done here once, so that no forked process has to.
+cpu_target.target_context.refresh()
 
 ROOT = Path(__file__).parents[2]
 #: A job is cut at this many shots, so that a small run has several.
@@ -86,7 +90,7 @@ class Command:
     def __init__(self, folder, *arguments, url=None, stop=None):
         # Forked from a server that has the libraries loaded, which saves seconds a process.
         context = multiprocessing.get_context("forkserver")
-        context.set_forkserver_preload([__name__, "pec_denoiser.api.functions"])
+        context.set_forkserver_preload([__name__, "pec_denoiser.api.runs", "pec_denoiser.cli.job"])
         self._output = Path(folder) / f"output-{os.urandom(4).hex()}"
         given = (str(folder), list(map(str, arguments)), url, stop, self._output)
         self.process = context.Process(target=_child, args=given, daemon=True)

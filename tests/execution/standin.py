@@ -12,6 +12,7 @@ import warnings
 from collections import Counter
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from functools import cache
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from urllib.parse import parse_qs, urlsplit
@@ -283,13 +284,7 @@ class StandIn:
 
     def _execute(self, program):
         """The bits of the register "outcome" for each item. Equal circuits share one Aer run."""
-        properties = self.properties()
-        # A measurement's error is the readout error, which Aer would otherwise apply twice.
-        doubled = ("measure", "measure_2", "reset_2")
-        properties.gates = [gate for gate in properties.gates if gate.gate not in doubled]
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            noise = NoiseModel.from_backend_properties(properties, dt=self.conf["dt"] * 1e-9)
+        simulator = _simulator(json.dumps(self.props), self.conf["dt"])
         groups = {}
         for place, item in enumerate(program.items):
             key = re.sub("<.*?>", "", repr(list(instructions(item.circuit))))
@@ -304,11 +299,23 @@ class StandIn:
                 "shots": program.shots * len(places),
                 "seed_simulator": self._rng.integers(2**62),
             }
-            result = AerSimulator(noise_model=noise).run(circuit, memory=True, **run).result()
+            result = simulator.run(circuit, memory=True, **run).result()
             words = [word.split()[-1][::-1] for word in result.get_memory()]
             bits = np.array([[bit == "1" for bit in word] for word in words])
             found |= zip(places, np.split(bits, len(places)), strict=True)
         return [found[place] for place in range(len(program.items))]
+
+
+@cache
+def _simulator(props, dt):
+    properties = properties_from_server_data(json.loads(props), None)
+    # A measurement's error is the readout error, which Aer would otherwise apply twice.
+    doubled = ("measure", "measure_2", "reset_2")
+    properties.gates = [gate for gate in properties.gates if gate.gate not in doubled]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        noise = NoiseModel.from_backend_properties(properties, dt=dt * 1e-9)
+    return AerSimulator(noise_model=noise, max_parallel_threads=1)
 
 
 def _described(job):

@@ -140,7 +140,7 @@ def test_a_users_own_simulator_must_be_given_again(tmp_path):
     job = (chain(), OBSERVABLES, simulator(0.02), tmp_path)
     submit(*job, method="folded")
     for action in (lambda run: run.estimate("Z2"), lambda run: run.add_shots(100)):
-        with pytest.raises(InputError, match="noise model.*`submit`"):
+        with pytest.raises(InputError, match=r"noise model.*`submit`"):
             action(Run(tmp_path))
     assert Run(tmp_path).collect().shots == 100_000
     run = submit(*job, method="folded")

@@ -9,11 +9,23 @@ from pathlib import Path
 import numpy as np
 import pytest
 import qiskit_ibm_runtime
+from qiskit.quantum_info import PauliLindbladMap
 from qiskit_ibm_runtime.accounts import AccountNotFoundError
 
-from pec_denoiser import InputError, MitigationWarning, Run, mitigate, plan, submit, trotter_circuit
+from pec_denoiser import (
+    InputError,
+    MitigationWarning,
+    Run,
+    learning_layers,
+    mitigate,
+    plan,
+    submit,
+    trotter_circuit,
+    with_learned_noise,
+)
 from pec_denoiser.api.functions import execute
 from pec_denoiser.api.planning import schedule_of
+from pec_denoiser.api.runs import stored
 from pec_denoiser.execution import dispatch, ibm, packing
 from pec_denoiser.execution.accounts import named_backend
 from tests.execution.client import assert_counted_once
@@ -257,6 +269,42 @@ def test_an_outage_while_collecting_loses_nothing(standin):
     assert_counted_once(standin, "run", 600)
 
 
+def test_what_ibm_no_longer_serves_does_not_hold_up_the_rest(standin):
+    standin.script = [None, "fail"]
+    run = send()
+    standin.outages = {end: [404] * 99 for end in ("job0/results", "job1/results", "/metrics")}
+    with pytest.raises(InputError, match=r"(?s)lacks 400.*0: unusable.*1: failed"):
+        run.collect()
+    with pytest.warns(MitigationWarning, match="did not tell the calibration"):
+        run.collect(confirm=True)
+    assert_counted_once(standin, "run", 600)
+
+
+def test_a_run_with_learned_noise_is_twirled_and_keeps_to_its_maps(standin):
+    device = named_backend("ibm_plain")
+    layers = learning_layers(CIRCUIT, device)
+
+    def learned(rate):
+        noise = PauliLindbladMap.from_list([("ZZ", rate)])
+        return with_learned_noise(device, layers, [noise] * len(layers))
+
+    def again(backend):
+        return submit(CIRCUIT, OBSERVABLES, backend, "run", confirm=True, **SMALL)
+
+    again(learned(0.01))
+    Run("run").collect()
+    for other in (learned(0.02), device):
+        with pytest.raises(InputError, match=r"different job.*noise"):
+            again(other)
+    with pytest.raises(InputError, match="needs the backend's noise model"):
+        Run("run").add_shots(200, confirm=True)
+    again(learned(0.01)).add_shots(200, confirm=True)
+    Run("run").collect()
+    sent = {repr(list(instructions(i.circuit))) for j in standin.jobs for i in j.program.items}
+    assert len(sent) > 10
+    assert_counted_once(standin, "run", 800)
+
+
 def test_lost_counts_are_fetched_again_and_a_finished_run_needs_no_network(standin):
     first = send().collect()
     Path("run/counts/chunk-00001.json").unlink()
@@ -288,6 +336,7 @@ def test_a_new_calibration_is_warned_of_and_changes_no_circuit(standin):
     with pytest.warns(MitigationWarning, match=changed):
         Run("run").add_shots(400, confirm=True)
         assert any("calibration has changed" in line for line in Run("run").collect().warnings)
+    assert "calibration has changed" in stored("run").recipe.warnings[-1]
     assert Path("run/table.json").read_bytes() == table
     sent = [{repr(list(instructions(i.circuit))) for i in j.program.items} for j in standin.jobs]
     assert len(sent[0]) == 2
@@ -300,7 +349,7 @@ def test_added_shots_need_a_confirmation_of_their_own(standin):
     with pytest.raises(InputError, match="Collect it before adding"):
         run.add_shots(100, confirm=True)
     run.collect()
-    with pytest.raises(InputError, match="100 shots on ibm_loop.*unconfirmed"):
+    with pytest.raises(InputError, match=r"100 shots on ibm_loop.*unconfirmed"):
         run.add_shots(100)
     assert run.collect().shots == 600
     assert standin.per_chunk() == ONCE
