@@ -41,7 +41,7 @@ _CIRCUIT_LIMITS = {"two-qubit": 5e6, "rz": 30e6, "sx": 20e6}
 _WEIGHTS = {"rz": 1, "delay": 1, "measure": 10, "measure_2": 10, "reset": 17, "reset_2": 17}
 _INITIALISATION = 50
 #: Above what the compressed QPY of a request takes.
-_BYTES_A_CIRCUIT, _BYTES_AN_INSTRUCTION = 2000, 40
+_BYTES_A_CIRCUIT, _BYTES_AN_INSTRUCTION = 2000, 20
 #: IBM's rule of thumb, which an estimate never goes below.
 _SECONDS_A_JOB, _SECONDS_A_SHOT = 2.0, 0.35e-3
 #: With more rows than this, heavy settings move to jobs with a higher shot count.
