@@ -126,7 +126,9 @@ def mitigate(
     with using(request.options.cluster):
         schedule = Schedule(choose(request.problem, compare=False))
         warn(schedule.recipe.warnings)
-        return execute(schedule)
+        result = execute(schedule)
+    warn(result.warnings[len(schedule.recipe.warnings) :])
+    return result
 
 
 def checked_problem(

@@ -18,6 +18,7 @@ from pec_denoiser.api.choice import choose
 from pec_denoiser.api.further import recipe_for
 from pec_denoiser.api.options import Options
 from pec_denoiser.api.planning import Plan, packing_of
+from pec_denoiser.api.recipe import Recipe
 from pec_denoiser.api.record import Record
 from pec_denoiser.api.request import Request, digest, identity_of
 from pec_denoiser.api.results import Result
@@ -27,7 +28,6 @@ from pec_denoiser.denoiser.table import Denoiser
 from pec_denoiser.errors import InputError, MitigationWarning
 from pec_denoiser.execution.delivery import Confirm, Delivery, authorise
 from pec_denoiser.execution.directory import MANIFEST, RunDirectory
-from pec_denoiser.execution.ledger import notes_in
 from pec_denoiser.model.device import Backend
 from pec_denoiser.sampling.design import with_shots
 from pec_denoiser.tasks import using
@@ -90,10 +90,10 @@ class Run:
         directory = self._record.directory
         # A finished run can be read where it cannot be written, as in an archive.
         if directory.has("result.json") and not os.access(directory.path, os.W_OK):
-            return self._estimated()
+            return self._estimated(self._record.recipe)
         with directory.locked():
             self._worker.finish(confirm, wait=wait)
-            result = self._estimated()
+            result = self._estimated(self._record.recipe)
             directory.write("result.json", result.to_dict(), indent=1)
         return result
 
@@ -128,13 +128,12 @@ class Run:
         Raises:
             InputError: for a term whose basis was not measured.
         """
-        recipe = recipe_for(self._record, observables)
-        return recipe.estimate(self._record.directory.counts(recipe.experiment))
+        return self._estimated(recipe_for(self._record, observables))
 
-    def _estimated(self) -> Result:
-        recipe = self._record.recipe
+    def _estimated(self, recipe: Recipe) -> Result:
+        """The plan's warnings were given at the start. Those that the shots brought are now."""
         result = recipe.estimate(self._record.directory.counts(recipe.experiment))
-        warn(notes_in(self._record.directory))
+        warn(result.warnings[len(self._record.planned.warnings) :])
         return result
 
 
