@@ -67,14 +67,15 @@ def counted(number: float, noun: str) -> str:
 def result_grid(result: Mapping[str, Any]) -> Grid:
     """A row for each observable, with the ideal value if the result has been given one."""
     ideal = any("ideal" in row for row in result["observables"])
+    mitigated = result["method"] != "none"
     return Grid(
-        ["observable", *["ideal"] * ideal, "noisy", "mitigated", "bias", "γ"],
+        ["observable", *["ideal"] * ideal, "noisy", *["mitigated"] * mitigated, "bias", "γ"],
         [
             [
                 printable(row["label"]),
                 *([rounded(row["ideal"], min(row["std"], 0.001))] if ideal else []),
                 with_error(row["raw"], row["raw_std"]),
-                with_error(row["value"], row["std"]),
+                *[with_error(row["value"], row["std"])] * mitigated,
                 small(row["bias"]),
                 factor(row["gamma"]),
             ]

@@ -122,7 +122,7 @@ def fit(
         raise InputError("The job names a fitted table already. Remove 'table' to fit anew.")
     else:
         # The job's seed is for its shots. Without it, this is the fit that `run` makes.
-        options = job.offline_options | {"seed": None}
+        options = {key: value for key, value in job.offline_options.items() if key != "seed"}
         found = functions.fit(job.circuit, job.backend, job.observables, **options)
     found.save(out)
     table = table_of(found)

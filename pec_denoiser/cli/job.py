@@ -106,7 +106,8 @@ class Job:
         if section.transfer:
             from pec_denoiser.api.reuse import transfer
 
-            found["denoiser"] = transfer(found["denoiser"], self.circuit, self.backend)
+            placed = {key: found.get(key) for key in ("layout", "bond_dimension")}
+            found["denoiser"] = transfer(found["denoiser"], self.circuit, self.backend, **placed)
         return found | {k: v for k, v in self.spec.backend.given().items() if k in SENDING}
 
     @property

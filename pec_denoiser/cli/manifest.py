@@ -5,21 +5,25 @@ from __future__ import annotations
 import hashlib
 import io
 import json
-import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from qiskit import QuantumCircuit, qasm3, qpy, transpile
+from qiskit import QuantumCircuit, qasm3, qpy
+from qiskit.circuit import Gate
+from qiskit.transpiler import Layout, TranspileLayout
 
+from pec_denoiser.api.functions import warn
 from pec_denoiser.api.recipe import Recipe
 from pec_denoiser.api.results import Result
 from pec_denoiser.api.schedule import Schedule
-from pec_denoiser.errors import InputError, MitigationWarning
+from pec_denoiser.errors import InputError
 from pec_denoiser.estimation.histogram import Histogram
 from pec_denoiser.files import read_json, require_writable, write_atomically
 from pec_denoiser.model.paulis import LETTERS, sparse_label
+from pec_denoiser.model.steps import is_pair_gate
 from pec_denoiser.progress import tracked
 from pec_denoiser.sampling.weights import Weights
 
@@ -27,6 +31,11 @@ NAME = "manifest.json"
 FORMAT = "pec-denoiser manifest"
 VERSION = 1
 ENDINGS = {"qasm3": ".qasm", "qpy": ".qpy"}
+_MATRICES = (
+    "OpenQASM has no matrices, so general two-qubit gates are written as definitions named "
+    "matrix_0 and so on. The fit counts each as one noisy gate: unfolded into cx gates, it has "
+    "noise that is not corrected. --format qpy keeps them whole."
+)
 
 
 def require_room(folder: Path) -> None:
@@ -47,6 +56,9 @@ def write(schedule: Schedule, folder: Path, kind: str) -> None:
     # The tag in each name keeps the counts of one sample from being taken for another's.
     opening = [(step.name, step.qubits, step.operation.params) for step in compiled.opening]
     tag = _checksum([checksum, schedule.problem.digest, repr(opening)])[:6]
+    steps = (step for segment in compiled.segments for step in segment.steps)
+    if kind == "qasm3" and any(step.name == "unitary" and is_pair_gate(step) for step in steps):
+        warn([_MATRICES])
     entries = []
     settings = tracked(experiment.settings, "Writing circuits", len(experiment.settings))
     for index, (setting, weights) in enumerate(zip(settings, _weights(recipe), strict=True)):
@@ -107,11 +119,30 @@ def _serialised(circuit: QuantumCircuit, kind: str, on_device: bool) -> str | by
         qpy.dump(circuit, stream)
         return stream.getvalue()
     if on_device:
-        # With a layout, and nothing else changed, the exporter writes physical qubits such as $3.
-        places = list(range(circuit.num_qubits))
-        circuit = transpile(circuit, initial_layout=places, optimization_level=0)
+        # The exporter writes physical qubits such as $3 for a circuit with a layout. The public
+        # way to give it one is the transpiler, which must not touch a fitted circuit.
+        places = {qubit: index for index, qubit in enumerate(circuit.qubits)}
+        circuit._layout = TranspileLayout(Layout(places), places)
+    _define_matrices(circuit)
     # Without this, angles near a multiple of π would be rounded to it.
     return qasm3.dumps(circuit, disable_constants=True)
+
+
+def _define_matrices(circuit: QuantumCircuit) -> None:
+    """OpenQASM has no matrices. A defined gate called `unitary` would be taken for one by Aer."""
+    gates: dict[bytes, Gate] = {}
+    for index, item in enumerate(circuit.data):
+        if item.name != "unitary":
+            continue
+        key = item.operation.to_matrix().tobytes()
+        if key not in gates:
+            definition = item.operation.definition
+            if len(item.qubits) == 1:
+                gates[key] = definition.data[0].operation
+            else:
+                gates[key] = Gate(f"matrix_{len(gates)}", len(item.qubits), [])
+                gates[key].definition = definition
+        circuit.data[index] = item.replace(operation=gates[key])
 
 
 def _readable(content: dict[str, Any]) -> str:
@@ -177,9 +208,18 @@ def estimate(folder: Path, counts_file: Path) -> Result:
                 f"It lists {len(ordered):,} sets of counts for {len(files):,} circuits. Give one "
                 "for each, in the manifest's order."
             )
-        return recipe.estimate(_histograms(recipe, files, ordered, named=ordered is not given))
+        counts = list(_histograms(recipe, files, ordered, named=ordered is not given))
+        result = recipe.estimate(counts)
     except InputError as error:
         raise InputError(f"{counts_file}: {error}") from None
+    others = sum(found.shots != recipe.experiment.settings[k].shots for k, found in counts)
+    if not others:
+        return result
+    warning = (
+        f"{others:,} of {len(files):,} circuits ran for other shots than planned. The values and "
+        "errors are those of the shots given."
+    )
+    return replace(result, warnings=(*result.warnings, warning))
 
 
 def _in_order(given: Any, files: list[str]) -> list[Any]:
@@ -209,7 +249,7 @@ def _in_order(given: Any, files: list[str]) -> list[Any]:
 def _histograms(
     recipe: Recipe, files: list[str], ordered: list[Any], *, named: bool
 ) -> Iterator[tuple[int, Histogram]]:
-    experiment, others = recipe.experiment, 0
+    experiment = recipe.experiment
     for index, (name, counts) in enumerate(zip(files, ordered, strict=True)):
         if not isinstance(counts, dict):
             raise InputError(f'The counts of {name} are not a table such as {{"01": 12}}.')
@@ -224,12 +264,4 @@ def _histograms(
                 f"Entry {index} has {histogram.shots:,} shots, but {name} was planned for "
                 f"{planned:,}. Keep the manifest's order, or name each circuit's file."
             )
-        others += histogram.shots != planned
         yield index, histogram
-    if others:
-        warnings.warn(
-            f"{others:,} of {len(files):,} circuits ran for other shots than planned. The values "
-            "and errors are those of the shots given.",
-            MitigationWarning,
-            stacklevel=1,
-        )

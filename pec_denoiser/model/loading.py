@@ -26,13 +26,13 @@ MAX_TERMS = 200_000
 #: Earlier versions hold symbolic expressions that only SymPy or SymEngine can evaluate.
 _OLDEST_QPY = 13
 
-_REAL = r"(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
+_REAL = r"(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?"
 _COEFFICIENT = (
     rf"(?P<open>\(\s*)?(?P<real>[+-]?{_REAL})(?P<imaginary>\s*[+-]\s*{_REAL}[ji])?(?(open)\s*\))"
 )
 _PAULIS = r"\[?\s*(?P<paulis>[IXYZ]_?\d+(?:[ *]*[IXYZ]_?\d+)*|[IXYZ]+)?\s*\]?"
 _TERMS = [
-    re.compile(rf"(?P<sign>[+-]? ?)(?:{_COEFFICIENT})? ?[*,;]? ?{_PAULIS}", re.I),
+    re.compile(rf"(?P<sign>[+-]? ?){_COEFFICIENT} ?[*,;]? ?{_PAULIS}", re.I),
     re.compile(rf"(?P<sign>)(?=\[|[IXYZ]){_PAULIS}(?: | ?[,;:] ?){_COEFFICIENT}", re.I),
 ]
 _HEADER = re.compile(r"(?:(?:pauli|label|term|string|operator|coef|weight|value)\w*[ ,;]*)+", re.I)
@@ -119,8 +119,11 @@ def load_hamiltonian(path: str | os.PathLike[str], widths: Sequence[int]) -> Obs
             terms.append((line, _term(line, written, widths)))
             if len(terms) > most:
                 raise Fault(line, f"There are more than {most:,} terms, the limit.")
-        if not terms:
-            raise Fault(None, "It has no term. Write one a line, as in '0.5 X0 X1'.")
+        bare = [line for line, term in terms if term.endswith(" ")]
+        if len(bare) == len(terms):
+            raise Fault(None, "It has no term with Paulis. Write one a line, as in '0.5 X0 X1'.")
+        if len(bare) > 1:
+            raise Fault(bare[1], "This is a second number without a label. Give it one, or 'I'.")
         try:
             return Observable(Path(path).stem, parse(" ".join(term for _, term in terms), widths))
         except InputError:
@@ -152,7 +155,7 @@ def _text_terms(text: str) -> Iterator[tuple[int, str]]:
     for number, line in enumerate(io.StringIO(without_comments(text, "#.*")), 1):
         words = re.sub("[\"']", "", line).replace("−", "-").replace("–", "-").split()
         written = " ".join(words).rstrip(",; ")
-        if not written or (not last and _HEADER.fullmatch(written)):
+        if not written or (not last and len(written) < 60 and _HEADER.fullmatch(written)):
             continue
         sign = written[-1] if written[-1] in "+-" else ""
         yield number, ("- " if carried == "-" else "") + written.removesuffix(sign).rstrip()
@@ -164,7 +167,7 @@ def _text_terms(text: str) -> Iterator[tuple[int, str]]:
 def _term(line: int | None, written: str, widths: Sequence[int]) -> str:
     """One term in any of the usual spellings, as a signed term that `parse` reads."""
     fitting = (pattern.fullmatch(written) for pattern in _TERMS if len(written) < 10 * MAX_QUBITS)
-    found = next((match for match in fitting if match and (match["real"] or match["paulis"])), None)
+    found = next(filter(None, fitting), None)
     if found is None:
         comma = " Write decimals with a point." if re.search(r"\d,\d", written) else ""
         raise Fault(
@@ -172,7 +175,13 @@ def _term(line: int | None, written: str, widths: Sequence[int]) -> str:
             f"Cannot read '{written:.60}'. Write one term a line, with a real coefficient, as in "
             f"'0.5 X0 X1' or 'IZZ 0.5'.{comma}",
         )
-    size = float(found["real"] or 1) * (-1 if "-" in found["sign"] else 1)
+    if found["open"] and not found["imaginary"] and "[" not in written:
+        raise Fault(
+            line,
+            f"The brackets in '{written:.60}' may be a spreadsheet's minus sign. Write the number "
+            "without them, with its sign.",
+        )
+    size = float(found["real"]) * (-1 if "-" in found["sign"] else 1)
     if abs(size) == float("inf"):
         raise Fault(line, f"The coefficient of '{written:.60}' is not finite.")
     if abs(float((found["imaginary"] or "0j")[:-1].replace(" ", ""))) > 1e-10 * max(abs(size), 1):
@@ -184,4 +193,4 @@ def _term(line: int | None, written: str, widths: Sequence[int]) -> str:
             f"The label '{paulis:.60}' has {len(paulis)} letters, but the circuit has {widths[0]} "
             "qubits. Give one letter a qubit, or name the qubits as in 'Z0 Z1'.",
         )
-    return f"{size:+} {paulis}"
+    return f"{size:+} {paulis or ('I' if '[' in written else '')}"

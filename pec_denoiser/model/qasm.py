@@ -23,6 +23,7 @@ MAX_STATEMENTS = {2: MAX_GATES, 3: 200_000}
 MAX_BITS = 100_000
 _DEEPEST = 50
 _LONGEST_ANGLES = 1000
+_LONGEST_STATEMENT = 500_000
 _WIDEST_MODIFIED = 10
 
 _NAME = r"(?<![\w.$])[^\W\d]\w*"
@@ -60,7 +61,7 @@ def read_qasm(text: str) -> QuantumCircuit:
         raise Fault(None, "A /* comment is never closed. The file may be cut short.")
     text = re.sub(r"[^\S\n ]", " ", without_comments(text, COMMENTS)).replace("−", "-")
     version = _version(text)
-    if text.count(";") > MAX_STATEMENTS[version]:
+    if text.count(";") + text.count("}") > MAX_STATEMENTS[version]:
         raise Fault(
             None,
             f"It has more than {MAX_STATEMENTS[version]:,} statements, the limit for OpenQASM "
@@ -122,7 +123,7 @@ def _respelled(text: str, version: int) -> str:
     known: dict[str, set[str]] = {}
     for name in (built_in - {"CX"}) | declared:
         known.setdefault(name.lower(), set()).add(name)
-    changes = {}
+    changes: dict[str, str] = {}
     for name in {found[0] for found in re.finditer(_NAME, text)} - built_in:
         alike = known.get(name.lower(), set())
         if len(alike) == 1:
@@ -173,6 +174,8 @@ class _Survey:
                 f"Classical control ('{word}') is not supported. Write loops out, replace "
                 "conditions with controlled gates, and measure at the end.",
             )
+        if len(text) > _LONGEST_STATEMENT:
+            raise Fault(line, f"A statement passes the limit of {_LONGEST_STATEMENT:,} characters.")
         if text.count("(") and text.rfind(")") - text.find("(") > _LONGEST_ANGLES:
             raise Fault(line, f"Angles of over {_LONGEST_ANGLES:,} characters pass the limit.")
         if mark == "{":
@@ -247,6 +250,8 @@ class _Survey:
         else:
             whole = re.findall(_NAME + r"\b(?!\s*\[\s*\d+\s*\])", operands)
             self.gates += gates * max([1, *(self.sizes.get(register, 1) for register in whole)])
+            if re.fullmatch(r"barrier|delay\s*\[[^\]]*\]", text):
+                self.gates += self.totals["qubits"]
         if max(self.gates, self.gates_defined) > MAX_GATES:
             raise Fault(line, f"The gates expand to more than {MAX_GATES:,}, the limit.")
 

@@ -85,7 +85,8 @@ def windows(readings: Sequence[Reading], qubits: Sequence[int]) -> Figure:
         *edges,
         np.ma.masked_equal(sizes, 0),
         cmap=_BLUES,
-        norm=scale.norm,
+        vmin=0,
+        vmax=scale.norm.vmax,
         edgecolors="none" if fine else "white",
         rasterized=fine,
     )

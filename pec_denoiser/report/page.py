@@ -106,7 +106,9 @@ def _convergence(
 def _history(table: Table) -> Figure | None:
     if not table.history:
         return None
-    name = "ε on the fit's probes" if table.objective == "frobenius" else "bias² + variance"
+    name = (
+        "ε on the fit's probes" if table.objective == "frobenius" else "relative bias² + variance"
+    )
     return plots.history(table.history, name, "recorded step of the fit")
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from pec_denoiser.api.results import Result
 from pec_denoiser.report import canvas
@@ -111,6 +111,9 @@ def convergence(results: Sequence[Result], ideal: Sequence[float | None]) -> Fig
         if ideal[k] is not None:
             panel.axhline(ideal[k], color=INK, lw=1, label="ideal")
         panel.set_xscale("log")
+        if shots[-1] < 100 * shots[0]:
+            panel.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+        panel.xaxis.set_major_formatter(EngFormatter(sep=""))
         panel.xaxis.set_minor_formatter(NullFormatter())
         panel.set_title(literal(final.labels[k]), fontsize=10)
     for panel in panels[-1]:
@@ -135,7 +138,7 @@ def history(losses: Sequence[float], name: str, step: str) -> Figure:
 def forecast(plan: Row) -> Figure:
     """Each method's predicted error against the shots, at its worst observable."""
     planned = max(plan["shots"], 1)
-    shots = np.geomspace(max(planned / 1e3, 1), planned * 1e3, 121)
+    shots = np.geomspace(max(planned / 1e3, min(planned, 100)), planned * 1e3, 121)
     drawing, panel = _error_against_shots("predicted error, with bias")
     seen: list[str] = []
     for method in (plan, *plan["alternatives"]):

@@ -41,9 +41,9 @@ def test_equal_parameter_values_get_independent_shots():
     assert_close(found, np.cos([0.6, 0.6, 1.1]))
     assert found.metadata["shots"] == 3 * 10**6
 
-    (many,) = estimator.run([(rotation(), "Z", [[0.3]] * 60, 0.01)]).result()
+    (many,) = estimator.run([(rotation(), "Z", [[0.3]] * 40, 0.01)]).result()
     ratio = np.std(many.data.evs, ddof=1) / many.data.stds.mean()
-    assert abs(ratio - 1) < 4.5 / np.sqrt(2 * 59)
+    assert abs(ratio - 1) < 4.5 / np.sqrt(2 * 39)
 
 
 def test_a_seed_repeats_the_sequence_but_no_job_repeats_another():

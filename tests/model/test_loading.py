@@ -182,6 +182,8 @@ def doubling(levels):
         THREE + "qubit[4000000000] big;\n",
         THREE + "qubit[100000*100000] big;\n",
         THREE + doubling(45),
+        THREE + "qubit[9000] r;\n" + "barrier;\n" * 300,
+        THREE + "barrier " + "q, " * 200_000 + "q;",
         THREE + "box {" * 500 + "}" * 500,
         THREE + "ctrl(1000000000) @ x q[0], q[1];\n",
         THREE + "h q[0];" * 200_001,
@@ -314,6 +316,10 @@ def test_hamiltonians_in_the_usual_spellings(saved, content):
         ('{"Z0": true}', "Cannot read"),
         ('[["Z0", 1], ["Z1"', "cut short"),
         ("# nothing\n", "no term"),
+        ("ZII,1\nIZI,\n", "line 2: Cannot read"),
+        ("ZII,#N/A\n", "line 1: Cannot read"),
+        ("ZII,(1.25)\n", "line 1: .*minus sign"),
+        ("1,ZII\n2,\n3,\n", "line 3: .*without a label"),
     ],
 )
 def test_bad_hamiltonians_are_refused(saved, content, cause):
