@@ -37,8 +37,8 @@ from benchmarks.comparison.table import markdown, scored
 from benchmarks.comparison.tasks import TASKS, Task, draw_cases
 from pec_denoiser.engine.threads import thread_count
 
-FULL = Effort(cases=100, pilots=(12, 28, 60), stride=1, pna_terms=(300, 1000))
-QUICK = Effort(cases=6, pilots=(3,), stride=6, pna_terms=(30, 100))
+FULL = Effort(cases=80, pilots=(8, 20, 40), stride=1, error_terms=500, pna_work=60_000_000)
+QUICK = Effort(cases=6, pilots=(3,), stride=6, error_terms=30, pna_work=600_000)
 PACKAGES = ("pec-denoiser", "qiskit-mitigation", "qiskit-addon-pna", "qiskit", "qiskit-aer")
 _THREADS = ("NUMBA_NUM_THREADS", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "RAYON_NUM_THREADS")
 

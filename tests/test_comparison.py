@@ -198,7 +198,7 @@ def test_uncertainties_match_those_of_normal_errors():
 
 
 def test_a_whole_table_on_a_small_task():
-    task, effort = tasks.ghz(3, 0.05), Effort(4, (2,), 20, (4, 4), shots=20_000)
+    task, effort = tasks.ghz(3, 0.05), Effort(4, (2,), 20, 4, 120, shots=20_000)
     rows = scored([compare.measure(task, method, effort, 0) for method in compare.methods()])
     raw, *others = rows
     assert raw["rms"] == pytest.approx(1 - (1 - 0.05 * 16 / 15) ** 2, abs=0.01)

@@ -22,11 +22,18 @@ from qiskit_addon_pna import generate_noise_mitigating_observable
 from benchmarks.comparison.sampler import Sampler, channels_of, draw_counts, letters_of, parities
 from benchmarks.comparison.scoring import Candidate, Effort, Estimate, processor_time
 from benchmarks.comparison.tasks import Case, Task
-from benchmarks.comparison.translation import clifford_form, rotation_form, transfer_matrix
+from benchmarks.comparison.translation import (
+    clifford_form,
+    light_cone,
+    lindblad_rates,
+    rotation_form,
+    transfer_matrix,
+)
 from pec_denoiser.engine import Channel, adjoint, evolve, fuse
 
 #: How many terms to measure, beyond as many as the task's observable has.
 EXTRA_TERMS = (0, 3, 6, 10, 20, 30, 50, 75, 100, 150, 200, 300, 500, 750, 1000, 1500, 2000, 3000)
+_MOST_TERMS = 100_000
 
 
 class Measurement:
@@ -108,9 +115,12 @@ def _truncations(
 
 
 def pna(task: Task, effort: Effort) -> Iterator[Candidate]:
+    gates = sum(len(qubits) == 2 for _, qubits in light_cone(task))
+    generators = gates * int(np.count_nonzero(lindblad_rates(task.error)))
+    terms = min(effort.pna_work // generators, _MOST_TERMS)
     start = processor_time()
-    observable = propagated(task, *effort.pna_terms)
-    setting = "max_err_terms {}, max_obs_terms {}; ".format(*effort.pna_terms)
+    observable = propagated(task, effort.error_terms, terms)
+    setting = f"max_err_terms {effort.error_terms:,}, max_obs_terms {terms:,}; "
     return _truncations(task, effort, observable, setting, processor_time() - start)
 
 

@@ -21,13 +21,15 @@ class Effort(NamedTuple):
         cases: the runs that an error is measured on.
         pilots: the runs of each round of `select`.
         stride: the peers try every `stride`-th of their settings that need preparing.
-        pna_terms: PNA's `max_err_terms` and `max_obs_terms`.
+        error_terms: PNA's `max_err_terms`.
+        pna_work: PNA's `max_obs_terms` times the circuit's noise generators, which sets its time.
     """
 
     cases: int
     pilots: tuple[int, ...]
     stride: int
-    pna_terms: tuple[int, int]
+    error_terms: int
+    pna_work: int
     shots: int = 100_000
 
 
