@@ -114,7 +114,9 @@ def compare(
             columns: list[Any] = [
                 [None] * len(found[0]) if v is None else v.tolist() for v in found
             ]
-            rows += [Row(*cells) for cells in zip(problem.labels, *columns, strict=True)]
+            # A job's observable may be named like a quantity, which has an input state of its own.
+            labels = [f"{x} (observable)" if x in quantities else x for x in problem.labels]
+            rows += [Row(*cells) for cells in zip(labels, *columns, strict=True)]
         elif name == "spectrum":
             found = each(partial(analysis.spectrum, circuit))
             kinds = zip(("ideal", "noisy", "denoised"), found, strict=True)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from pec_denoiser import analysis
 from pec_denoiser.engine import require_memory
@@ -75,6 +75,12 @@ def _rings(size: Size) -> str:
     return f"{size.wide} qubits{moved}"
 
 
+def _both(size: Size) -> str:
+    if size.wide == size.qubits:
+        return f"{size.qubits} qubits"
+    return f"ε on {size.qubits} qubits and {_CZZ} on {size.wide}"
+
+
 def _gammas(data: Data, cases: Sequence[Case]) -> dict[Case, float]:
     gammas = {case: table.gamma for case, table in data.tables(cases).items()}
     for case in cases:
@@ -96,7 +102,7 @@ def distance(data: Data, size: Size) -> Figure:
     _over_time(axes[count:], size, data.values("czz", every, size.wide), every, ylabel=_CZZ)
     for panel in axes[count:]:
         panel.set_title("")
-    return _finished(figure, f"ε on {size.qubits} qubits and {_CZZ} on {size.wide}, p = {P}")
+    return _finished(figure, f"{_both(size)}, p = {P}")
 
 
 def depth(data: Data, size: Size) -> Figure:
@@ -109,9 +115,13 @@ def depth(data: Data, size: Size) -> Figure:
         panel.plot(size.deep, values, **look)
         for place in zip(size.deep, values, strict=True):
             text = f"{place[1]:.3g}" if place[1] < 1000 else f"{place[1]:,.0f}"
-            panel.annotate(text, place, (0, 7), textcoords="offset points", fontsize=8, ha="center")
+            shift = (4, 5) if panel is left else (7, -3)
+            panel.annotate(text, place, shift, textcoords="offset points", fontsize=8)
         panel.set(xlabel="depth", ylabel=name, yscale="log", xticks=size.deep)
-        panel.margins(0.1, 0.12)
+        panel.margins(0.16, 0.12)
+        panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        panel.yaxis.set_major_formatter("{x:g}")
+        panel.yaxis.set_minor_formatter("")
     left.axhline(epsilons[bare][0], color=COLOURS[5], label="no denoiser")
     right.axhline(_gatewise(bare), color="grey", ls=":", label="gate-wise PEC")
     return _finished(figure, f"{size.qubits} qubits, {size.focus} steps, t = 1, p = {P}")
@@ -153,15 +163,16 @@ def stacking(data: Data, size: Size) -> Figure:
     figure, axes = panels(2 * count, count, size=(3.0, 2.5), sharex=True, sharey="row")
     times = np.arange(1, size.stack + 1)
     for above, below, steps in zip(axes, axes[count:], size.steps, strict=False):
-        depths = size.deep if steps == size.focus else size.depths
-        cases = _family(Case(size.qubits, 1.0, steps, P, 0), depths)
+        cases = _family(Case(size.qubits, 1.0, steps, P, 0), size.deep)
         found = data.values("czz", cases, size.wide, size.stack)
         for case in cases:
             look = _style(case) | {"ms": 2.5}
             above.plot(times, found[case], **look)
             if case.p:
                 below.plot(times, np.abs(found[case] - found[case.ideal]), **look)
-        above.set(title=f"{steps} steps a block", ylabel=_CZZ)
+        # A stack can run away. The lower panel shows how far.
+        limits = min(found[cases[0]].min(), 0) - 0.02, 1.4 * found[cases[0]].max()
+        above.set(title=f"{steps} steps a block", ylabel=_CZZ, ylim=limits)
         below.set(xlabel="t", ylabel="distance from ideal", yscale="log")
         below.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5]))
     for panel in axes:
@@ -183,7 +194,7 @@ def noise(data: Data, size: Size) -> Figure:
     left.plot(levels, lowest / 3 * (levels / levels[0]) ** 2, ":", color="grey", label="∝ p²")
     left.set(xlabel="p", ylabel="ε", xscale="log", yscale="log")
     right.set(xlabel="p", ylabel=_CZZ, xscale="log")
-    title = f"ε on {size.qubits} qubits and {_CZZ} on {size.wide}, {size.noise_steps} steps, t = 1"
+    title = f"{_both(size)}, {size.noise_steps} steps, t = 1"
     return _finished(figure, title)
 
 
@@ -220,19 +231,15 @@ def entropy(data: Data, size: Size) -> Figure:
 
 def alphas(data: Data, size: Size) -> Figure:
     count = len(size.steps)
-    figure, axes = panels(2 * count, count, size=(3.0, 2.2), sharex=True)
+    figure, axes = panels(2 * count, count, size=(3.0, 2.3), sharex=True, sharey="row")
     shades = dict(
         zip(size.times, colormaps["viridis_r"](np.linspace(0.05, 1, len(size.times))), strict=True)
     )
     deepest, edges = max(size.deep), np.linspace(-np.pi / 4, np.pi / 4, 42)
     for index, panel in enumerate(axes):
         layers, steps = (2, deepest)[index // count], size.steps[index % count]
-        times = size.times if layers in size.depths else [1.0] * (steps == size.focus)
+        times = size.times if layers in size.depths else (1.0,)
         cases = [Case(size.qubits, time, steps, P, layers) for time in times]
-        if not cases:
-            panel.remove()
-            axes[index - count].tick_params(labelbottom=True)
-            continue
         tables = data.tables(cases)
         angles = [analysis.distributions(tables[case]).alphas for case in cases]
         for case, values in zip(cases, angles, strict=True):
@@ -241,6 +248,8 @@ def alphas(data: Data, size: Size) -> Figure:
         panel.hist(angles, edges, stacked=True, color=[shades[t] for t in times], label=names)
         panel.set(title=f"{steps} steps, depth {layers}", xlabel="α", ylabel="channels")
         panel.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+        panel.set_xticks(np.pi / 8 * np.arange(-2, 3), ["−π/4", "−π/8", "0", "π/8", "π/4"])
+        panel.label_outer()
     return _finished(figure, f"The angles of exp(−iαZZ): {size.qubits} qubits, p = {P}")
 
 

@@ -18,8 +18,8 @@ class Size:
         small: the width of spectra and entropies.
         steps: the numbers of Trotter steps, one panel each.
         depths: the denoisers' depths over the grids of times and noise levels.
-        focus: the number of steps at which `deep` is used, and at which the OTOC is shown.
-        deep: the depths at t = 1 and `focus` steps.
+        focus: the number of steps for the OTOC, and for ε against depth.
+        deep: the depths of the t = 1 blocks.
         noise_steps: the number of steps where the noise level is varied, and for spectra.
         stack: how many t = 1 blocks are stacked; half as many of t = 2.
         starts: the starts of each fit; None for the default of `fit`.
@@ -46,7 +46,7 @@ SIZES = {
         wide=8,
         small=4,
         steps=(16, 32, 64),
-        times=(0.5, 1.0, 2.0, 3.0, 5.0),
+        times=(0.25, 0.5, 1.0, 2.0, 3.0, 4.0, 5.0),
         depths=(1, 2),
         deep=(1, 2, 4, 8),
         noise_levels=(0.001, 0.0046, 0.01, 0.036, 0.1),

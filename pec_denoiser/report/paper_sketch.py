@@ -47,5 +47,5 @@ def _bricks(
             )
     right = left + max(depths)
     panel.hlines(range(width), left, right, color="black", lw=0.7)
-    panel.text((left + right) / 2, -1.1, name, ha="center", va="top")
+    panel.text((left + right) / 2, -1.6, name, ha="center", va="baseline")
     return right
