@@ -18,7 +18,7 @@ commands = typer.Typer()
 @commands.command()
 def plan(
     job_file: Annotated[
-        Path | None, typer.Argument(metavar="[JOB]", help="A job file (TOML).")
+        Path | None, typer.Argument(metavar="JOB", help="A job file (TOML).")
     ] = None,
     gamma: Annotated[
         float | None, typer.Option(metavar="G", help="Without a job: the γ for Hoeffding's bound.")

@@ -18,7 +18,7 @@ from pec_denoiser.errors import InputError
 from pec_denoiser.files import read_text
 from pec_denoiser.model.loading import load_circuit, load_hamiltonian
 from pec_denoiser.model.noise import depolarizing
-from pec_denoiser.model.observables import Observable, parse
+from pec_denoiser.model.observables import Observable, parse, read_observables
 from pec_denoiser.model.trotter import _flipped, trotter_circuit
 
 MAX_JOB_BYTES = 4 * 2**20
@@ -87,7 +87,13 @@ class Job:
         found = [_named(item, self.circuit) for item in section.observables or ()]
         if section.hamiltonian is not None:
             found.append(load_hamiltonian(self.path(section.hamiltonian), widths))
-        return found
+        if layout is None or not found:
+            return found
+        ends, width = layout.final_index_layout(), widths[0]
+        return [
+            Observable(label, operator if operator.width == width else operator.moved(ends, width))
+            for label, operator in read_observables(found, widths)
+        ]
 
     def required_observables(self) -> list[Any]:
         if not self.observables:

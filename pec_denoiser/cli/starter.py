@@ -47,7 +47,7 @@ plot = true
 @commands.command()
 def init(
     path: Annotated[
-        Path, typer.Argument(metavar="[FILE]", help="The file to write, or a folder for it.")
+        Path, typer.Argument(metavar="FILE", help="The file to write, or a folder for it.")
     ] = Path("job.toml"),
 ) -> None:
     """Write a job file to start from."""

@@ -86,7 +86,7 @@ def windows(readings: Sequence[Reading], qubits: Sequence[int]) -> Figure:
         np.ma.masked_equal(sizes, 0),
         cmap=_BLUES,
         vmin=0,
-        vmax=scale.norm.vmax,
+        vmax=sizes.max() or 1,
         edgecolors="none" if fine else "white",
         rasterized=fine,
     )

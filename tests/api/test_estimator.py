@@ -12,6 +12,8 @@ from qiskit.quantum_info import SparsePauliOp
 
 from pec_denoiser import Estimator, InputError, MitigationWarning, Run, depolarizing, progress
 from pec_denoiser.api import fits
+from pec_denoiser.execution.accounts import named_backend
+from tests.execution.conftest import standin  # noqa: F401
 
 T, A = Parameter("t"), Parameter("a")
 
@@ -185,6 +187,24 @@ def test_a_directory_keeps_each_set_of_values_as_a_run(tmp_path):
     (found,) = estimator.run([(ansatz(), "ZZ", [[0.2, 0.9], [1.0, 0.9]])]).result()
     kept = [Run(folder).collect().values[0] for folder in sorted(tmp_path.iterdir())]
     assert kept == pytest.approx(found.data.evs, abs=1e-12)
+
+
+def test_a_device_gets_only_confirmed_runs_and_a_repeated_script_pays_nothing(standin):  # noqa: F811
+    def run(**more):
+        options = {"method": "none", "shots": 200, "seed": 1, "directory": "kept"}
+        estimator = Estimator(named_backend("ibm_loop"), **options, **more)
+        return estimator.run([(ansatz(), "ZZ", [[0.2, 0.9], [1.0, 0.9]])]).result()[0].data.evs
+
+    with pytest.raises(InputError, match="unconfirmed"):
+        run()
+    with pytest.raises(InputError, match="max_qpu_seconds"):
+        run(confirm=True, max_qpu_seconds=1e-3)
+    assert not standin.jobs
+    bills = []
+    first = run(confirm=lambda bill: bills.append(bill) is None)
+    assert len(bills) == len(standin.jobs) == 2
+    assert list(run()) == list(first)
+    assert len(standin.jobs) == 2
 
 
 def test_vqe_reaches_the_ground_state_energy_that_noise_hides():

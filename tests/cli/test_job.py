@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from qiskit import QuantumCircuit, qpy, transpile
 from qiskit.quantum_info import Statevector
 
-from pec_denoiser import InputError, fit, trotter_circuit
+from pec_denoiser import InputError, fit, mitigate, trotter_circuit
 from pec_denoiser.api.options import Options
 from pec_denoiser.cli.job import Job
 from pec_denoiser.cli.schema import KEYS
@@ -157,13 +157,17 @@ def test_a_state_that_the_file_would_reset_is_refused(tmp_path):
         _ = job(tmp_path, circuit={"file": "c.qasm", "state": "neel"}).circuit
 
 
-def test_the_domain_wall_follows_a_transpiled_circuits_layout(tmp_path):
+def test_observables_follow_a_transpiled_circuits_layout(tmp_path):
     circuit = QuantumCircuit(4)
     circuit.x([0, 1])
+    line = {"coupling_map": [[0, 1], [1, 2], [2, 3], [3, 4]], "optimization_level": 0}
     with (tmp_path / "c.qpy").open("wb") as stream:
-        qpy.dump(transpile(circuit, initial_layout=[3, 2, 0, 1], optimization_level=0), stream)
-    found = job(tmp_path, circuit={"file": "c.qpy"}, estimate={"observables": ["domain-wall"]})
-    assert ideal_values(found.circuit, found.observables) == pytest.approx([4])
+        qpy.dump(transpile(circuit, initial_layout=[4, 2, 0, 1], **line), stream)
+    found = job(
+        tmp_path, circuit={"file": "c.qpy"}, estimate={"observables": ["domain-wall", "IIIZ", "Z0"]}
+    )
+    assert ideal_values(found.circuit, found.observables) == pytest.approx([4, -1, 1])
+    assert list(mitigate(found.circuit, found.observables, found.backend).values) == [4, -1, 1]
 
 
 def test_backend_keys_reach_the_backend_and_the_options(monkeypatch):
