@@ -9,9 +9,7 @@ shots are independent, and each has the distribution of the circuit averaged ove
 - PEC gives a sign s and an outcome b with probability (P(b) + s·Q(b)/γ)/2. P belongs to the
   circuit with the Paulis injected and their signs ignored, Q to that with the inverse map applied.
 
-The input angles are parameters of the circuit, so one program serves every input. That also selects
-the package's broadcasting estimator. The other one, in version 0.1.1, reads a term from the first
-basis that commutes with it, though not qubit by qubit, and would take XX from a ZZ measurement.
+The input angles are parameters of the circuit, so one program serves every input.
 """
 
 from __future__ import annotations
