@@ -1,6 +1,7 @@
 """Settings for every test: no network beyond loopback, and repeatable property tests."""
 
 import ipaddress
+import signal
 import socket
 
 from hypothesis import settings
@@ -52,3 +53,5 @@ def block_network():
 
 
 block_network()
+# A shell starts background jobs with Ctrl-C ignored, and the tests of it need it to arrive.
+signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -3,7 +3,7 @@
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit.library import RXGate, RZXGate
-from qiskit.quantum_info import DensityMatrix, SparsePauliOp, random_unitary
+from qiskit.quantum_info import DensityMatrix, SparsePauliOp, Statevector, random_unitary
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import (
     NoiseModel,
@@ -28,7 +28,8 @@ def operator(label, width):
 
 
 def ideal_values(circuit, observables):
-    state = DensityMatrix(circuit.remove_final_measurements(inplace=False))
+    circuit = circuit.remove_final_measurements(inplace=False)
+    state = DensityMatrix(circuit) if "reset" in circuit.count_ops() else Statevector(circuit)
     operators = [operator(o, circuit.num_qubits) if isinstance(o, str) else o for o in observables]
     return np.array([state.expectation_value(o).real for o in operators])
 

@@ -7,9 +7,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from pec_denoiser.analysis.distance import Distance, distance
 from pec_denoiser.errors import InputError
 from pec_denoiser.model.blocks import Block
+from pec_denoiser.model.distance import Distance, distance
 from pec_denoiser.model.steps import Step
 
 Item = TypeVar("Item", Step, Block)
@@ -88,8 +88,10 @@ def extrapolated_distance(blocks: Sequence[Block], width: int) -> Distance | Non
         twin = shortened(blocks, width, size, lambda block: np.append(block.noisy, block.ideal))
         if twin is None or not all(block.reversible for block in twin):
             return None
-        epsilon = distance(twin, size, False, 0).value
-        norm = distance([b._replace(ideal=0 * b.ideal) for b in twin], size, False, 0).value
+        epsilon = distance(twin, size, np.random.default_rng(0), exact=False).value
+        norm = distance(
+            [b._replace(ideal=0 * b.ideal) for b in twin], size, np.random.default_rng(0)
+        ).value
         if 1 + norm <= epsilon:
             return None
         logs.append(np.log([(1 + norm - epsilon) / 2, norm]))

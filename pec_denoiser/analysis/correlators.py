@@ -18,13 +18,13 @@ from pec_denoiser.analysis.supercircuit import (
     evolution,
     shaped,
     stacks_of,
-    vector_bytes,
     wholes,
 )
 from pec_denoiser.denoiser.ansatz import ALPHA
 from pec_denoiser.denoiser.table import Denoiser, WallRecord, table_of
 from pec_denoiser.engine import require_memory
 from pec_denoiser.errors import InputError
+from pec_denoiser.model.distance import vector_bytes
 from pec_denoiser.model.source import cut, fingerprint, read_steps
 from pec_denoiser.model.steps import Step
 

@@ -13,7 +13,6 @@ from pec_denoiser import engine
 from pec_denoiser.analysis.supercircuit import (
     Supercircuit,
     Wholes,
-    dtype_for,
     evolution,
     shaped,
     stacks_of,
@@ -21,7 +20,8 @@ from pec_denoiser.analysis.supercircuit import (
 from pec_denoiser.denoiser.table import Denoiser, FoldedRecord
 from pec_denoiser.errors import InputError
 from pec_denoiser.model.blocks import noisy_channels
-from pec_denoiser.model.observables import Observable, read_observables
+from pec_denoiser.model.distance import dtype_for
+from pec_denoiser.model.observables import observables_on
 from pec_denoiser.model.paulis import PauliSum
 from pec_denoiser.model.source import read_steps
 
@@ -43,12 +43,7 @@ def expectation(
     """
     counts = stacks_of(stack)
     read_steps(circuit)
-    width = circuit.num_qubits
-    ends = circuit.layout.final_index_layout() if circuit.layout else range(width)
-    wanted = [
-        Observable(label, o if o.width == width else o.moved(ends, width))
-        for label, o in read_observables(observables, [width, len(ends)])
-    ]
+    wanted = observables_on(circuit, observables)
     whole = Supercircuit(
         circuit,
         backend,

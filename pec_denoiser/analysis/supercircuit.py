@@ -19,22 +19,12 @@ from pec_denoiser.errors import InputError, MitigationWarning
 from pec_denoiser.model.blocks import Block, noisy_channels, to_blocks, unwanted
 from pec_denoiser.model.compiled import Compiled, compile_circuit
 from pec_denoiser.model.device import Backend
+from pec_denoiser.model.distance import dtype_for
 from pec_denoiser.model.noise import depolarizing
 from pec_denoiser.model.source import MAX_GATES, read_steps
 from pec_denoiser.model.steps import MEASUREMENTS, is_pair_gate
 
-#: Wider vectors are held in float32: 14 qubits then take 1 GiB, and are good to about 1e-6.
-DOUBLE_QUBITS = 12
-
 Wholes = int | Sequence[int] | np.ndarray
-
-
-def dtype_for(width: int) -> type:
-    return np.float64 if width <= DOUBLE_QUBITS else np.float32
-
-
-def vector_bytes(width: int) -> int:
-    return 4**width * np.dtype(dtype_for(width)).itemsize
 
 
 def wholes(given: Any, name: str, least: int, most: int, *, many: bool = True) -> list[int]:
@@ -130,7 +120,7 @@ class Supercircuit:
                 'expectation values, without stacking. Fit one with method="sampled".'
             )
         backend = depolarizing(0) if backend is None else backend
-        self.backend = backend if isinstance(backend, Backend) else Backend(backend)
+        self.backend = Backend.of(backend)
         self.table = None if denoiser is None else table_of(denoiser)
         self.body = circuit if flips == "always" else evolution(circuit)
         self._first = self.body if flips == "never" else circuit
@@ -138,12 +128,8 @@ class Supercircuit:
         self._layout, self._segments = layout, 1
         if self.table is not None:
             fitted = self.table.fitted_for
-            here = fitted.backend == self.backend.name and circuit.layout is None
-            if layout is None and here and len(fitted.layout or ()) == circuit.num_qubits:
-                self._layout = fitted.layout
-            gates, block = sum(map(is_pair_gate, self._steps)), sum(fitted.two_qubit_gates)
-            repeats = gates // block if self.table.walls and block and gates % block == 0 else 1
-            self._segments = len(fitted.circuit) * max(repeats, 1)
+            self._layout = layout or fitted.layout_for(circuit, self.backend.name)
+            self._segments = self.table.segments_for(sum(map(is_pair_gate, self._steps)))
         self.once = self._compiled(self._first, 1)
         self._fitted = self.table.fitted_for if self.table and matched else None
         for message in check_match(self._fitted, self.once) if self._fitted else ():

@@ -17,8 +17,8 @@ from pec_denoiser.estimation.budget import hoeffding_factor
 
 #: A method with more moving parts must lower the squared error by this share to be taken.
 _MARGIN = 0.04
-#: Whatever the budget asks for, a run has enough shots to estimate its own error bars.
-_FEWEST_SHOTS = 100
+#: With fewer shots a run cannot estimate its own error bars, so no tolerance gives fewer.
+FEWEST_SHOTS = 100
 
 
 class Choice(NamedTuple):
@@ -33,74 +33,108 @@ class Choice(NamedTuple):
 def choose(
     problem: Problem, *, compare: bool, seed: int = 0, warm: Brickwall | None = None
 ) -> Choice:
-    """Fit what the options ask for. With `compare`, also fit the methods that they rule out."""
+    """Fit what the options ask for. With `compare`, also fit what else could have run."""
     options = problem.options
     method: str = options.method
-    if options.objective == "frobenius" or (options.segments or 1) > 1:
-        method = "sampled" if method == "auto" else method
-    plain = Proposal(problem, fits.unmitigated(problem))
-    varying = varying_count(problem) > 0
-    unavailable: dict[str, str] = {}
-
-    def fitted(name: str, shots: int, depth: int = 1, quick: bool = False) -> Proposal:
-        if name == "none" or not varying:
-            return plain
-        if name == "folded":
-            return Proposal(problem, fits.folded(problem, shots))
-        found = fits.sampled(
-            problem, shots, options.depth or depth, quick=quick, seed=seed, warm=warm
-        )
-        return Proposal(problem, found)
-
-    def attempt(name: str, shots: int, depth: int = 1, quick: bool = True) -> list[Proposal]:
-        try:
-            proposal = fitted(name, shots, depth, quick)
-            proposal.errors(shots)
-        except InputError as error:
-            unavailable[name] = str(error)
-            return []
-        return [proposal]
-
+    if method == "auto" and (options.objective == "frobenius" or (options.segments or 1) > 1):
+        method = "sampled"
     automatic = method == "auto" and options.denoiser is None
+    fitter = _Fitter(problem, seed, warm)
     if options.denoiser is not None:
         first = Proposal(problem, options.denoiser)
         budget = shots = shots_for(first)
     else:
         name = ("folded" if problem.noisy else "none") if automatic else method
-        budget = shots_for(plain)
-        goal = options.tolerance / 3 if options.tolerance else options.precision
-        # A tighter fit needs more shots, and more shots allow a tighter fit.
-        for round_ in range(3):
-            first = fitted(name, budget)
-            shots = shots_for(first)
-            done = goal is None or max(bias.typical for bias in first.biases) <= goal / 2
-            if done or round_ == 2 or not 1.5 * budget < shots <= options.max_shots:
-                break
-            budget = shots
+        first, budget, shots = fitter.to_budget(name)
 
-    proposals = [plain] if first is plain else [plain, first]
-    if automatic and first is not plain:
-        # A sampled denoiser at the end is close to one of the folded ones, with more noise. It is
-        # fitted only where the folded one leaves room above the shot noise of no mitigation.
-        floor = sum(
-            (s / (o.norm or 1)) ** 2
-            for s, o in zip(plain.errors(shots)[0], problem.operators, strict=True)
-        )
-        if compare or first.score(shots) > 1.5 * floor:
-            rivals = attempt("sampled", budget)
+    chosen, proposals = first, [fitter.plain] if first is fitter.plain else [fitter.plain, first]
+    if automatic and first is not fitter.plain:
+        if _leaves_room(first, fitter.plain, shots):
+            rivals = fitter.attempt("sampled", budget)
             if rivals and rivals[0].score(shots) < first.score(shots):
-                rivals = attempt("sampled", budget, quick=False) + attempt("sampled", budget, 2)
+                rivals = fitter.attempt("sampled", budget, quick=False)
+                rivals += [] if options.depth else fitter.attempt("sampled", budget, depth=2)
             proposals += rivals
-    elif compare and varying:
-        for name in sorted({"folded", "sampled"} - {first.method}):
-            proposals += attempt(name, budget)
-    chosen = _best(proposals, shots, options.max_gamma) if automatic else first
+        chosen = _best(proposals, shots, options.max_gamma)
+    if compare and varying_count(problem):
+        for name in sorted({"folded", "sampled"} - {proposal.method for proposal in proposals}):
+            proposals += fitter.attempt(name, budget)
+        count = len(problem.compiled.segments)
+        for other in sorted({1, (count + 1) // 2, 2 * count} - {count}) if count > 1 else ():
+            proposals += fitter.attempt("sampled", budget, segments=other)
     others = [proposal for proposal in proposals if proposal is not chosen]
-    return Choice(chosen, shots if chosen is first else shots_for(chosen), others, unavailable)
+    return Choice(chosen, shots if chosen is first else shots_for(chosen), others, fitter.failures)
+
+
+class _Fitter:
+    """Makes the proposals for one problem, and notes why some cannot be made."""
+
+    def __init__(self, problem: Problem, seed: int, warm: Brickwall | None) -> None:
+        self._problem, self._seed, self._warm = problem, seed, warm
+        self.plain = Proposal(problem, fits.unmitigated(problem))
+        self.failures: dict[str, str] = {}
+
+    def _fitted(
+        self, problem: Problem, name: str, shots: int, depth: int = 1, quick: bool = False
+    ) -> Proposal:
+        if name == "none" or not varying_count(problem):
+            return self.plain
+        if name == "folded":
+            return Proposal(problem, fits.folded(problem, shots))
+        depth = problem.options.depth or depth
+        found = fits.sampled(problem, shots, depth, quick=quick, seed=self._seed, warm=self._warm)
+        return Proposal(problem, found)
+
+    def attempt(
+        self, name: str, shots: int, *, depth: int = 1, quick: bool = True, segments: int = 0
+    ) -> list[Proposal]:
+        """One proposal, or none if the backend or the circuit rules it out."""
+        try:
+            problem = self._problem.recut(segments) if segments else self._problem
+            proposal = self._fitted(problem, name, shots, depth, quick)
+            proposal.errors(shots)
+        except InputError as error:
+            self.failures[f"{name}, {segments} segments" if segments else name] = str(error)
+            return []
+        return [proposal]
+
+    def to_budget(self, name: str) -> tuple[Proposal, int, int]:
+        """A proposal, the shots that it was fitted for, and the shots that it needs.
+
+        A tighter fit needs more shots for a tolerance, and more shots allow a tighter fit. That
+        is followed for a few rounds, until the bias is small beside the error asked for.
+        """
+        options = self._problem.options
+        goal = options.tolerance / 3 if options.tolerance else options.precision
+        shots = shots_for(self.plain)
+        for _ in range(3):
+            budget = min(shots, options.max_shots)
+            proposal = self._fitted(self._problem, name, budget)
+            shots = shots_for(proposal)
+            done = goal is None or max(bias.typical for bias in proposal.biases) <= goal / 2
+            if done or not 1.5 * budget < shots <= options.max_shots:
+                break
+        return proposal, budget, shots
+
+
+def _leaves_room(folded: Proposal, plain: Proposal, shots: int) -> bool:
+    """Whether a sampled denoiser could do better than this folded one.
+
+    At the end of a circuit a sampled denoiser is close to one of the folded ones, with more noise.
+    It can win only where the folded one was held back: by few bases, a cap on γ, or its window.
+    """
+    options = folded.problem.options
+    if folded.gammas.max() > (options.max_gamma or math.inf):
+        return True
+    norms = np.array([operator.norm or 1 for operator in folded.problem.operators])
+    variance, floor = (np.sum((p.errors(shots)[0] / norms) ** 2) for p in (folded, plain))
+    return bool(folded.score(shots) > 1.5 * max(variance, floor))
 
 
 def _best(proposals: list[Proposal], shots: int, max_gamma: float | None) -> Proposal:
-    allowed = [p for p in proposals if p.gammas.max() <= (max_gamma or math.inf) * (1 + 1e-9)]
+    """The first, and so the simplest, of those with about the lowest predicted error."""
+    cap = max_gamma or math.inf
+    allowed = [p for p in proposals if p.method != "folded" or p.gammas.max() <= cap]
     scores = [proposal.score(shots) for proposal in allowed]
     return next(p for p, s in zip(allowed, scores, strict=True) if s <= min(scores) * (1 + _MARGIN))
 
@@ -121,7 +155,7 @@ def shots_for(proposal: Proposal) -> int:
         return (float(np.max(stds)) / (options.precision or 1)) ** 2
 
     trial = 10**7
-    least = max(_FEWEST_SHOTS, 8 * len(proposal.layout(1000).strata))
+    least = max(FEWEST_SHOTS, 8 * len(proposal.layout(1000).strata))
     shots = max(math.ceil(min(trial * shortfall(trial), 1e300) - 1e-6), least)
     # Rounding to whole circuits and draws costs a little more than the trial shows.
     while shots <= options.max_shots and (short := shortfall(shots)) > 1 + 1e-12:

@@ -11,7 +11,7 @@ from qiskit import QuantumCircuit
 
 from pec_denoiser import analysis
 from pec_denoiser.analysis.correlators import inverse, is_mirror_symmetric
-from pec_denoiser.analysis.supercircuit import stacks_of, vector_bytes
+from pec_denoiser.analysis.supercircuit import stacks_of
 from pec_denoiser.api import fits
 from pec_denoiser.api.choice import choose
 from pec_denoiser.api.options import DEFAULT_SHOTS, Options
@@ -22,6 +22,7 @@ from pec_denoiser.denoiser.table import Denoiser, table_of
 from pec_denoiser.engine import require_memory
 from pec_denoiser.errors import InputError, suggestion
 from pec_denoiser.model.device import Backend
+from pec_denoiser.model.distance import vector_bytes
 
 QUANTITIES = ("epsilon", "czz", "otoc", "domain-wall", "observables", "entropy", "spectrum")
 #: The default leaves out what needs the whole 4^n × 4^n matrix, or the inverse circuit.
@@ -76,7 +77,7 @@ def compare(
     """
     check_request(quantities, stack)
     checked = Options.read(options)
-    backend = backend if isinstance(backend, Backend) else Backend(backend)
+    backend = Backend.of(backend)
     if checked.denoiser is None and checked.method == "auto":
         objective = checked.objective or "frobenius"
         checked = checked.model_copy(update={"method": "sampled", "objective": objective})

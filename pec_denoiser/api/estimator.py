@@ -30,7 +30,7 @@ from pec_denoiser.denoiser.table import Denoiser, table_of
 from pec_denoiser.errors import InputError
 from pec_denoiser.execution.delivery import Confirm, Delivery
 from pec_denoiser.model.device import Backend
-from pec_denoiser.model.observables import Observable, read_observables
+from pec_denoiser.model.observables import Observable, observables_on
 from pec_denoiser.model.source import read_steps
 from pec_denoiser.progress import tracked
 from pec_denoiser.tasks import using
@@ -88,7 +88,7 @@ class Estimator(BaseEstimatorV2):
             self._options["precision"] = default_precision
         checked = Options.read(self._options | {"seed": seed})
         self._default_precision = checked.precision
-        self._given_backend, self._backend = backend, Backend(backend)
+        self._given_backend, self._backend = backend, Backend.of(backend)
         self._directory = None if directory is None else Path(directory).expanduser().absolute()
         self._confirm = confirm
         self._entropy = np.random.SeedSequence(checked.seed).entropy
@@ -147,7 +147,7 @@ class Estimator(BaseEstimatorV2):
             np.arange(bindings.size).reshape(bindings.shape),
             np.arange(len(operators)).reshape(pub.observables.shape),
         )
-        observables = read_observables(operators, [circuit.num_qubits]) if operators else []
+        observables = observables_on(circuit, operators) if operators else []
         return _Task(circuit, values, observables, rows, columns, options)
 
     def _pub(self, task: _Task, place: tuple[int, ...], stop: threading.Event) -> PubResult:

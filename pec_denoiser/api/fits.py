@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pec_denoiser.api.problem import Problem
-from pec_denoiser.denoiser.ansatz import Bond, Brickwall, Stage
+from pec_denoiser.denoiser.ansatz import ETA, Brickwall, Stage
 from pec_denoiser.denoiser.layout import half_layers, is_uniform
 from pec_denoiser.denoiser.provenance import provenance
 from pec_denoiser.denoiser.table import (
@@ -24,22 +24,21 @@ from pec_denoiser.denoiser.table import (
     WallRecord,
 )
 from pec_denoiser.errors import InputError
-from pec_denoiser.fitting import frobenius
 from pec_denoiser.fitting.bases import covers
 from pec_denoiser.fitting.bias import Bias, predict
 from pec_denoiser.fitting.folded import Part, fit_folded
 from pec_denoiser.fitting.observed import Observed
-from pec_denoiser.fitting.optimiser import Fitted, Objective
+from pec_denoiser.fitting.optimiser import Fitted
 from pec_denoiser.fitting.regions import Lattice, split
 from pec_denoiser.fitting.sampled import Effort, ansaetze, expected_errors, fit_wall
-from pec_denoiser.model.blocks import Block, unwanted
+from pec_denoiser.fitting.whole import Whole
+from pec_denoiser.model.blocks import unwanted
 from pec_denoiser.model.paulis import LETTERS, PauliSum
 from pec_denoiser.model.readout import spreads
 from pec_denoiser.sampling.design import own_bases
 from pec_denoiser.sampling.program import Program
 
 T = TypeVar("T")
-_BOND_DIMENSION = 64
 _REMEMBERED = 64
 _memory: OrderedDict[object, Any] = OrderedDict()
 _memory_lock = threading.Lock()
@@ -224,6 +223,8 @@ def _observed(problem: Problem, shots: int, depth: int, effort: Effort) -> Denoi
         errors=expected_errors(blocks),
         shared=bool(problem.options.shared),
     )
+    if not fitted.wall.shared:
+        fitted.wall.parameters[objective.unfelt, ETA] = 0
     program = Program(compiled, [Stage(fitted.wall, compiled.device)])
     fields: dict[str, Any] = _observed_distances(
         problem, biases_of(problem, program, plain_parts(problem))
@@ -244,25 +245,9 @@ def _observed(problem: Problem, shots: int, depth: int, effort: Effort) -> Denoi
 
 def _frobenius(problem: Problem, depth: int, effort: Effort) -> Denoiser:
     compiled, width = problem.compiled, problem.compiled.width
-    bond_dimension = problem.options.bond_dimension
-    if bond_dimension is None and width > frobenius.DENSE_QUBITS:
-        bond_dimension = _BOND_DIMENSION
-
-    def objective(blocks: list[Block], bonds: list[Bond]) -> Objective:
-        if bond_dimension is None:
-            return frobenius.Frobenius(blocks, bonds, width, rng)
-        return _tensor().TensorFrobenius(blocks, bonds, width, bond_dimension)
-
-    def distance(blocks: list[Block]) -> tuple[float, float, float | None]:
-        """ε, its statistical error, and the weight that a tensor network discarded."""
-        if bond_dimension is None:
-            return *frobenius.distance(blocks, width, rng), None
-        epsilon, discarded = _tensor().distance(blocks, width, bond_dimension)
-        return epsilon, 0.0, discarded
-
     if effort.max_gamma is not None:
         effort = replace(effort, max_gamma=effort.max_gamma ** (1 / len(compiled.segments)))
-    rng = np.random.default_rng([effort.seed, 0xF])
+    whole = Whole(width, np.random.default_rng([effort.seed, 0xF]), problem.options.bond_dimension)
     found: dict[str, Fitted] = {}
     for index, segment in enumerate(compiled.segments):
         if segment.fingerprint in found:
@@ -273,7 +258,7 @@ def _frobenius(problem: Problem, depth: int, effort: Effort) -> Denoiser:
         found[segment.fingerprint] = fit_wall(
             compiled.device,
             colours * depth,
-            objective(blocks, [bond for layer in colours * depth for bond in layer]),
+            whole.objective(blocks, [bond for layer in colours * depth for bond in layer]),
             effort,
             errors=expected_errors(blocks),
             shared=is_uniform(segment.blocks, colours, width) if shared is None else shared,
@@ -285,12 +270,12 @@ def _frobenius(problem: Problem, depth: int, effort: Effort) -> Denoiser:
             *compiled.blocks(index),
             *unwanted(Stage(fitted.wall, compiled.device).channels()),
         ]
-    epsilon, error, discarded = distance(after)
+    epsilon, error, discarded = whole.distance(after)
     table = Table(
         method="sampled",
         objective="frobenius",
         gamma=min(math.prod(fitted.wall.gamma for fitted in fits), 1e300),
-        epsilon_before=distance(compiled.blocks())[0],
+        epsilon_before=whole.distance(compiled.blocks())[0],
         epsilon=epsilon,
         epsilon_error=error,
         discarded_weight=discarded,
@@ -299,9 +284,3 @@ def _frobenius(problem: Problem, depth: int, effort: Effort) -> Denoiser:
         history=_thinned(fits[0].history),
     )
     return Denoiser(table)
-
-
-def _tensor() -> Any:
-    from pec_denoiser.fitting import tensor
-
-    return tensor

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from qiskit import QuantumCircuit
@@ -17,9 +19,11 @@ from pec_denoiser.api.runs import Place, start, start_schedule, warn
 from pec_denoiser.api.schedule import Schedule
 from pec_denoiser.denoiser.table import Denoiser
 from pec_denoiser.errors import InputError
+from pec_denoiser.estimation.histogram import Histogram
 from pec_denoiser.execution.aer import run_on_aer
 from pec_denoiser.execution.delivery import Confirm, Delivery
 from pec_denoiser.model.device import Backend
+from pec_denoiser.sampling.design import with_shots
 from pec_denoiser.tasks import using
 
 
@@ -55,7 +59,16 @@ def fit(
     with using(checked.cluster):
         if problem.observables:
             return choose(problem, compare=False, seed=checked.seed or 0).chosen.denoiser
-        return fits.sampled(problem, DEFAULT_SHOTS, checked.depth or 1, seed=checked.seed or 0)
+        found = fits.sampled(problem, DEFAULT_SHOTS, checked.depth or 1, seed=checked.seed or 0)
+    if found.epsilon > found.epsilon_before + 1e-9:
+        warn(
+            [
+                "The denoiser adds more noise than it removes: ε rises from "
+                f"{found.epsilon_before:.3g} to {found.epsilon:.3g}. "
+                'Give the observables, so that "auto" can fold them.'
+            ]
+        )
+    return found
 
 
 def plan(
@@ -155,14 +168,33 @@ def execute(
     """
     remote = schedule.problem.compiled.device.remote
     if not remote and directory is None:
-        recipe, route = schedule.recipe, schedule.problem.options.route
-        return recipe.estimate(
-            run_on_aer(schedule.program, recipe.experiment, recipe.seed, route=route)
-        )
+        return _simulated(schedule)
     if remote and backend is None:
         raise InputError("Circuits go to a real device through `run`, `submit` or `mitigate`.")
-    if backend is not None and not isinstance(backend, Backend):
-        backend = Backend(backend)
+    backend = None if backend is None else Backend.of(backend)
     delivery = Delivery.split({"mode": mode, "max_qpu_seconds": max_qpu_seconds})[0]
     run = start_schedule(schedule, backend, delivery, directory, confirm)
     return run.collect(confirm=confirm)
+
+
+def _simulated(schedule: Schedule) -> Result:
+    """Run on Aer. Correlated terms can miss a precision that was planned; then shots are added."""
+    recipe, options = schedule.recipe, schedule.problem.options
+
+    def counts(indices: range) -> Iterator[tuple[int, Histogram]]:
+        experiment = recipe.experiment
+        return run_on_aer(
+            schedule.program, experiment, recipe.seed, route=options.route, indices=indices
+        )
+
+    planned = range(len(recipe.experiment.settings))
+    if options.precision is None:
+        return recipe.estimate(counts(planned))
+    taken = list(counts(planned))
+    result = recipe.estimate(taken)
+    needed = min(result.shots * (result.stds.max() / options.precision) ** 2, options.max_shots)
+    if needed <= 1.2 * result.shots:
+        return result
+    experiment = with_shots(recipe.experiment, round(needed) - result.shots, recipe.seed)
+    recipe = replace(recipe, experiment=experiment)
+    return recipe.estimate([*taken, *counts(range(len(planned), len(experiment.settings)))])

@@ -12,7 +12,7 @@ from pec_denoiser.api.proposal import Proposal
 from pec_denoiser.api.recipe import Reading, Recipe
 from pec_denoiser.api.record import Record
 from pec_denoiser.errors import InputError
-from pec_denoiser.model.observables import Observable
+from pec_denoiser.model.observables import Observable, observables_on
 from pec_denoiser.sampling.weights import Weights
 
 
@@ -21,9 +21,8 @@ def recipe_for(record: Record, observables: Any) -> Recipe:
     recipe, posed = record.recipe, record.proposal().problem
     compiled, experiment = posed.compiled, recipe.experiment
     located = []
-    for label, operator in record.source.on_circuit(observables):
-        own = operator.width == len(compiled.ends)
-        if own and (unused := [q for q in operator.support if compiled.ends[q] < 0]):
+    for label, operator in observables_on(record.source.circuit, observables):
+        if unused := [q for q in operator.support if compiled.ends[q] < 0]:
             raise InputError(
                 f"'{label}' acts on qubit {unused[0]}, which this run did not measure. It needs "
                 "a run of its own."

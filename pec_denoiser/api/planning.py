@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from qiskit import QuantumCircuit
 
 from pec_denoiser.api.display import plan_html, plan_text
 from pec_denoiser.api.gatewise import gatewise_forecast
 from pec_denoiser.api.proposal import Forecast
+from pec_denoiser.api.results import Result
 from pec_denoiser.api.schedule import Schedule
 from pec_denoiser.denoiser.table import Denoiser
+from pec_denoiser.errors import InputError
+from pec_denoiser.estimation.histogram import Histogram
 from pec_denoiser.execution.delivery import Delivery
 from pec_denoiser.execution.packing import Packing, pack, rep_delay_of
 from pec_denoiser.model.device import Backend
@@ -121,6 +126,28 @@ class Plan:
                 "a real device would be sent nothing. Ask for fewer shots, or raise the cap.",
             )
         return found
+
+    def to_circuits(self) -> Iterator[QuantumCircuit]:
+        """The circuits that will run, on the backend's own qubits. Do not transpile them.
+
+        Each one's metadata holds its `shots`.
+        """
+        experiment = self._schedule.recipe.experiment
+        for setting in experiment.settings:
+            circuit = self._schedule.program.circuit(experiment, setting, physical=True)
+            circuit.metadata = {"shots": setting.shots}
+            yield circuit
+
+    def estimate(self, counts: Iterable[Mapping[str, int]]) -> Result:
+        """The result from the Qiskit counts of `to_circuits`, in that order, run elsewhere."""
+        recipe, given = self._schedule.recipe, list(counts)
+        if len(given) != len(recipe.experiment.settings):
+            raise InputError(
+                f"The plan has {len(recipe.experiment.settings):,} circuits, but {len(given):,} "
+                "counts were given. Give one for each circuit of to_circuits()."
+            )
+        width = recipe.experiment.width
+        return recipe.estimate(enumerate(Histogram.from_counts(found, width) for found in given))
 
     @cached_property
     def forecasts(self) -> tuple[Forecast, ...]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,7 +17,7 @@ from pec_denoiser.errors import InputError
 from pec_denoiser.fitting.regions import Lattice
 from pec_denoiser.model.compiled import Compiled, compile_circuit
 from pec_denoiser.model.device import Backend
-from pec_denoiser.model.observables import Observable, read_observables
+from pec_denoiser.model.observables import Observable, observables_on
 from pec_denoiser.model.paulis import PauliSum
 from pec_denoiser.model.source import read_steps
 from pec_denoiser.model.steps import is_pair_gate
@@ -28,11 +29,16 @@ _AFFORDABLE_WORK = 1e9
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A compiled circuit, observables on its qubits, and the options."""
+    """A compiled circuit, observables on its qubits, and the options.
+
+    Attributes:
+        recut: makes the same problem with another number of segments, for the Frobenius objective.
+    """
 
     compiled: Compiled
     observables: list[Observable]
     options: Options
+    recut: Callable[[int], Problem]
 
     @property
     def labels(self) -> list[str]:
@@ -89,25 +95,22 @@ def pose(circuit: QuantumCircuit, observables: Any, backend: Any, options: Optio
         raise InputError(
             f"The circuit is a {type(circuit).__name__}. Pass a Qiskit QuantumCircuit."
         )
-    widths = [circuit.num_qubits]
-    if circuit.layout is not None:
-        widths.append(len(circuit.layout.final_index_layout()))
-    wanted = [] if observables is None else read_observables(observables, widths)
-    backend = backend if isinstance(backend, Backend) else Backend(backend)
+    wanted = [] if observables is None else observables_on(circuit, observables)
+    backend = Backend.of(backend)
 
     layout, segments = options.layout, options.segments
     if options.denoiser is not None:
-        fitted = table_of(options.denoiser).fitted_for
-        same_place = fitted.layout is not None and len(fitted.layout) == circuit.num_qubits
-        if layout is None and same_place and fitted.backend == backend.name:
-            layout = fitted.layout if circuit.layout is None else None
-        if segments is None:
-            gates, block = sum(map(is_pair_gate, read_steps(circuit))), sum(fitted.two_qubit_gates)
-            stacked = options.denoiser.method == "sampled" and block and gates % block == 0
-            segments = len(fitted.circuit) * (max(gates // block, 1) if stacked else 1)
-    observed = {q for _, o in wanted if o.width == circuit.num_qubits for q in o.support}
+        table = table_of(options.denoiser)
+        layout = layout or table.fitted_for.layout_for(circuit, backend.name)
+        segments = segments or table.segments_for(sum(map(is_pair_gate, read_steps(circuit))))
+    observed = {q for _, o in wanted for q in o.support}
     compiled = compile_circuit(
         circuit, backend, layout=layout, segments=segments or 1, observed=observed
     )
     located = [Observable(label, compiled.locate(operator)) for label, operator in wanted]
-    return Problem(compiled, located, options)
+
+    def recut(count: int) -> Problem:
+        changes = {"segments": count, "objective": "frobenius", "denoiser": None}
+        return pose(circuit, observables, backend, options.model_copy(update=changes))
+
+    return Problem(compiled, located, options, recut)

@@ -97,6 +97,7 @@ class Proposal:
     def __init__(self, problem: Problem, denoiser: Denoiser) -> None:
         self.problem = problem
         self.denoiser = denoiser
+        self._errors: dict[int, tuple[np.ndarray, np.ndarray, int]] = {}
         compiled, table = problem.compiled, table_of(denoiser)
         stages = [Stage(wall.brickwall(), compiled.device) for wall in table.walls]
         self.program = Program(compiled, stages * (len(compiled.segments) // max(len(stages), 1)))
@@ -178,6 +179,11 @@ class Proposal:
 
     def errors(self, shots: int) -> tuple[np.ndarray, np.ndarray, int]:
         """At `shots`: the standard errors, Hoeffding's scales, and about how many circuits run."""
+        if shots not in self._errors:
+            self._errors[shots] = self._predicted(shots)
+        return self._errors[shots]
+
+    def _predicted(self, shots: int) -> tuple[np.ndarray, np.ndarray, int]:
         layout = self.layout(shots)
         counts = design.allotment(layout, shots)
         circuits = sum(

@@ -38,6 +38,7 @@ class Recipe:
     description: str
     seed: int
     warnings: tuple[str, ...]
+    precision: float | None = None
 
     def estimate(self, counts: Iterable[tuple[int, Histogram]]) -> Result:
         """The result, from the counts of every setting with its index, in any order."""
@@ -65,8 +66,16 @@ class Recipe:
             method=self.method,
             description=self.description,
             seed=self.seed,
-            warnings=(*self.warnings, *_doubts(readings, values, stds)),
+            warnings=(*self.warnings, *_doubts(readings, values, stds), *self._shortfall(stds)),
         )
+
+    def _shortfall(self, stds: np.ndarray) -> list[str]:
+        if self.precision is None or stds.max() <= 1.25 * self.precision:
+            return []
+        return [
+            f"The standard error of '{self.readings[stds.argmax()].label}' is {stds.max():.2g}, "
+            f"not the {self.precision:g} asked for, because its terms are correlated. Add shots."
+        ]
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -74,6 +83,7 @@ class Recipe:
             "description": self.description,
             "seed": self.seed,
             "warnings": list(self.warnings),
+            "precision": self.precision,
             "readings": [
                 {
                     "label": reading.label,
@@ -101,7 +111,9 @@ class Recipe:
             for reading in content["readings"]
         ]
         facts = (content["method"], content["description"], content["seed"])
-        return cls(experiment, readings, *facts, tuple(content["warnings"]))
+        return cls(
+            experiment, readings, *facts, tuple(content["warnings"]), content["precision"]
+        )
 
 
 def _is_typical(reading: Reading, value: float, std: float) -> bool:

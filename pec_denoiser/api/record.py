@@ -30,7 +30,7 @@ from pec_denoiser.execution.directory import MANIFEST, RunDirectory
 from pec_denoiser.execution.ledger import notes_in, store_packing
 from pec_denoiser.files import write_atomically
 from pec_denoiser.model.device import Backend
-from pec_denoiser.model.observables import Observable
+from pec_denoiser.model.observables import Observable, observables_on
 from pec_denoiser.model.paulis import PauliSum
 
 _LIBRARIES = ("pec-denoiser", "qiskit", "qiskit-aer", "qiskit-ibm-runtime", "numpy", "scipy")
@@ -93,7 +93,7 @@ class Record:
         if schedule.problem.compiled.device.remote and (packing := packing_of(plan)):
             store_packing(directory, packing, 0)
         options, unstored = plain_options(schedule.problem.options)
-        observables = request.on_circuit(request.observables) if request else []
+        observables = observables_on(request.circuit, request.observables) if request else []
         manifest = Manifest(
             id=secrets.token_hex(6),
             created=datetime.now(UTC).isoformat(timespec="seconds"),

@@ -18,7 +18,7 @@ from pec_denoiser.denoiser.table import table_of
 from pec_denoiser.execution.delivery import Delivery
 from pec_denoiser.execution.snapshots import has_own_noise
 from pec_denoiser.model.device import Backend
-from pec_denoiser.model.observables import Observable, read_observables
+from pec_denoiser.model.observables import Observable, observables_on
 from pec_denoiser.model.source import read_steps
 from pec_denoiser.sampling.program import Program
 
@@ -42,7 +42,7 @@ class Request:
     ) -> Request:
         delivery, rest = Delivery.split(options)
         checked = Options.read(rest)
-        backend = backend if isinstance(backend, Backend) else Backend(backend)
+        backend = Backend.of(backend)
         return cls(circuit, [] if observables is None else observables, backend, checked, delivery)
 
     @cached_property
@@ -53,17 +53,11 @@ class Request:
             check_match(table_of(self.options.denoiser).fitted_for, problem.compiled)
         return problem
 
-    def on_circuit(self, observables: Any) -> list[Observable]:
-        """Observables on the circuit's own qubits, before any layout."""
-        layout = self.circuit.layout
-        logical = [] if layout is None else [len(layout.final_index_layout())]
-        return read_observables(observables, [self.circuit.num_qubits, *logical])
-
     @cached_property
     def identity(self) -> dict[str, Any]:
         """Equal for the same job, even after the device is calibrated anew."""
         circuit = circuit_digest(self.circuit)
-        observables = self.on_circuit(self.observables)
+        observables = observables_on(self.circuit, self.observables)
         found = identity_of(circuit, observables, self.backend.name, self.options)
         return found | ({"noise": "learned"} if has_own_noise(self.backend) else {})
 

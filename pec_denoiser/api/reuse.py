@@ -18,14 +18,13 @@ from pec_denoiser.analysis.chains import (
     extrapolated_distance,
     shortened,
 )
-from pec_denoiser.analysis.distance import distance, require_distance
 from pec_denoiser.api.options import Options
 from pec_denoiser.denoiser.ansatz import Bond, Brickwall, Stage
 from pec_denoiser.denoiser.provenance import check_match, provenance
 from pec_denoiser.denoiser.table import Denoiser, Table, WallRecord, table_of
 from pec_denoiser.engine import Propagator
 from pec_denoiser.errors import InputError, MitigationWarning
-from pec_denoiser.fitting.frobenius import DENSE_QUBITS
+from pec_denoiser.fitting.whole import Whole
 from pec_denoiser.model.blocks import Block, ideal_channels, unwanted
 from pec_denoiser.model.compiled import Compiled, compile_circuit
 from pec_denoiser.model.device import Backend
@@ -36,7 +35,6 @@ from pec_denoiser.model.steps import Step, is_pair_gate, to_circuit
 #: The front has arrived once this share of an operator acts on the farthest qubit. A fully
 #: scrambled operator has 3/4 of its weight there.
 _ARRIVED = 0.1
-_BOND_DIMENSION = 64
 
 
 def transfer(
@@ -62,7 +60,7 @@ def transfer(
     """
     table = _uniform(denoiser)
     options = Options.read({"layout": layout, "bond_dimension": bond_dimension})
-    backend = backend if isinstance(backend, Backend) else Backend(backend)
+    backend = Backend.of(backend)
     steps = split_input(read_steps(circuit))[1]
     fitted, width = table.fitted_for, circuit.num_qubits
     short, count = len(fitted.qubits), len(fitted.circuit)
@@ -187,16 +185,13 @@ def _distance(
     blocks: list[Block], width: int, bond_dimension: int | None
 ) -> tuple[float, float, float | None]:
     """ε, its error, and the weight that a tensor network discarded."""
-    if bond_dimension is None:
-        if width > TWIN_QUBITS and (found := extrapolated_distance(blocks, width)) is not None:
-            return *found, None
-        if width <= DENSE_QUBITS:
-            require_distance(width, None)
-            return *distance(blocks, width, None, 0), None
-    from pec_denoiser.fitting import tensor
-
-    epsilon, discarded = tensor.distance(blocks, width, bond_dimension or _BOND_DIMENSION)
-    return epsilon, 0.0, discarded
+    if (
+        bond_dimension is None
+        and width > TWIN_QUBITS
+        and (found := extrapolated_distance(blocks, width))
+    ):
+        return *found, None
+    return Whole(width, np.random.default_rng(0), bond_dimension).distance(blocks)
 
 
 def _front_warnings(

@@ -76,7 +76,7 @@ def _planned(
     from pec_denoiser.cli.job import Job
 
     job = Job.load(job_file)
-    options = job.offline_options
+    options = dict(job.options)
     if tolerance is not None or shots is not None:
         options |= {"tolerance": tolerance, "shots": shots, "precision": None}
     if confidence is not None:

@@ -18,11 +18,11 @@ from pec_denoiser.errors import InputError
 from pec_denoiser.files import read_text
 from pec_denoiser.model.loading import load_circuit, load_hamiltonian
 from pec_denoiser.model.noise import depolarizing
-from pec_denoiser.model.observables import Observable, parse, read_observables
-from pec_denoiser.model.trotter import _flipped, trotter_circuit
+from pec_denoiser.model.observables import Observable, parse, widths_of
+from pec_denoiser.model.trotter import flipped_qubits, trotter_circuit
 
 MAX_JOB_BYTES = 4 * 2**20
-#: Keys of `Job.options` that say how circuits are sent, which `fit` and `plan` do not take.
+#: Keys of `Job.options` that say how circuits are sent, which work without shots leaves out.
 SENDING = ("mode", "max_qpu_seconds")
 
 
@@ -82,18 +82,10 @@ class Job:
         section = self.spec.estimate
         if section.observables is None and section.hamiltonian is None:
             return None
-        layout = self.circuit.layout
-        widths = [self.circuit.num_qubits, *([len(layout.final_index_layout())] if layout else [])]
         found = [_named(item, self.circuit) for item in section.observables or ()]
         if section.hamiltonian is not None:
-            found.append(load_hamiltonian(self.path(section.hamiltonian), widths))
-        if layout is None or not found:
-            return found
-        ends, width = layout.final_index_layout(), widths[0]
-        return [
-            Observable(label, operator if operator.width == width else operator.moved(ends, width))
-            for label, operator in read_observables(found, widths)
-        ]
+            found.append(load_hamiltonian(self.path(section.hamiltonian), widths_of(self.circuit)))
+        return found
 
     def required_observables(self) -> list[Any]:
         if not self.observables:
@@ -156,7 +148,7 @@ def _started_in(state: str, circuit: QuantumCircuit) -> QuantumCircuit:
             "'state' cannot go with a transpiled circuit, whose qubits have moved. Prepare the "
             "state before transpiling."
         )
-    flipped = _flipped(state, circuit.num_qubits)
+    flipped = flipped_qubits(state, circuit.num_qubits)
     waiting = {circuit.qubits[qubit] for qubit in flipped}
     for item in circuit.data:
         if item.name in ("reset", "initialize") and waiting.intersection(item.qubits):

@@ -21,7 +21,7 @@ from pec_denoiser.denoiser.ansatz import Brickwall
 from pec_denoiser.denoiser.table import table_of
 from pec_denoiser.errors import InputError, MitigationWarning
 from pec_denoiser.model.device import Backend
-from pec_denoiser.model.observables import read_observables
+from pec_denoiser.model.observables import observables_on
 from pec_denoiser.model.source import read_steps
 from pec_denoiser.tasks import run_tasks, using
 
@@ -99,8 +99,8 @@ def _point(grid: Grid, place: Place, job: Job, backend: Backend) -> Point:
     checked, stack = Options.read(options), grid.values(place).get("stack", 1)
     if job.observables is None and (grid.task in ("plan", "run") or checked.method == "folded"):
         raise InputError('The job has no observables. List them in [estimate], such as ["Z0"].')
-    if job.observables is not None and job.circuit.layout is None:
-        read_observables(job.observables, [job.circuit.num_qubits])
+    if job.observables is not None:
+        observables_on(job.circuit, job.observables)
     if grid.task == "fit" and checked.denoiser is not None:
         raise InputError("The job names a table, so there is nothing to fit. Use another --task.")
     if grid.task == "fit" and job.observables is None and checked.method == "none":

@@ -11,10 +11,11 @@ from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from qiskit import QuantumCircuit
 
 from pec_denoiser.denoiser.ansatz import ALPHA, ETA, PARAMETERS, ROTATIONS, Ansatz, Brickwall
 from pec_denoiser.errors import InputError
-from pec_denoiser.files import read_text, write_atomically
+from pec_denoiser.files import read_json, write_atomically
 
 FORMAT = "pec-denoiser table"
 VERSION = 1
@@ -122,6 +123,11 @@ class Provenance(Record):
     shots: int | None
     window: int | None
 
+    def layout_for(self, circuit: QuantumCircuit, backend: str) -> list[int] | None:
+        """The layout of the fit, if `circuit` can take it on this backend."""
+        fits = circuit.layout is None and len(self.layout or ()) == circuit.num_qubits
+        return self.layout if fits and self.backend == backend else None
+
 
 class Table(Record):
     """All that a table file holds. Qubits count those in `fitted_for.qubits` from 0."""
@@ -156,6 +162,12 @@ class Table(Record):
         if any(not 0 <= qubit < width for qubit in self._qubits()):
             raise ValueError(f"qubits must lie between 0 and {width - 1}")
         return self
+
+    def segments_for(self, pair_gates: int) -> int:
+        """How many segments a circuit with so many two-qubit gates has, if it repeats this one."""
+        block = sum(self.fitted_for.two_qubit_gates)
+        repeats = pair_gates // block if self.walls and block and pair_gates % block == 0 else 1
+        return len(self.fitted_for.circuit) * max(repeats, 1)
 
     def _qubits(self) -> Iterator[int]:
         for wall in self.walls:
@@ -212,19 +224,18 @@ class Denoiser:
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Denoiser:
         """Read a table file."""
-        try:
-            content = json.loads(read_text(path, "table"))
-        except (json.JSONDecodeError, RecursionError) as error:
-            raise InputError(
-                f"The table {path} is not whole JSON ({error}). It may be cut short: copy it "
-                "again, or fit anew."
-            ) from error
+        content = read_json(path, "table")
+        if isinstance(content, dict):
+            # Names that a person has retyped may differ in letter case.
+            content = {key.lower(): value for key, value in content.items()}
+            names = content.keys() & {"format", "method", "objective"}
+            content |= {key: str(content[key]).lower() for key in names}
         if not isinstance(content, dict) or content.get("format") != FORMAT:
             raise InputError(f"{path} is not a denoiser table. `pec-denoiser fit` writes one.")
         if content.get("version") != VERSION:
             raise InputError(
-                f"The table {path} has format version {content.get('version')}, and this release "
-                f"reads version {VERSION}. Upgrade pec-denoiser."
+                f"The table {path} has format version {content.get('version')!r}, and this release "
+                f"reads the number {VERSION}. Upgrade pec-denoiser, or restore the file."
             )
         try:
             return cls(Table.model_validate(content))

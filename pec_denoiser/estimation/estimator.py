@@ -75,18 +75,20 @@ class Tally:
         used = self._shots > 0
         masses = np.array([stratum.mass for stratum in experiment.strata])[used]
         drawn = np.array([stratum.pattern is None for stratum in experiment.strata], bool)[used]
-        shots, draws, ranges = self._shots[used], self._draws[used], weights.half_ranges()[used]
+        shots, draws = self._shots[used], self._draws[used]
         scatter = (self._between + self._within)[used]
         variances = scatter * (masses**2 / (shots * np.maximum(draws - 1, 1)))[:, None]
-        if experiment.unit > 1:
+        if experiment.unit > 1 and drawn.any():
             # A handful of draws can miss every pattern of the other sign, or agree by chance. So
             # one such draw is assumed, Student's t widens the rest, and a lone draw claims nothing.
             few = draws[drawn, None]
             variances[drawn] *= (stdtrit(np.maximum(few - 1, 1), 0.975) / ndtri(0.975)) ** 2
             missed = 2 * masses[drawn, None] * self._means[used][drawn] / few
-            variances[drawn] += missed**2 + (ranges[drawn] / few**2) ** 2
+            variances[drawn] += missed**2 + (weights.half_ranges()[used][drawn] / few**2) ** 2
         total = variances.sum(axis=0)
-        if experiment.noisy:
+        if experiment.noisy and (scatter.sum(axis=0) < 1e-20).any():
             # Nor does a run in which no error happened to show prove that there are none.
-            total = np.maximum(total, (2 * ranges.sum(axis=0) / max(shots.sum(), 1)) ** 2)
+            total = np.maximum(
+                total, (2 * weights.half_ranges().sum(axis=0) / max(shots.sum(), 1)) ** 2
+            )
         return weights.constants + masses @ self._means[used], np.sqrt(total)

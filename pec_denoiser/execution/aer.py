@@ -31,8 +31,8 @@ from pec_denoiser.tasks import run_tasks
 
 #: The widest circuit that the fast route takes by default.
 FAST_QUBITS = 12
-#: Beyond this width the shared part is simulated by our engine, which is far faster than Aer.
-_AER_QUBITS = 10
+#: Beyond this width the shared part is simulated by our engine, as Aer would take many seconds.
+_AER_QUBITS = 8
 _STATEVECTOR_QUBITS = 18
 _TO_PAULIS = np.array([[1, 0, 0, 1], [0, 1, 1, 0], [0, 1j, -1j, 0], [1, 0, 0, -1]])
 

@@ -19,6 +19,7 @@ from qiskit import QuantumCircuit, qpy
 from pec_denoiser.errors import InputError
 from pec_denoiser.estimation.histogram import Histogram
 from pec_denoiser.files import write_atomically
+from pec_denoiser.model.loading import OLDEST_QPY
 from pec_denoiser.sampling.experiment import Experiment
 
 VERSION = 1
@@ -160,7 +161,10 @@ class RunDirectory:
 
     def read_circuits(self, name: str) -> list[QuantumCircuit]:
         with self.reading(name):
-            return qpy.load(io.BytesIO(gzip.decompress((self.path / name).read_bytes())))
+            content = gzip.decompress((self.path / name).read_bytes())
+            if content[6] < OLDEST_QPY:
+                raise ValueError("it has an old QPY version, which is not safe to read")
+            return qpy.load(io.BytesIO(content))
 
     def has_counts(self, part: str) -> bool:
         return self.has(f"counts/{part}.json")

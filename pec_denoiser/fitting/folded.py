@@ -60,7 +60,6 @@ def fit_folded(
     Args:
         measured: bases and shares that are given, because their shots have been taken.
     """
-    width = compiled.width
     lattice = Lattice([*compiled.blocks(), *compiled.readout.blocks()])
     own = np.concatenate([observable.letters for observable in observables])
     sizes = np.concatenate([o.coefficients / (o.norm or 1) for o in observables])

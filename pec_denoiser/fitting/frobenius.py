@@ -13,31 +13,7 @@ import numpy as np
 from pec_denoiser.denoiser.ansatz import Bond
 from pec_denoiser.engine import Chain, Propagator, require_memory
 from pec_denoiser.model.blocks import Block, ideal_channels, noisy_channels
-
-#: The widest circuit whose ε is computed on dense vectors.
-DENSE_QUBITS = 12
-_EXACT_QUBITS = 5
-
-
-def _probes(width: int, count: int, rng: np.random.Generator, dtype: type) -> np.ndarray:
-    """`count` random ±1 vectors, scaled so that their squared errors add up to ε."""
-    signs = 2 * rng.integers(0, 2, (count, 4**width), dtype=np.int8) - 1
-    return signs.astype(dtype) / dtype(np.sqrt(count * 4**width))
-
-
-def distance(blocks: Sequence[Block], width: int, rng: np.random.Generator) -> tuple[float, float]:
-    """ε and its standard error: exact for a few qubits, otherwise from fresh probes."""
-    require_memory(40 * 4**width, f"ε of {width} qubits")
-    noisy = Propagator(noisy_channels(blocks), width)
-    ideal = Propagator(ideal_channels(blocks), width)
-    if width <= _EXACT_QUBITS:
-        basis = np.eye(4**width)
-        return float(np.sum((noisy.apply(basis) - ideal.apply(basis)) ** 2) / 4**width), 0.0
-    samples = []
-    for _ in range(max(4, min(64, 2**20 // 4**width))):
-        probe = _probes(width, 1, rng, np.float64)
-        samples.append(np.sum((noisy.apply(probe) - ideal.apply(probe)) ** 2))
-    return float(np.mean(samples)), float(np.std(samples, ddof=1) / np.sqrt(len(samples)))
+from pec_denoiser.model.distance import random_signs
 
 
 class Frobenius:
@@ -58,7 +34,9 @@ class Frobenius:
         if width <= 4:
             probes = np.eye(4**width) / 2**width
         else:
-            probes = _probes(width, max(1, 4 ** (8 - width)) if width < 8 else 1, rng, self._dtype)
+            # As many numbers as one probe of 8 qubits has, scaled so that the squares add up to ε.
+            probes = random_signs((4 ** max(8 - width, 0), 4**width), rng, self._dtype)
+            probes /= self._dtype(np.sqrt(probes.size))
         self._noisy = Propagator(noisy_channels(blocks), width, self._dtype).apply(probes)
         self._ideal = Propagator(ideal_channels(blocks), width, self._dtype).apply(probes)
         self._layout = (list(bonds), width, self._dtype)

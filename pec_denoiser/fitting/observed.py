@@ -137,6 +137,11 @@ class Observed:
         self._variances = sizes**2 * spreads(compiled.readout.scores, letters) / (shots * coverage)
         self._chains: list[Chain] = []
 
+    @property
+    def unfelt(self) -> np.ndarray:
+        """Whether each channel lies outside every light cone, so that the fit leaves it alone."""
+        return np.asarray(~self._cones.any(axis=0))
+
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_chains": []}
 

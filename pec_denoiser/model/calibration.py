@@ -33,6 +33,7 @@ class CalibratedNoise(Noise):
 
     def __init__(self, target: Target, listed: Sequence[dict[str, Any]]) -> None:
         self._target = target
+        self._matrices: dict[str, np.ndarray] = {}
         known = target.qubit_properties or [None] * target.num_qubits
         self._t1 = [(qubit and qubit.t1) or math.inf for qubit in known]
         self._t2 = [

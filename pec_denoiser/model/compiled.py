@@ -50,7 +50,6 @@ class Compiled:
         opening: the one-qubit gates that prepare the input state.
         segments: the rest of the circuit.
         ends: the qubit on which each of the user's ends, or -1 if it is not in use.
-        logical_ends: the same for the qubits that a transpiled circuit had before its layout.
         layout: the `layout` under which the same circuit compiles to the same instructions.
     """
 
@@ -58,7 +57,6 @@ class Compiled:
     opening: list[Step]
     segments: list[Segment]
     ends: list[int]
-    logical_ends: list[int] | None
     layout: list[int] | None
 
     @property
@@ -103,9 +101,7 @@ class Compiled:
 
     def locate(self, observable: PauliSum) -> PauliSum:
         """A user's observable on the qubits where the circuit leaves them."""
-        logical = observable.width != len(self.ends) and self.logical_ends is not None
-        ends = self.logical_ends if logical and self.logical_ends else self.ends
-        return observable.moved(ends, self.width)
+        return observable.moved(self.ends, self.width)
 
 
 def compile_circuit(
@@ -126,25 +122,24 @@ def compile_circuit(
     model = backend.noise_model
     labels = set(model.noise_instructions) - set(model.basis_gates) if model else set()
     steps = read_steps(circuit, labels)
-    width, logical_ends = circuit.num_qubits, None
     ready = _is_transpiled(circuit, steps, backend, layout)
-    if ready:
+    used = list(range(circuit.num_qubits))
+    if ready or circuit.layout is not None:
+        # A circuit as wide as a device is cut down to the qubits that it uses.
         logical = circuit.layout.final_index_layout() if circuit.layout else []
-        qubits = sorted({*(q for step in steps for q in step.qubits), *logical, *observed} or {0})
-        local = {qubit: index for index, qubit in enumerate(qubits)}
-        steps = [Step(step.operation, tuple(local[q] for q in step.qubits)) for step in steps]
-        ends = [local.get(qubit, -1) for qubit in range(width)]
-        logical_ends = [local[qubit] for qubit in logical] or None
-    parts = cut(steps, segments)
-    if not ready:
-        if layout is not None and (len(layout) != width or len(set(layout)) != width):
-            raise InputError(
-                f"The layout {list(layout)} must name {width} different qubits, one for each of "
-                "the circuit's."
-            )
-        qubits, ends = list(layout or range(width)), list(range(width))
-        if backend.target is not None:
-            parts, qubits, ends = _placed(parts, width, backend, layout)
+        used = sorted({*(q for step in steps for q in step.qubits), *logical, *observed} or {0})
+    local = {qubit: index for index, qubit in enumerate(used)}
+    steps = [step._replace(qubits=tuple(local[q] for q in step.qubits)) for step in steps]
+    width, parts = len(used), cut(steps, segments)
+    if layout is not None and (len(layout) != width or len(set(layout)) != width):
+        raise InputError(
+            f"The layout {list(layout)} must name {width} different qubits, one for each of "
+            "the circuit's."
+        )
+    qubits, last = list(layout or used), list(range(width))
+    if backend.target is not None and not ready:
+        parts, qubits, last = _placed(parts, width, backend, layout)
+    ends = [last[local[qubit]] if qubit in local else -1 for qubit in range(circuit.num_qubits)]
 
     device = backend.device(qubits)
     opening, parts[0] = split_input(parts[0])
@@ -164,9 +159,7 @@ def compile_circuit(
         built.append(
             Segment(native, fingerprint(part), sum(map(is_pair_gate, part)), blocks, layered)
         )
-    return Compiled(
-        device, translate(opening), built, ends, logical_ends, None if ready else qubits
-    )
+    return Compiled(device, translate(opening), built, ends, None if ready else qubits)
 
 
 def learning_layers(

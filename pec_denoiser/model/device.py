@@ -89,6 +89,10 @@ class Backend:
         self.remote = any(base.__name__ == "IBMBackend" for base in type(backend).__mro__)
         self._devices: dict[tuple[int, ...], Device] = {}
 
+    @staticmethod
+    def of(backend: Any) -> Backend:
+        return backend if isinstance(backend, Backend) else Backend(backend)
+
     @cached_property
     def properties(self) -> Any:
         """IBM's calibration data, or None."""
@@ -153,7 +157,9 @@ class Backend:
             noise = Noise(trimmed(self.noise_model, qubits))
         else:
             assert target is not None
-            listed = [self.properties.qubit_property(q) if self.properties else {} for q in qubits]
+            listed: list[dict[str, Any]] = [
+                self.properties.qubit_property(q) if self.properties else {} for q in qubits
+            ]
             noise = CalibratedNoise(target, listed)
         offered = self.target.operation_names if self.target else ("if_else", "reset")
 
@@ -186,7 +192,7 @@ class Backend:
         model = noise.model
         if isinstance(self.source, Depolarizing) or (target is None and model.is_ideal()):
             native = frozenset(Depolarizing(0).noise_model.basis_gates)
-            return Gates(native, ("u",), None, "unitary", {})
+            return Gates(native, native, ("u",), None, "unitary", {})
         if target is None:
             noisy = [
                 n for n in model.noise_instructions if n != "unitary" or noise.error_width(n) > 1

@@ -50,6 +50,7 @@ class Gates:
 
     Attributes:
         native: names that run as they are.
+        noisy: those of them that have an error.
         euler: the universal one-qubit set that other gates are written in.
         fixed: the entangler that is equivalent to CX, if there is one to use.
         variable: the entangler that takes an angle, if there is one to use.
@@ -59,6 +60,7 @@ class Gates:
     """
 
     native: frozenset[str]
+    noisy: frozenset[str]
     euler: tuple[str, ...]
     fixed: str | None
     variable: str | None
@@ -172,13 +174,16 @@ class _Writer:
             for inner in definition.data:
                 where = tuple(step.qubits[definition.find_bit(q).index] for q in inner.qubits)
                 if where:
-                    self.add(Step(inner.operation, where))
+                    self.add(Step(inner.operation, where, derived=True))
 
     def _runs_as_is(self, step: Step) -> bool:
         gates = self.gates
         if step.operation.label:
             return True
         if step.name not in gates.native:
+            return False
+        if step.derived and step.name not in gates.noisy | {gates.fixed}:
+            # Aer's default basis holds CX, RZ and SX, whether or not the model has errors for them.
             return False
         if step.name == "unitary":
             return len(step.qubits) == 2
@@ -263,4 +268,4 @@ def choose_gates(
             f"The backend's basis ({', '.join(sorted(native))}) has no two-qubit gate to compile "
             f"into. Add one of {', '.join(FIXED_ENTANGLERS + VARIABLE_ENTANGLERS)}."
         )
-    return Gates(native, euler, fixed, variable, directions, on_device)
+    return Gates(native, native & noisy, euler, fixed, variable, directions, on_device)

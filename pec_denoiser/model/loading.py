@@ -24,7 +24,7 @@ MAX_CIRCUIT_BYTES = 128 * 2**20
 MAX_HAMILTONIAN_BYTES = 32 * 2**20
 MAX_TERMS = 200_000
 #: Earlier versions hold symbolic expressions that only SymPy or SymEngine can evaluate.
-_OLDEST_QPY = 13
+OLDEST_QPY = 13
 
 _REAL = r"(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?"
 _COEFFICIENT = (
@@ -85,7 +85,7 @@ def _read_qpy(content: bytes) -> QuantumCircuit:
 def _check_qpy_header(content: bytes) -> None:
     try:
         version, programs = struct.unpack_from("!6xB3xQ", content)
-        if version < _OLDEST_QPY:
+        if version < OLDEST_QPY:
             raise Fault(
                 None,
                 f"QPY version {version} can hold expressions that are not safe to evaluate. If you "

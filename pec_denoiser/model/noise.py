@@ -8,14 +8,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
 from numbers import Real
 
 import numpy as np
 from qiskit.circuit import Delay
 from qiskit.quantum_info import PTM
 from qiskit.utils.units import apply_prefix
-from qiskit_aer.noise import NoiseModel, RelaxationNoisePass, depolarizing_error
+from qiskit_aer.noise import NoiseModel, QuantumError, RelaxationNoisePass, depolarizing_error
 
 from pec_denoiser.engine import Channel
 from pec_denoiser.errors import InputError
@@ -45,9 +46,28 @@ class Depolarizing:
         """The Aer noise model that is simulated."""
         model = NoiseModel(basis_gates=[*_SINGLE_GATES, *_PAIR_GATES])
         if self.p:
-            error = depolarizing_error(16 * self.p / 15, 2)
-            model.add_all_qubit_quantum_error(error, list(_PAIR_GATES))
+            model.add_all_qubit_quantum_error(_pair_error(self.p), list(_PAIR_GATES))
         return model
+
+
+@lru_cache(maxsize=16)
+def _pair_error(p: float) -> QuantumError:
+    return depolarizing_error(16 * p / 15, 2)
+
+
+@dataclass(frozen=True)
+class _Known:
+    """An error under its id, which Aer gives anew to every error that is made."""
+
+    id: str
+    error: QuantumError = field(compare=False)
+
+
+@lru_cache(maxsize=1024)
+def _error_matrix(known: _Known) -> np.ndarray:
+    """Converting one error takes up to 0.1 s."""
+    matrix = PTM(known.error.to_quantumchannel()).data.real
+    return np.where(np.abs(matrix) < 1e-15, 0.0, matrix)
 
 
 def depolarizing(p: float) -> Depolarizing:
@@ -126,7 +146,6 @@ class Noise:
 
     def __init__(self, model: NoiseModel) -> None:
         self.model = model
-        self._matrices: dict[str, np.ndarray] = {}
 
     @cached_property
     def simulated(self) -> NoiseModel:
@@ -140,10 +159,6 @@ class Noise:
         error = self.model._default_quantum_errors.get(key) if error is None else error
         return 0 if error is None else error.num_qubits
 
-    @property
-    def has_pair_errors(self) -> bool:
-        return any(self.error_width(key) == 2 for key in self.model.noise_instructions)
-
     def error(self, key: str, qubits: tuple[int, ...]) -> np.ndarray:
         """The error attached to a gate name or label. A local error replaces the general one."""
         error = self.model._local_quantum_errors.get(key, {}).get(qubits)
@@ -155,10 +170,7 @@ class Noise:
                 f"The noise model attaches a {error.num_qubits}-qubit error to '{key}', which acts "
                 f"on {len(qubits)} qubit here. Attach an error of the gate's own width."
             )
-        if error.id not in self._matrices:
-            matrix = PTM(error.to_quantumchannel()).data.real
-            self._matrices[error.id] = np.where(np.abs(matrix) < 1e-15, 0.0, matrix)
-        matrix = self._matrices[error.id]
+        matrix = _error_matrix(_Known(error.id, error))
         return matrix if error.num_qubits == len(qubits) else on_pair(matrix, qubits[:1], qubits)
 
     def confusion(self, qubit: int, name: str = "measure") -> np.ndarray:

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from qiskit import QuantumCircuit
 from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliOp
 
 from pec_denoiser.errors import InputError
@@ -25,6 +26,29 @@ class Observable(NamedTuple):
 
     label: str
     operator: PauliSum
+
+
+def widths_of(circuit: QuantumCircuit) -> list[int]:
+    """The widths that an observable may have: the circuit's, and that from before its layout."""
+    before = [] if circuit.layout is None else [len(circuit.layout.final_index_layout())]
+    return [circuit.num_qubits, *before]
+
+
+def observables_on(circuit: QuantumCircuit, given: Any) -> list[Observable]:
+    """Observables on the circuit's own qubits. Those from before it was transpiled follow it."""
+    found = read_observables(given, widths_of(circuit))
+    if circuit.layout is None:
+        return found
+    ends, width = circuit.layout.final_index_layout(), circuit.num_qubits
+    found = [Observable(name, o if o.width == width else o.moved(ends, width)) for name, o in found]
+    for label, operator in found:
+        if spare := set(operator.support) - set(ends):
+            raise InputError(
+                f"The observable '{label}' acts on qubit {min(spare)} of the transpiled circuit, "
+                f"but its layout leaves your qubits on {ends}. Name those, use apply_layout, or "
+                f"give a label of {len(ends)} letters."
+            )
+    return found
 
 
 def read_observables(given: Any, widths: Sequence[int]) -> list[Observable]:

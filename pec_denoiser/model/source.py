@@ -92,7 +92,10 @@ def _flattened(
         ):
             yield Step(_plain(operation, labels), qubits)
         else:
-            yield from _flattened(_definition(operation), qubits, labels)
+            # A composite instruction holds the user's own gates; a wide gate's parts are ours.
+            ours = name in _STANDARD or type(operation) not in (Instruction, Gate)
+            for step in _flattened(_definition(operation), qubits, labels):
+                yield step._replace(derived=step.derived or ours)
 
 
 def _definition(operation: Instruction) -> QuantumCircuit:

@@ -27,11 +27,17 @@ RESETS = ("reset", "reset_2")
 
 
 class Step(NamedTuple):
-    """One instruction. After a mid-circuit measurement that reads 1, `then` runs as well."""
+    """One instruction.
+
+    Attributes:
+        then: what runs as well after a mid-circuit measurement that reads 1.
+        derived: whether it comes from taking a wider gate apart, rather than from the user.
+    """
 
     operation: Instruction
     qubits: tuple[int, ...]
     then: tuple[Step, ...] = ()
+    derived: bool = False
 
     @property
     def name(self) -> str:

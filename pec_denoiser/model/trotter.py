@@ -63,7 +63,7 @@ def trotter_circuit(
         raise InputError(f"There is no model '{model}'. {suggestion(kind, MODELS)}")
 
     circuit = QuantumCircuit(qubits, name=kind)
-    for qubit in _flipped(state, qubits):
+    for qubit in flipped_qubits(state, qubits):
         circuit.x(qubit)
     bonds = [
         (q, (q + 1) % qubits) for q in range(qubits if periodic and qubits > 2 else qubits - 1)
@@ -108,7 +108,8 @@ def _exchange(
             circuit.append(gates[halves], bond)
 
 
-def _flipped(state: str, qubits: int) -> list[int]:
+def flipped_qubits(state: str, qubits: int) -> list[int]:
+    """The qubits that are in |1⟩ in a named state or a bit string."""
     name = str(state).lower().replace("_", "-").replace(" ", "-").replace("é", "e")
     if name in STATES:
         return {"zero": [], "neel": [*range(1, qubits, 2)], "domain-wall": [*range(qubits // 2)]}[

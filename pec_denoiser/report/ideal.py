@@ -11,7 +11,7 @@ from qiskit import QuantumCircuit
 from pec_denoiser.engine import Channel, expectation
 from pec_denoiser.errors import InputError, MitigationWarning
 from pec_denoiser.model.noise import ideal_matrix
-from pec_denoiser.model.observables import read_observables
+from pec_denoiser.model.observables import observables_on
 from pec_denoiser.model.source import read_steps
 from pec_denoiser.progress import tracked
 
@@ -19,11 +19,7 @@ from pec_denoiser.progress import tracked
 def ideal_values(circuit: QuantumCircuit, observables: Any) -> list[float]:
     """The values after the circuit as the user wrote it, by classical simulation."""
     width = circuit.num_qubits
-    ends = circuit.layout.final_index_layout() if circuit.layout else list(range(width))
-    operators = [
-        operator if operator.width == width else operator.moved(ends, width)
-        for _, operator in read_observables(observables, [width, len(ends)])
-    ]
+    operators = [operator for _, operator in observables_on(circuit, observables)]
     steps = [step for step in read_steps(circuit) if step.name != "delay"]
     channels = [Channel(step.qubits, ideal_matrix(step)) for step in steps]
     zeros = np.tile([1.0, 0, 0, 1], (width, 1))

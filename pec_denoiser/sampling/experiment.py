@@ -162,7 +162,7 @@ class Experiment:
             content["unit"],
             content["aligned"],
             content["noisy"],
-            content.get("twirled", False),
+            content["twirled"],
         )
 
 

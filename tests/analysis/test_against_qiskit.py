@@ -19,7 +19,7 @@ from pec_denoiser import (
     plan,
     trotter_circuit,
 )
-from pec_denoiser.analysis import correlators, supercircuit
+from pec_denoiser.analysis import correlators
 from pec_denoiser.denoiser.table import table_of
 from tests.support import ideal_values, limit_values, noisy_simulator, operator, random_circuit
 
@@ -204,7 +204,7 @@ def test_single_precision_in_chunks_agrees(monkeypatch):
         return [f(circuit, backend, target=range(6)) for f in (analysis.correlator, analysis.otoc)]
 
     double = np.array(values())
-    monkeypatch.setattr(supercircuit, "DOUBLE_QUBITS", 5)
+    monkeypatch.setattr("pec_denoiser.model.distance.DOUBLE_QUBITS", 5)
     monkeypatch.setattr(correlators, "_CHUNK_QUBITS", 3)
     assert 0 < np.abs(values() - double).max() < 2e-6
 

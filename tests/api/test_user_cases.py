@@ -4,12 +4,13 @@ import warnings
 
 import numpy as np
 import pytest
-from qiskit import QuantumCircuit, QuantumRegister
+from qiskit import QuantumCircuit, QuantumRegister, transpile
 from qiskit.circuit import Parameter
 from qiskit.circuit.library import CXGate, PauliEvolutionGate, UnitaryGate
 from qiskit.quantum_info import Clifford, SparsePauliOp, random_unitary
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, depolarizing_error, pauli_error
+from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from pec_denoiser import (
     InputError,
@@ -225,3 +226,72 @@ def test_wrong_model(observables):
     ):
         with pytest.raises(InputError, match="another circuit"):
             mitigate(other, "Z0", depolarizing(0.01), denoiser=table)
+
+
+@pytest.mark.parametrize("backend", [depolarizing(0.01), FakeManilaV2()], ids=["aer", "device"])
+def test_observables_follow_a_transpiled_circuit(backend):
+    circuit = QuantumCircuit(2)
+    circuit.x(0)
+    circuit.cx(1, 0)
+    transpiled = transpile(circuit, FakeManilaV2(), initial_layout=[4, 3])
+    moved = SparsePauliOp("IZ").apply_layout(transpiled.layout)
+    check(transpiled, ["IZ", "ZI", moved, "Z4"], backend, [-1, 1, -1, -1])
+    with pytest.raises(InputError, match=r"qubit 0 of the transpiled circuit.*\[4, 3\]"):
+        mitigate(transpiled, "Z0", backend)
+
+
+def test_a_precision_is_reached_although_terms_are_correlated(tmp_path):
+    arguments = (bell(), "ZI + IZ", depolarizing(0.01))
+    assert mitigate(*arguments, precision=0.01, seed=0).stds[0] == pytest.approx(0.01, rel=0.02)
+    kept = mitigate(*arguments, precision=0.01, seed=0, directory=tmp_path / "run")
+    assert "not the 0.01 asked for" in kept.warnings[0]
+
+
+def test_a_method_that_does_harm_is_reported():
+    circuit = trotter_circuit(4, 1.0, 16)
+    with pytest.warns(MitigationWarning, match="times the error of no mitigation"):
+        plan(circuit, "Z0 Z2", depolarizing(0.03), shots=200, objective="frobenius", starts=1)
+    with pytest.warns(MitigationWarning, match="adds more noise than it removes"):
+        fit(bell(), depolarizing(0.01), depth=3, max_gamma=1, starts=1)
+
+
+def test_a_plans_circuits_can_be_run_elsewhere():
+    backend = noisy_simulator("readout")
+    made = plan(bell(), "XX", backend, method="sampled", shots=20_000, seed=0)
+    counts = [
+        backend.run(circuit, shots=circuit.metadata["shots"], seed_simulator=k << 32)
+        .result()
+        .get_counts()
+        for k, circuit in enumerate(made.to_circuits())
+    ]
+    result = made.estimate(counts)
+    assert result.values[0] == pytest.approx(1, abs=4 * result.stds[0] + 3 * result.biases[0])
+    assert result.raw_values[0] < 0.85
+    with pytest.raises(InputError, match="counts were given"):
+        made.estimate(counts[1:])
+
+
+@pytest.mark.filterwarnings("error::pec_denoiser.errors.MitigationWarning")
+def test_gates_outside_the_basis_become_noisy_ones():
+    """The model's basis also holds CX, RZ and SX, which would run without any error."""
+    circuit, model = QuantumCircuit(3), NoiseModel()
+    circuit.rzz(0.3, 0, 1)
+    circuit.append(UnitaryGate(random_unitary(4, seed=1)), [2, 0])
+    circuit.ccx(0, 1, 2)
+    model.add_all_qubit_quantum_error(depolarizing_error(0.01, 2), "cz")
+    model.add_all_qubit_quantum_error(depolarizing_error(0.001, 1), "u")
+    for submitted in plan(circuit, "X0", model, method="sampled", starts=1).to_circuits():
+        assert submitted.count_ops().keys() <= {"cz", "u", "barrier", "measure", "if_else"}
+        assert submitted.count_ops()["cz"] >= 2 + 3 + 6
+
+
+def test_a_lost_signal_and_unused_noise_are_reported():
+    with pytest.warns(MitigationWarning, match="of the signal of 'Z0' is restored"):
+        mitigate(trotter_circuit(4, 1.0, 4), "Z0", depolarizing(0.8))
+    with pytest.warns(MitigationWarning, match="from 10 shots are not reliable"):
+        mitigate(bell(), "ZZ", depolarizing(0), shots=10)
+    circuit, model = QuantumCircuit(3), NoiseModel()
+    circuit.ccx(0, 1, 2)
+    model.add_all_qubit_quantum_error(depolarizing_error(0.1, 3), "ccx")
+    with pytest.warns(MitigationWarning, match="error on 'ccx' is never applied"):
+        mitigate(circuit, "Z0", model)

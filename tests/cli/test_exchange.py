@@ -17,7 +17,7 @@ from pec_denoiser.cli.job import Job
 from tests.support import ideal_values
 
 #: Written by release 0.1.0 from `JOB`. Every later release must read it to the same values.
-FIXTURE = Path(__file__).parent / "manifest-v1"
+FIXTURE = Path(__file__).parents[1] / "fixtures" / "manifest-v1"
 JOB = """
 seed = 3
 [circuit]

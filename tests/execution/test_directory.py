@@ -130,7 +130,7 @@ def test_further_observables_follow_a_layout_and_need_their_basis(tmp_path):
     assert np.sign(logical.values) == pytest.approx(
         np.sign(ideal_values(chain("100", 0.05), ["Z0", "Z2"]))
     )
-    with pytest.raises(InputError, match="qubit 0, which this run did not measure"):
+    with pytest.raises(InputError, match="qubit 0 of the transpiled circuit"):
         run.estimate("Z0")
     with pytest.raises(InputError, match="basis was not measured"):
         run.estimate("IIX")

@@ -11,11 +11,12 @@ from pec_denoiser.denoiser.ansatz import ETA, PARAMETERS, Ansatz
 from pec_denoiser.denoiser.layout import half_layers
 from pec_denoiser.denoiser.table import table_of
 from pec_denoiser.fitting.channels import WallChannels
-from pec_denoiser.fitting.frobenius import Frobenius, distance
+from pec_denoiser.fitting.frobenius import Frobenius
 from pec_denoiser.fitting.observed import Observed
 from pec_denoiser.fitting.optimiser import log_gammas
 from pec_denoiser.model.compiled import compile_circuit
 from pec_denoiser.model.device import Backend
+from pec_denoiser.model.distance import distance
 from pec_denoiser.model.observables import parse
 from tests.support import noisy_simulator
 

@@ -18,6 +18,7 @@ from pec_denoiser.fitting.tensor import TensorFrobenius, distance, line
 from pec_denoiser.model.blocks import Block, unwanted
 from pec_denoiser.model.compiled import compile_circuit
 from pec_denoiser.model.device import Backend
+from pec_denoiser.model.distance import distance as dense_distance
 
 NOISE = depolarizing(0.01)
 
@@ -58,7 +59,7 @@ def test_without_truncation_any_layout_equals_the_dense_result(layout, seed):
     (width, supports, bonds), rng = layout, np.random.default_rng(seed)
     blocks = [random_block(qubits, rng) for qubits in supports]
     epsilon, discarded = distance(blocks, width, 256)
-    assert epsilon == pytest.approx(frobenius.distance(blocks, width, rng)[0], abs=1e-6)
+    assert epsilon == pytest.approx(dense_distance(blocks, width, rng)[0], abs=1e-6)
     assert discarded < 1e-8
     if bonds:
         point = near_identity(len(bonds), rng), rng.uniform(size=len(bonds))
@@ -84,14 +85,14 @@ def test_eight_qubits_agree_with_dense_vectors(periodic, time, steps):
     wall = Stage(table_of(found).walls[0].brickwall(), compiled.device)
     after = [*compiled.blocks(), *unwanted(wall.channels())]
     for blocks, epsilon in ((compiled.blocks(), found.epsilon_before), (after, found.epsilon)):
-        dense, errors = np.transpose([frobenius.distance(blocks, 8, rng) for _ in range(8)])
+        dense, errors = np.transpose([dense_distance(blocks, 8, rng) for _ in range(8)])
         assert abs(epsilon - dense.mean()) + 3 * errors.mean() / np.sqrt(8) < 1e-3
     assert found.epsilon < found.epsilon_before / 5
 
 
 def test_the_discarded_weight_falls_with_the_cap_and_tracks_the_error():
     blocks = chain(5, 1.0, 8).blocks()
-    exact = frobenius.distance(blocks, 5, np.random.default_rng(0))[0]
+    exact = dense_distance(blocks, 5, np.random.default_rng(0))[0]
     epsilons, weights = np.transpose([distance(blocks, 5, cap) for cap in (8, 16, 32)])
     assert np.all(np.diff(weights) < 0)
     assert np.all(np.abs(epsilons - exact) < 2 * weights)

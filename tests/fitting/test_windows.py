@@ -80,7 +80,7 @@ def test_equal_windows_are_fitted_once(monkeypatch):
 
 @pytest.mark.parametrize("method", ["folded", "sampled"])
 def test_a_wide_chain_on_matrix_product_states(method):
-    """Two steps reach two qubits each way, so a short chain gives the ideal values of a long one."""
+    """Two steps reach two qubits each way, so a short chain has the ideal values of a long one."""
     simulator = AerSimulator(
         method="matrix_product_state", noise_model=depolarizing(0.08).noise_model
     )

@@ -8,9 +8,9 @@ from pec_denoiser.engine import expectation
 from pec_denoiser.model.blocks import ideal_channels
 from pec_denoiser.model.compiled import compile_circuit
 from pec_denoiser.model.device import Backend
-from pec_denoiser.model.observables import parse
+from pec_denoiser.model.observables import observables_on
 from pec_denoiser.model.steps import to_circuit
-from tests.support import ideal_values, random_circuit, with_random_input
+from tests.support import ideal_values, operator, random_circuit, with_random_input
 
 LABELS = ["Z0", "X1 Y3", "Z2 Z3"]
 
@@ -20,8 +20,9 @@ def fez():
     return Backend(FakeFez())
 
 
-def compiled_values(compiled, width):
-    letters = np.concatenate([compiled.locate(parse(label, [width])).letters for label in LABELS])
+def compiled_values(compiled, circuit):
+    observables = observables_on(circuit, [operator(label, 4) for label in LABELS])
+    letters = np.concatenate([compiled.locate(found).letters for _, found in observables])
     return expectation(ideal_channels(compiled.blocks()), compiled.input_state, letters)
 
 
@@ -30,7 +31,9 @@ def compiled_values(compiled, width):
 def test_observables_follow_routing_and_circuits_are_isa(device, segments):
     backend, circuit = Backend(device()), random_circuit(4, 8, np.random.default_rng(0))
     compiled = compile_circuit(circuit, backend, segments=segments)
-    assert compiled_values(compiled, 4) == pytest.approx(ideal_values(circuit, LABELS), abs=1e-7)
+    assert compiled_values(compiled, circuit) == pytest.approx(
+        ideal_values(circuit, LABELS), abs=1e-7
+    )
     steps = [*compiled.opening, *(s for segment in compiled.segments for s in segment.steps)]
     physical = to_circuit(steps, compiled.device.qubits, compiled.device.size, measure=True)
     for item in physical.data:
@@ -44,7 +47,9 @@ def test_a_transpiled_circuit_is_left_alone(fez):
     circuit = random_circuit(4, 5, np.random.default_rng(1))
     transpiled = transpile(circuit, fez.source, seed_transpiler=1, optimization_level=2)
     compiled = compile_circuit(transpiled, fez)
-    assert compiled_values(compiled, 4) == pytest.approx(ideal_values(circuit, LABELS), abs=1e-6)
+    assert compiled_values(compiled, transpiled) == pytest.approx(
+        ideal_values(circuit, LABELS), abs=1e-6
+    )
     names = [step.name for step in (*compiled.opening, *compiled.segments[0].steps)]
     assert {name: names.count(name) for name in transpiled.count_ops()} == transpiled.count_ops()
     assert "delay" in names
