@@ -11,7 +11,6 @@ circuit, and the engine's kernels are compiled beforehand.
 
 from __future__ import annotations
 
-import argparse
 import functools
 import itertools
 import time
@@ -25,8 +24,6 @@ from qiskit.circuit.library import UnitaryGate
 from qiskit.quantum_info import PTM, Operator, Pauli, SparsePauliOp, SuperOp
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, depolarizing_error
-from rich.console import Console
-from rich.table import Table
 from scipy.linalg import expm
 
 from pec_denoiser.engine import Channel, Propagator, expectation
@@ -154,17 +151,3 @@ def run(quick: bool) -> list[dict]:
                 }
             )
     return rows
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="10 qubits and 16 steps only")
-    rows = run(parser.parse_args().quick)
-    table = Table(*rows[0])
-    for row in rows:
-        table.add_row(*map(str, row.values()))
-    Console(width=140).print(table)
-
-
-if __name__ == "__main__":
-    main()

@@ -1,4 +1,4 @@
-"""Tensor networks against dense vectors, and a wide fit: `python benchmarks/tensor.py [--quick]`.
+"""Tensor networks against dense vectors, and a wide fit: `python -m benchmarks tensor`.
 
 The circuits are Heisenberg chains with two-qubit depolarizing noise p = 0.01. At 8 qubits ε is
 found both ways, for the bare circuit and with a fitted denoiser of depth 1; the dense value is the
@@ -8,22 +8,20 @@ mean over 1,024 random probes. The fits on 24 qubits have no dense value to comp
 
 from __future__ import annotations
 
-import argparse
 import time
 import warnings
 
 import numpy as np
-from rich.console import Console
-from rich.table import Table
 
 from pec_denoiser import Denoiser, depolarizing, fit, trotter_circuit
 from pec_denoiser.denoiser.ansatz import Stage
 from pec_denoiser.denoiser.table import table_of
 from pec_denoiser.errors import MitigationWarning
-from pec_denoiser.fitting import frobenius, tensor
+from pec_denoiser.fitting import tensor
 from pec_denoiser.model.blocks import Block, unwanted
 from pec_denoiser.model.compiled import Compiled, compile_circuit
 from pec_denoiser.model.device import Backend
+from pec_denoiser.model.distance import distance
 
 NOISE = depolarizing(0.01)
 BOND_DIMENSION = 32
@@ -55,7 +53,7 @@ def against_dense(periodic: bool, duration: float, steps: int, caps: list[int]) 
     compiled, rng, rows = compile_circuit(circuit, Backend(NOISE)), np.random.default_rng(0), []
     after = denoised(compiled, fit(circuit, NOISE, starts=1))
     for depth, blocks in enumerate((compiled.blocks(), after)):
-        dense = [frobenius.distance(blocks, 8, rng)[0] for _ in range(DENSE_CALLS)]
+        dense = [distance(blocks, 8, rng)[0] for _ in range(DENSE_CALLS)]
         check = float(np.mean(dense)), float(np.std(dense, ddof=1) / np.sqrt(DENSE_CALLS))
         for cap in caps:
             case = (8, "ring" if periodic else "open", duration, steps, depth, cap)
@@ -87,17 +85,3 @@ def run(quick: bool) -> list[dict]:
         warnings.simplefilter("ignore", MitigationWarning)  # The discarded weight is in the table.
         rows = [r for case in narrow[: 1 if quick else None] for r in against_dense(*case, caps)]
         return rows + [wide_fit(*case) for case in wide[: 1 if quick else None]]
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="one circuit of each width only")
-    rows = run(parser.parse_args().quick)
-    table = Table(*rows[0])
-    for found in rows:
-        table.add_row(*("" if value is None else str(value) for value in found.values()))
-    Console(width=160).print(table)
-
-
-if __name__ == "__main__":
-    main()

@@ -1,0 +1,121 @@
+"""Circuits too wide to simulate whole: planning time, a 40-qubit run, and truncation errors."""
+
+from __future__ import annotations
+
+import numpy as np
+import rustworkx as rx
+from qiskit import QuantumCircuit
+from qiskit.quantum_info import SparsePauliOp
+from qiskit_aer import AerSimulator
+from qiskit_ibm_runtime.fake_provider import FakeFez
+from qiskit_ibm_runtime.utils import validate_isa_circuits
+
+from benchmarks.common import Row, alone, every_z, rms, timed
+from pec_denoiser import depolarizing, fit, mitigate, plan, trotter_circuit
+from pec_denoiser.model.device import Backend
+
+
+def kicked_chain(qubits: int) -> QuantumCircuit:
+    """Four steps of RX(0.56) and RZZ(0.7)."""
+    return trotter_circuit(qubits, 1.4, 4, model="kicked-ising", periodic=False, field=0.8)
+
+
+def kicked_patch(backend: FakeFez, qubits: int) -> tuple[QuantumCircuit, list[int]]:
+    """Two such steps on every working coupler among `qubits` connected qubits, and those qubits."""
+    graph = rx.PyGraph()
+    graph.add_nodes_from(range(backend.num_qubits))
+    graph.add_edges_from_no_data(sorted(tuple(sorted(p)) for p in Backend(backend).coupler_errors))
+    start = min(max(rx.connected_components(graph), key=len))
+    layout = [qubit for layer in rx.bfs_layers(graph, [start]) for qubit in sorted(layer)][:qubits]
+    patch = graph.subgraph(layout)
+    colours = rx.graph_bipartite_edge_color(patch)
+    circuit = QuantumCircuit(qubits)
+    for _ in range(2):
+        circuit.rx(0.56, circuit.qubits)
+        for edge in sorted(patch.edge_indices(), key=colours.__getitem__):
+            circuit.rzz(0.7, *patch.get_edge_endpoints_by_index(edge))
+    return circuit, patch.nodes()
+
+
+def planned(graph: str, qubits: int) -> Row:
+    backend = FakeFez()
+    circuit, layout = (
+        kicked_patch(backend, qubits) if graph != "chain" else (kicked_chain(qubits), None)
+    )
+
+    def work() -> tuple:
+        made = plan(circuit, every_z(qubits), backend, layout=layout, seed=1)
+        validate_isa_circuits(list(made.to_circuits()), backend.target)
+        return made, {forecast.method: forecast for forecast in made.forecasts}
+
+    (made, forecasts), seconds = timed(work)
+    return {
+        "graph": graph,
+        "qubits": qubits,
+        "chosen": made.method,
+        "circuits": made.circuits,
+        "median γ": float(np.median(made.gammas)),
+        "largest γ": float(made.gammas.max()),
+        "bias": rms(made.biases),
+        "raw bias": rms(forecasts["none"].biases),
+        "sampled: circuits": forecasts["sampled"].circuits,
+        "sampled: bias": rms(forecasts["sampled"].biases),
+        "time (s)": seconds,
+        "a qubit (s)": seconds / qubits,
+    }
+
+
+def on_matrix_product_states(qubits: int, method: str, shots: int) -> Row:
+    """The ideal values come from Aer's noise-free matrix product state, without sampling."""
+    circuit = trotter_circuit(qubits, 1.0, 4, model="kicked-ising", periodic=False, field=0.6)
+    probe = circuit.copy()
+    for qubit in range(qubits):
+        probe.save_expectation_value(SparsePauliOp("Z"), [qubit], label=f"Z{qubit}")
+    data = AerSimulator(method="matrix_product_state").run(probe, shots=1).result().data()
+    ideal = np.array([data[label] for label in every_z(qubits)])
+    noisy = AerSimulator(method="matrix_product_state", noise_model=depolarizing(0.02).noise_model)
+    result, seconds = timed(
+        mitigate, circuit, every_z(qubits), noisy, shots=shots, method=method, seed=1
+    )
+    raw, error = rms(result.raw_values - ideal), rms(result.values - ideal)
+    row = {"qubits": qubits, "ran": result.description, "shots": shots}
+    return row | {"raw error": raw, "error": error, "gain": raw / error, "time (s)": seconds}
+
+
+def truncated(method: str, window: int) -> Row:
+    """⟨Z₅⟩ of an open Heisenberg chain of 10 qubits, t = 1, 12 steps, fitted on a window.
+
+    The stated figures are those that a wide circuit gets, from the window and one two qubits
+    wider; asking for more than twelve observables keeps the planner from checking them exactly.
+    """
+    circuit, noise = trotter_circuit(10, 1.0, 12, periodic=False), depolarizing(0.01)
+    table = fit(circuit, noise, "Z5", method=method, window=window)
+    stated, true = (
+        plan(circuit, observables, noise, denoiser=table, window=width).forecasts[0]
+        for observables, width in ((["Z5"] * 13, window), ("Z5", 10))
+    )
+    return {
+        "method": method,
+        "window": window,
+        "stated truncation": float(stated.truncations[0]),
+        "stated bias": float(stated.biases[0]),
+        "true bias": float(true.biases[0]),
+        "true error": float(true.errors()[0]),
+    }
+
+
+def run(quick: bool) -> list[Row]:
+    sizes = [("chain", 10), ("chain", 20)]
+    sizes += [] if quick else [("chain", 50), ("chain", 100), ("heavy-hex", 110)]
+    return [
+        *(alone(planned, *size) for size in sizes),
+        *(
+            alone(on_matrix_product_states, 20 if quick else 40, method, 2000 if quick else 10_000)
+            for method in ("auto", "sampled")
+        ),
+        *(
+            alone(truncated, method, window)
+            for method in ("sampled", "folded")
+            for window in ((4,) if quick else (4, 6, 8, 10))
+        ),
+    ]
