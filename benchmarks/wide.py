@@ -11,7 +11,10 @@ from qiskit_ibm_runtime.fake_provider import FakeFez
 from qiskit_ibm_runtime.utils import validate_isa_circuits
 
 from benchmarks.common import Row, alone, every_z, rms, timed
-from pec_denoiser import depolarizing, fit, mitigate, plan, trotter_circuit
+from pec_denoiser import Denoiser, depolarizing, fit, mitigate, plan, trotter_circuit
+from pec_denoiser.api.functions import checked_problem
+from pec_denoiser.api.proposal import Proposal
+from pec_denoiser.fitting.bias import Bias
 from pec_denoiser.model.device import Backend
 
 
@@ -82,26 +85,33 @@ def on_matrix_product_states(qubits: int, method: str, shots: int) -> Row:
     return row | {"raw error": raw, "error": error, "gain": raw / error, "time (s)": seconds}
 
 
-def truncated(method: str, window: int) -> Row:
-    """⟨Z₅⟩ of an open Heisenberg chain of 10 qubits, t = 1, 12 steps, fitted on a window.
+def truncated(method: str, windows: tuple[int, ...]) -> list[Row]:
+    """⟨Z₅⟩ of an open Heisenberg chain of 10 qubits, t = 1, 12 steps, fitted on windows.
 
     The stated figures are those that a wide circuit gets, from the window and one two qubits
-    wider; asking for more than twelve observables keeps the planner from checking them exactly.
+    wider; more than twelve observables keep the planner from checking them exactly. The true
+    truncation error is the root of what the window adds to the squared bias of the full fit.
     """
     circuit, noise = trotter_circuit(10, 1.0, 12, periodic=False), depolarizing(0.01)
-    table = fit(circuit, noise, "Z5", method=method, window=window)
-    stated, true = (
-        plan(circuit, observables, noise, denoiser=table, window=width).forecasts[0]
-        for observables, width in ((["Z5"] * 13, window), ("Z5", 10))
-    )
-    return {
-        "method": method,
-        "window": window,
-        "stated truncation": float(stated.truncations[0]),
-        "stated bias": float(stated.biases[0]),
-        "true bias": float(true.biases[0]),
-        "true error": float(true.errors()[0]),
-    }
+
+    def judged(table: Denoiser, copies: int, window: int) -> Bias:
+        problem = checked_problem(circuit, ["Z5"] * copies, noise, {"window": window})
+        return Proposal(problem, table).biases[0]
+
+    tables = {w: fit(circuit, noise, "Z5", method=method, window=w) for w in (*windows, 10)}
+    true = {window: judged(table, 1, 10).typical for window, table in tables.items()}
+    stated = {window: judged(table, 13, window) for window, table in tables.items()}
+    return [
+        {
+            "method": method,
+            "window": window,
+            "stated truncation": stated[window].truncation,
+            "true truncation": abs(true[window] ** 2 - true[10] ** 2) ** 0.5,
+            "stated bias": stated[window].typical,
+            "true bias": true[window],
+        }
+        for window in tables
+    ]
 
 
 def run(quick: bool) -> list[Row]:
@@ -113,9 +123,5 @@ def run(quick: bool) -> list[Row]:
             alone(on_matrix_product_states, 20 if quick else 40, method, 2000 if quick else 10_000)
             for method in ("auto", "sampled")
         ),
-        *(
-            alone(truncated, method, window)
-            for method in ("sampled", "folded")
-            for window in ((4,) if quick else (4, 6, 8, 10))
-        ),
+        *(row for m in ("sampled", "folded") for row in truncated(m, (4,) if quick else (4, 6, 8))),
     ]

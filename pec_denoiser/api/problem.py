@@ -14,7 +14,7 @@ from qiskit import QuantumCircuit
 from pec_denoiser.api.options import Options
 from pec_denoiser.denoiser.table import table_of
 from pec_denoiser.errors import InputError
-from pec_denoiser.fitting.regions import Lattice
+from pec_denoiser.fitting.regions import Lattice, split
 from pec_denoiser.model.compiled import Compiled, compile_circuit
 from pec_denoiser.model.device import Backend
 from pec_denoiser.model.observables import Observable, observables_on
@@ -22,9 +22,10 @@ from pec_denoiser.model.paulis import PauliSum
 from pec_denoiser.model.source import read_steps
 from pec_denoiser.model.steps import is_pair_gate
 
-#: Windows have this many qubits, unless a slightly wider one holds a whole light cone cheaply.
+#: Windows have this many qubits. One or two more cost up to 16 times as much, and are taken only
+#: if that holds the whole light cones of a few observables that need it.
 _WINDOW = 8
-_AFFORDABLE_WORK = 1e9
+_FEW_OBSERVABLES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,17 +54,15 @@ class Problem:
         return Lattice(self.compiled.blocks())
 
     @cached_property
-    def cone_widths(self) -> list[int]:
-        return [len(self.lattice.cone(operator.support)) for operator in self.operators]
-
-    @cached_property
     def window(self) -> int:
         """How many qubits a fit looks at around an observable."""
         if self.options.window is not None:
             return self.options.window
-        widest = max(self.cone_widths, default=0)
-        work = len(self.observables) * len(self.compiled.blocks()) * 4.0 ** min(widest, 20)
-        return widest if _WINDOW < widest <= _WINDOW + 2 and work <= _AFFORDABLE_WORK else _WINDOW
+        widest = max((len(self.lattice.cone(o.support)) for o in self.operators), default=0)
+        if not _WINDOW < widest <= _WINDOW + 2 or len(self.observables) > _FEW_OBSERVABLES:
+            return _WINDOW
+        parts = (part for o in self.operators for part in split(o, self.lattice, _WINDOW))
+        return _WINDOW if all(self.lattice.holds(part, _WINDOW) for part in parts) else widest
 
     @cached_property
     def digest(self) -> str:

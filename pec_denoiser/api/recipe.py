@@ -111,9 +111,7 @@ class Recipe:
             for reading in content["readings"]
         ]
         facts = (content["method"], content["description"], content["seed"])
-        return cls(
-            experiment, readings, *facts, tuple(content["warnings"]), content["precision"]
-        )
+        return cls(experiment, readings, *facts, tuple(content["warnings"]), content["precision"])
 
 
 def _is_typical(reading: Reading, value: float, std: float) -> bool:

@@ -25,7 +25,7 @@ class Bias(NamedTuple):
 
     Attributes:
         typical: the root-mean-square bias over Haar-random product inputs, truncation included.
-        truncation: how much the bias moved when the window was grown; 0 without truncation.
+        truncation: the part of that which is due to fitting on a window.
         scale_error: the part of the bias that is proportional to the value, as a share of it.
         signal: the root-mean-square ideal value over the same inputs, constants aside.
         distance: the squared Frobenius distance of the back-propagated operators.
@@ -99,15 +99,16 @@ def _on_windows(job: _Job) -> _Outcome:
     found = _outcome(error, target, weights, job.part.wanted)
     if small.width < large.width:
         near = _error(small, job.part)[0]
-        shape = (4,) * large.width
-        inside = tuple(slice(None) if q in small.qubits else 0 for q in reversed(large.qubits))
-        change = error.copy()
-        change.reshape(shape)[inside] -= near.reshape((4,) * small.width)
-        found = found._replace(moved=dot(weights * change, change))
+        before = dot(input_weights(small.width) * near, near)
+        # What a fit overlooked adds in squares. A small window can also overstate the bias, by
+        # keeping an operator short, and then the plain drop shows how far it has to go.
+        drop = math.sqrt(before) - math.sqrt(found.square)
+        found = found._replace(moved=drop**2 if drop > 0 else found.square - before)
         if not large.exact:
-            held = target.reshape(shape)[inside]
-            square = max(found.square, dot(input_weights(small.width) * near, near) + found.moved)
-            found = found._replace(square=square, unseen=dot(target, target) - dot(held, held))
+            inside = tuple(slice(None) if q in small.qubits else 0 for q in reversed(large.qubits))
+            held = target.reshape((4,) * large.width)[inside]
+            unseen = dot(target, target) - dot(held, held)
+            found = found._replace(unseen=unseen)
     kept = min(_KEPT, len(error)) if job.overlaps else 0
     indices = np.argpartition(-weights * error**2, kept - 1)[:kept] if kept else np.zeros(0, int)
     values = error[indices] * np.sqrt(weights[indices])
@@ -133,7 +134,7 @@ def predict(lattice: Lattice, observables: Sequence[Sequence[Part]], window: int
     """The bias of each observable, given as its parts.
 
     Where a light cone is wider than `window`, the bias is found on that window and on one two
-    qubits wider, and the change between them is the truncation error.
+    qubits wider. The wider one gives the bias, and the change the truncation error.
     """
     affordable = WIDEST if sum(map(len, observables)) <= WIDEST else 0
     grown = min(window + 2, WIDEST)

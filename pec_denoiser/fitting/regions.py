@@ -101,14 +101,21 @@ class Lattice:
 
         That is so if its support is too wide, or if it leaves the window and stays a short sum.
         """
-        if len(wanted.support) > WIDEST:
-            return True
+        lost, outside = self._leaks(wanted, width)
+        return len(wanted.support) > WIDEST or (lost <= 1e-3 and outside > 0.05)
+
+    def holds(self, wanted: PauliSum, width: int) -> bool:
+        """Whether an operator is known to stay in its window, however wide its light cone is."""
+        return max(self._leaks(wanted, width)) <= 1e-3
+
+    def _leaks(self, wanted: PauliSum, width: int) -> tuple[float, float]:
+        """The shares of an operator that could not be followed, and that were seen outside."""
         cone = self.cone(wanted.support)
         window = cone[: max(width, len(wanted.support))]
         if len(window) == len(cone):
-            return False
+            return 0.0, 0.0
         found = taken_back(self.blocks, wanted, window=window, give_up=1e-3)
-        return found.lost <= 1e-3 and found.outside > 0.05
+        return found.lost, found.outside
 
     def region(self, support: Collection[int], width: int) -> Region:
         """The light cone of `support`, cut down to `width` qubits if the support allows."""

@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit, transpile
-from qiskit_ibm_runtime.fake_provider import FakeFez, FakeManilaV2, FakeSherbrooke
+from qiskit_ibm_runtime.fake_provider import FakeBoston, FakeFez, FakeManilaV2, FakeSherbrooke
 
 from pec_denoiser import InputError, depolarizing, trotter_circuit
+from pec_denoiser.denoiser.ansatz import PARAMETERS, Ansatz, Builder
 from pec_denoiser.engine import expectation
 from pec_denoiser.model.blocks import ideal_channels
 from pec_denoiser.model.compiled import compile_circuit
@@ -96,3 +97,17 @@ def test_a_repeated_block_is_cut_at_its_seams(model):
     stacked = trotter_circuit(4, 1.0, 2, model=model, state="neel", repeat=3)
     prints = [s.fingerprint for s in compile_circuit(stacked, backend, segments=3).segments]
     assert prints == [block.segments[0].fingerprint] * 3
+
+
+def test_a_real_device_gets_its_mid_circuit_instructions():
+    """Aer cannot run them, so the snapshot of the same device gets the plain ones."""
+    for remote, measure, reset in ((True, "measure_2", "reset_2"), (False, "measure", "reset")):
+        backend = Backend(FakeBoston())
+        backend.remote = remote
+        device = compile_circuit(trotter_circuit(2, 1.0, 1), backend).device
+        for ansatz, name in ((Ansatz(), measure), (Ansatz(measuring=False), reset)):
+            steps = Builder(device, ansatz).sections(np.zeros(PARAMETERS), (0, 1), 1)
+            assert [step.name for step in steps].count(name) == 2
+        if remote:
+            listed = backend.target["measure_2"][device.qubits[:1]].error
+            assert device.noise.confusion(0, measure)[0, 1] == listed > 0
