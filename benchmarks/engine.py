@@ -1,4 +1,4 @@
-"""The engine against Aer's density-matrix simulator: `python benchmarks/engine.py [--quick]`.
+"""The engine against Aer's density-matrix simulator: `python -m benchmarks engine`.
 
 Both compute <Z> on qubit 0 of a periodic Heisenberg chain that starts in the Néel state and
 evolves to t = 1, with two-qubit depolarizing noise p = 0.01 after every gate. Each of Aer's

@@ -182,8 +182,7 @@ def _way_back(
     segments = len(problem.compiled.segments)
     if denoiser is None or is_mirror_symmetric(circuit, segments):
         return {}
-    layers = table_of(denoiser).walls[0].brickwall().layers
-    depth = len(layers) // max(len({tuple(layer) for layer in layers}), 1)
+    depth = table_of(denoiser).walls[0].brickwall().depth
     update = {"denoiser": None, "objective": "frobenius", "segments": segments}
     options = problem.options.model_copy(update=update | {"layout": problem.compiled.layout})
     back = pose(inverse(circuit), None, backend, options)

@@ -30,10 +30,10 @@ from pec_denoiser.fitting.folded import Part, fit_folded
 from pec_denoiser.fitting.observed import Observed
 from pec_denoiser.fitting.optimiser import Fitted
 from pec_denoiser.fitting.regions import Lattice, split
-from pec_denoiser.fitting.sampled import Effort, ansaetze, expected_errors, fit_wall
+from pec_denoiser.fitting.sampled import Effort, ansaetze, fit_wall
 from pec_denoiser.fitting.whole import Whole
-from pec_denoiser.model.blocks import unwanted
-from pec_denoiser.model.paulis import LETTERS, PauliSum
+from pec_denoiser.model.blocks import expected_errors, unwanted
+from pec_denoiser.model.paulis import PauliSum, dense_label
 from pec_denoiser.model.readout import spreads
 from pec_denoiser.sampling.design import own_bases
 from pec_denoiser.sampling.program import Program
@@ -131,7 +131,7 @@ def _folded(
     )
     record = FoldedRecord(
         bases={
-            "".join(LETTERS[letter] for letter in basis[::-1]): float(share)
+            dense_label(basis): float(share)
             for basis, share in zip(fit.bases, fit.shares, strict=True)
         },
         observables=[

@@ -7,9 +7,8 @@ import numpy as np
 from pec_denoiser.api.problem import Problem
 from pec_denoiser.api.proposal import Forecast, Proposal, forecast_of
 from pec_denoiser.model.blocks import Block
+from pec_denoiser.model.paulis import COMMUTES
 from pec_denoiser.model.readout import spreads
-
-_SIGNS = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]]) / 4
 
 
 def _log_gamma(block: Block) -> float:
@@ -17,7 +16,7 @@ def _log_gamma(block: Block) -> float:
     if not block.reversible:
         return 0.0
     fidelities = np.einsum("ij,ij->i", block.noisy, block.ideal)
-    signs = _SIGNS if len(block.qubits) == 1 else np.kron(_SIGNS, _SIGNS)
+    signs = COMMUTES / 4 if len(block.qubits) == 1 else np.kron(COMMUTES, COMMUTES) / 16
     return float(np.log(np.abs(signs @ (1 / np.where(fidelities == 0, 1e-30, fidelities))).sum()))
 
 

@@ -21,10 +21,10 @@ from pec_denoiser.fitting.bases import covers
 from pec_denoiser.fitting.bias import Bias
 from pec_denoiser.fitting.folded import Part
 from pec_denoiser.fitting.metric import SCALE_WEIGHT, SIGNAL_FLOOR
-from pec_denoiser.model.paulis import PauliSum
+from pec_denoiser.model.paulis import PauliSum, dense_letters
 from pec_denoiser.model.readout import spreads
 from pec_denoiser.sampling import design
-from pec_denoiser.sampling.experiment import Experiment, basis_letters
+from pec_denoiser.sampling.experiment import Experiment
 from pec_denoiser.sampling.program import Program
 from pec_denoiser.sampling.weights import Weights
 
@@ -122,7 +122,7 @@ class Proposal:
         record = table_of(self.denoiser).folded
         if record is None or not varying_count(self.problem):
             return design.own_bases(self.problem.operators)
-        bases = np.array([basis_letters(label) for label in record.bases])
+        bases = np.array([dense_letters(label) for label in record.bases])
         shares = np.array(list(record.bases.values()))
         letters = np.concatenate([o.letters for o in (*self.measured, *self.problem.operators)])
         needed = covers(bases, letters).any(axis=1)
@@ -137,8 +137,7 @@ class Proposal:
         if self.method == "none":
             return "no mitigation"
         stages = self.program.stages
-        layers = stages[0].wall.layers
-        depth = len(layers) // max(len({tuple(layer) for layer in layers}), 1)
+        depth = stages[0].wall.depth
         return f"sampled, depth {depth}" + (f", {len(stages)} segments" if len(stages) > 1 else "")
 
     @cached_property

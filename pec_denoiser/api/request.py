@@ -13,7 +13,7 @@ from qiskit import QuantumCircuit
 
 from pec_denoiser.api.options import DEFAULT_SHOTS, Options
 from pec_denoiser.api.problem import Problem, pose
-from pec_denoiser.denoiser.provenance import check_match
+from pec_denoiser.denoiser.provenance import check_match, projection
 from pec_denoiser.denoiser.table import table_of
 from pec_denoiser.execution.delivery import Delivery
 from pec_denoiser.execution.snapshots import has_own_noise
@@ -114,10 +114,6 @@ def circuit_digest(circuit: QuantumCircuit) -> str:
 
 def signature(program: Program) -> list[float]:
     """Numbers that change with any channel that runs, and can be compared despite rounding."""
-
-    def projection(values: np.ndarray, offset: float) -> float:
-        return float(values.ravel() @ np.cos(offset + np.arange(values.size) ** 2))
-
     gates = sum(
         projection(block.noisy, place + sum((k + 1) * q for k, q in enumerate(block.qubits)) / 7)
         for place, block in enumerate(program.blocks())

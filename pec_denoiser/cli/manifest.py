@@ -22,7 +22,7 @@ from pec_denoiser.api.schedule import Schedule
 from pec_denoiser.errors import InputError
 from pec_denoiser.estimation.histogram import Histogram
 from pec_denoiser.files import read_json, require_writable, write_atomically
-from pec_denoiser.model.paulis import LETTERS, sparse_label
+from pec_denoiser.model.paulis import dense_label, sparse_label
 from pec_denoiser.model.steps import is_pair_gate
 from pec_denoiser.progress import tracked
 from pec_denoiser.sampling.weights import Weights
@@ -72,7 +72,7 @@ def write(schedule: Schedule, folder: Path, kind: str) -> None:
             {
                 "file": name,
                 "shots": setting.shots,
-                "basis": "".join(LETTERS[letter] for letter in group.basis[::-1]),
+                "basis": dense_label(group.basis),
                 "branches": None if branches is None else "".join(map(str, branches)),
                 "weights": weights,
             }

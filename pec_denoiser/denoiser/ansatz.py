@@ -55,6 +55,11 @@ class Brickwall:
         return [bond for layer in self.layers for bond in layer]
 
     @property
+    def depth(self) -> int:
+        """How many times the distinct half layers are repeated."""
+        return len(self.layers) // max(len({tuple(layer) for layer in self.layers}), 1)
+
+    @property
     def etas(self) -> np.ndarray:
         """The weights of the unitary and the measuring branch, one row a channel."""
         return np.stack([1 - self.parameters[:, ETA], self.parameters[:, ETA]], axis=1)

@@ -8,6 +8,7 @@ import numpy as np
 
 from pec_denoiser.denoiser.table import Provenance
 from pec_denoiser.errors import InputError
+from pec_denoiser.model.blocks import expected_errors
 from pec_denoiser.model.compiled import Compiled
 
 
@@ -40,15 +41,16 @@ def _noise_summary(compiled: Compiled, segments: int) -> tuple[float, list[float
 
     Unlike a hash, these can be compared with a tolerance for rounding.
     """
-    errors = signature = 0.0
-    for block in (block for segment in compiled.segments[:segments] for block in segment.blocks):
-        difference = block.noisy - block.ideal
-        errors -= float(np.sum(difference * block.ideal) / np.sum(block.ideal**2))
-        signature += _projection(difference, sum((k + 1) * q for k, q in enumerate(block.qubits)))
-    return errors, [signature, _projection(compiled.readout.bit_one, 0)]
+    blocks = [block for segment in compiled.segments[:segments] for block in segment.blocks]
+    signature = sum(
+        projection(block.noisy - block.ideal, sum((k + 1) * q for k, q in enumerate(block.qubits)))
+        for block in blocks
+    )
+    return expected_errors(blocks), [signature, projection(compiled.readout.bit_one, 0)]
 
 
-def _projection(values: np.ndarray, offset: int) -> float:
+def projection(values: np.ndarray, offset: float) -> float:
+    """A number that changes with any of `values`."""
     return float(values.ravel() @ np.cos(offset + np.arange(values.size) ** 2))
 
 

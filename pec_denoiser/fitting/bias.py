@@ -103,7 +103,7 @@ def _on_windows(job: _Job) -> _Outcome:
         # What a fit overlooked adds in squares. A small window can also overstate the bias, by
         # keeping an operator short, and then the plain drop shows how far it has to go.
         drop = math.sqrt(before) - math.sqrt(found.square)
-        found = found._replace(moved=drop**2 if drop > 0 else found.square - before)
+        found = found._replace(moved=drop**2 if drop > 0 else abs(found.square - before))
         if not large.exact:
             inside = tuple(slice(None) if q in small.qubits else 0 for q in reversed(large.qubits))
             held = target.reshape((4,) * large.width)[inside]

@@ -10,7 +10,6 @@ import numpy as np
 from pec_denoiser.denoiser.ansatz import PARAMETERS, Ansatz, Bond, Brickwall, Builder, obstacle
 from pec_denoiser.fitting.channels import WallChannels
 from pec_denoiser.fitting.optimiser import Fitted, Objective, Search, best_of, starting_point
-from pec_denoiser.model.blocks import Block
 from pec_denoiser.model.device import Device
 
 #: A simpler channel is taken unless a richer one lowers the loss by more than this share.
@@ -43,10 +42,6 @@ def ansaetze(device: Device) -> list[Ansatz]:
     kinds = [Ansatz(False, False), Ansatz(False, True), Ansatz(True, False), Ansatz(True, True)]
     possible = [kind for kind in kinds if obstacle(device, kind) is None]
     return possible or [Builder(device, Ansatz()).ansatz]
-
-
-def expected_errors(blocks: Sequence[Block]) -> float:
-    return sum(1 - float(np.sum(b.noisy * b.ideal) / np.sum(b.ideal**2)) for b in blocks)
 
 
 def fit_wall(

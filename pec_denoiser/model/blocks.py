@@ -66,6 +66,11 @@ def merged(blocks: Iterable[Block]) -> list[Block]:
     return [block for block in found if block is not None]
 
 
+def expected_errors(blocks: Iterable[Block]) -> float:
+    """The mean number of errors in a shot."""
+    return sum(1 - float(np.sum(b.noisy * b.ideal) / np.sum(b.ideal**2)) for b in blocks)
+
+
 def noisy_channels(blocks: Sequence[Block]) -> list[Channel]:
     return [Channel(block.qubits, block.noisy) for block in blocks]
 

@@ -15,11 +15,9 @@ from pec_denoiser.errors import InputError
 from pec_denoiser.model.blocks import Block, merged, to_blocks
 from pec_denoiser.model.device import Backend, Device
 from pec_denoiser.model.noise import ideal_matrix
-from pec_denoiser.model.paulis import LETTERS, transfer_matrix
+from pec_denoiser.model.paulis import COMMUTES, LETTERS, transfer_matrix
 from pec_denoiser.model.steps import Step
 from pec_denoiser.model.twirling import Layered, LayerKey, gate_key, layer_key
-
-_COMMUTES = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]])
 
 
 class _LayerNoise(NamedTuple):
@@ -127,8 +125,8 @@ class LearnedBackend(TwirledBackend):
                 gates = sorted(tuple(device.qubits[qubit] for qubit in s.qubits) for s in layer)
                 raise InputError(
                     f"No noise was learned for the layer of gates on {gates}. Learn the layers "
-                    "that "
-                    "`learning_layers` gives for this circuit, with the same layout and segments."
+                    "that `learning_layers` gives for this circuit, with the same layout and "
+                    "segments."
                 )
             exact = [((q,), transfer_matrix(unitary)) for q, unitary in enumerate(dressing)]
             entanglers = [Block(s.qubits, ideal_matrix(s), ideal_matrix(s)) for s in layer]
@@ -150,8 +148,8 @@ class LearnedBackend(TwirledBackend):
                     f"A learned map has a generator on qubits {inside}. Only generators on one "
                     "qubit or on a coupled pair are supported."
                 )
-            signs = _COMMUTES[letters[inside[0]]]
-            signs = np.kron(_COMMUTES[letters[inside[1]]], signs) if len(inside) == 2 else signs
+            signs = COMMUTES[letters[inside[0]]]
+            signs = np.kron(COMMUTES[letters[inside[1]]], signs) if len(inside) == 2 else signs
             where = tuple(local[qubit] for qubit in inside)
             exponents[where] = exponents.get(where, 0.0) + rate * (signs - 1)
         return [

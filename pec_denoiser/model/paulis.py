@@ -11,6 +11,8 @@ import numpy as np
 LETTERS = "IXYZ"
 Z = 3
 
+#: +1 where two letters commute, and −1 where they do not.
+COMMUTES = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]])
 _ONE = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 _MATRICES = {2: _ONE, 4: np.array([np.kron(high, low) for high in _ONE for low in _ONE])}
 
@@ -56,6 +58,16 @@ def product_vector(factors: Sequence[np.ndarray], dtype: type = np.float64) -> n
     for factor in factors:
         vector = np.multiply.outer(np.asarray(factor, dtype), vector).ravel()
     return vector
+
+
+def dense_label(letters: np.ndarray) -> str:
+    """A Pauli string as Qiskit writes it, with qubit 0 on the right."""
+    return "".join(LETTERS[letter] for letter in letters[::-1])
+
+
+def dense_letters(label: str) -> np.ndarray:
+    """The inverse of `dense_label`."""
+    return np.array([LETTERS.index(letter) for letter in reversed(label)], np.uint8)
 
 
 def sparse_label(letters: np.ndarray) -> str:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pec_denoiser.model.paulis import LETTERS
+from pec_denoiser.model.paulis import dense_label, dense_letters
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +119,7 @@ class Experiment:
         return {
             "groups": [
                 {
-                    "basis": "".join(LETTERS[letter] for letter in group.basis[::-1]),
+                    "basis": dense_label(group.basis),
                     "share": group.share,
                     "colours": None if group.colours is None else group.colours.tolist(),
                     "chances": group.chances.tolist(),
@@ -145,7 +145,7 @@ class Experiment:
             row[channels] = True
         groups = [
             Group(
-                basis_letters(group["basis"]),
+                dense_letters(group["basis"]),
                 group["share"],
                 None if group["colours"] is None else np.array(group["colours"], int),
                 np.array(group["chances"], float),
@@ -164,7 +164,3 @@ class Experiment:
             content["noisy"],
             content["twirled"],
         )
-
-
-def basis_letters(label: str) -> np.ndarray:
-    return np.array([LETTERS.index(letter) for letter in reversed(label)], np.uint8)

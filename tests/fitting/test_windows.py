@@ -56,14 +56,17 @@ def test_truncation_error_is_fair(method):
     table = fit(circuit, noise, "Z3", method=method, window=4, starts=1)
     stated = plan(circuit, labels, noise, denoiser=table, window=4).forecasts[0]
     truth = plan(circuit, "Z3", noise, denoiser=table, window=8).forecasts[0]
-    assert stated.truncations[0] > 0.2 * stated.biases[0]
-    assert truth.truncations[0] == 0
+    best = plan(circuit, "Z3", noise, method=method, window=8, starts=1)
+    lost = np.sqrt(abs(truth.biases[0] ** 2 - best.biases[0] ** 2))
+    assert truth.truncations[0] == 0 < stated.truncations[0]
+    assert abs(stated.truncations[0] - lost) < truth.biases[0] / 3
     assert 1 / 1.5 < stated.biases[0] / truth.biases[0] < 1.5
 
 
 def test_a_window_that_is_too_small_is_reported():
+    circuit = trotter_circuit(8, 0.5, 6, periodic=False)
     with pytest.warns(MitigationWarning, match="truncation error .* dominates"):
-        plan(trotter_circuit(6, 1.0, 8), "Z3", depolarizing(0.01), window=3, shots=10**7)
+        mitigate(circuit, "Z3", depolarizing(0.01), method="folded", window=4)
 
 
 def test_equal_windows_are_fitted_once(monkeypatch):

@@ -1,0 +1,100 @@
+"""What a user should know before a run's values are quoted, as far as it is known beforehand."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from pec_denoiser.api.choice import FEWEST_SHOTS, Choice
+from pec_denoiser.api.proposal import Forecast, Proposal
+from pec_denoiser.denoiser.provenance import check_match
+from pec_denoiser.denoiser.table import table_of
+from pec_denoiser.model.compiled import Compiled
+from pec_denoiser.model.steps import is_pair_gate
+
+
+def cautions(choice: Choice, forecast: Forecast) -> tuple[str, ...]:
+    problem = choice.chosen.problem
+    given = problem.options.denoiser
+    return (
+        *(check_match(table_of(given).fitted_for, problem.compiled) if given else ()),
+        *_large_errors(choice.chosen, forecast),
+        *_futility(choice),
+        *_unused_noise(problem.compiled),
+    )
+
+
+def _large_errors(proposal: Proposal, forecast: Forecast) -> Iterator[str]:
+    problem, options = proposal.problem, proposal.problem.options
+
+    def named(flags: np.ndarray, sizes: np.ndarray) -> str:
+        worst = int(np.argmax(np.where(flags, sizes, -1)))
+        more = f" and {flags.sum() - 1} more" if flags.sum() > 1 else ""
+        return f"'{problem.labels[worst]}' ({sizes[worst]:.2g}){more}"
+
+    asked = options.tolerance or options.precision
+    if asked and (flags := forecast.biases > asked).any():
+        yield (
+            f"The predicted bias of {named(flags, forecast.biases)} exceeds the "
+            f"{'tolerance' if options.tolerance else 'precision'} of {asked:g}, and no number of "
+            "shots removes it. A wider window, a deeper denoiser or a shallower circuit lowers it."
+        )
+    rest = np.sqrt(np.maximum(forecast.biases**2 - forecast.truncations**2, 0))
+    if (flags := forecast.truncations > np.maximum(rest, forecast.stds)).any():
+        yield (
+            f"The truncation error of {named(flags, forecast.truncations)} dominates: the light "
+            f"cone is wider than the {problem.window}-qubit window. Raise `window`."
+        )
+    kept = np.array([1 + bias.scale_error for bias in proposal.biases])
+    if options.method != "none" and kept.min() < 0.75:
+        yield (
+            f"Only {max(kept.min(), 0):.0%} of the signal of '{problem.labels[kept.argmin()]}' is "
+            "restored, so its value is drawn towards zero. More shots, a folded denoiser or a "
+            "shallower circuit help."
+        )
+    if 0 < forecast.shots < FEWEST_SHOTS:
+        yield f"Error bars from {forecast.shots} shots are not reliable. Use over {FEWEST_SHOTS}."
+    reach = np.array([np.abs(operator.coefficients).sum() for operator in problem.operators])
+    if (flags := forecast.stds > reach).any():
+        yield (
+            f"The standard error of {named(flags, forecast.stds)} will exceed the observable's "
+            'whole range. Use more shots, max_gamma, or method="auto".'
+        )
+
+
+def _futility(choice: Choice) -> Iterator[str]:
+    """A method that the user chose may be predicted to do worse than none at all."""
+    for plain in (proposal for proposal in choice.others if proposal.method == "none"):
+        scores = [proposal.score(choice.shots) for proposal in (choice.chosen, plain)]
+        if scores[0] > 1.2**2 * scores[1]:
+            yield (
+                f"At {choice.shots:,} shots this denoiser is predicted to give "
+                f"{math.sqrt(scores[0] / scores[1]):.2g} times the error of no mitigation. "
+                'method="auto" takes the lowest.'
+            )
+
+
+def _unused_noise(compiled: Compiled) -> Iterator[str]:
+    """Where a hand-made noise model is likely not applied as its author meant."""
+    device, noise = compiled.device, compiled.device.noise
+    if device.timing is not None or device.paper_model:
+        return
+    widths = {key: noise.error_width(key) for key in noise.model.noise_instructions}
+    for key in (key for key, width in widths.items() if width > 2):
+        yield (
+            f"The noise model's error on '{key}' is never applied: gates on over two qubits are "
+            "decomposed, and their parts get the noise of the basis gates."
+        )
+    steps = (step for segment in compiled.segments for step in segment.steps if is_pair_gate(step))
+    gates = {(step.operation.label or step.name, step.qubits) for step in steps}
+    ideal = sorted(gate for gate in gates if not noise.error_width(*gate))
+    if ideal and 2 in widths.values():
+        name, qubits = ideal[0]
+        places = tuple(device.qubits[qubit] for qubit in qubits)
+        yield (
+            f"The noise model has no error for '{name}' on qubits {places}"
+            + (f" and {len(ideal) - 1} more gates" if len(ideal) > 1 else "")
+            + ", so Aer runs it without noise. Errors depend on the name and the qubit order."
+        )
