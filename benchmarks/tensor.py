@@ -37,9 +37,9 @@ def denoised(compiled: Compiled, denoiser: Denoiser) -> list[Block]:
 def row(case: tuple, epsilon: float, discarded: float, check: float, error: float = 0.0) -> dict:
     names = ("qubits", "chain", "t", "steps", "depth", "bond dimension")
     return dict(zip(names, case, strict=True)) | {
-        "ε": round(epsilon, 5),
+        "ε": f"{epsilon:.5f}",
         "discarded": float(f"{discarded:.1e}"),
-        "check": round(check, 5),
+        "check": f"{check:.5f}",
         "its error": float(f"{error:.0e}"),
         "difference": float(f"{epsilon - check:.1e}"),
         "ε before": None,

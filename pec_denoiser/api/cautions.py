@@ -48,7 +48,8 @@ def _large_errors(proposal: Proposal, forecast: Forecast) -> Iterator[str]:
             f"cone is wider than the {problem.window}-qubit window. Raise `window`."
         )
     kept = np.array([1 + bias.scale_error for bias in proposal.biases])
-    if options.method != "none" and kept.min() < 0.75:
+    asked_for = options.denoiser.method if options.denoiser else options.method
+    if asked_for != "none" and kept.min() < 0.75:
         yield (
             f"Only {max(kept.min(), 0):.0%} of the signal of '{problem.labels[kept.argmin()]}' is "
             "restored, so its value is drawn towards zero. More shots, a folded denoiser or a "
