@@ -88,10 +88,11 @@ def extrapolated_distance(blocks: Sequence[Block], width: int) -> Distance | Non
         twin = shortened(blocks, width, size, lambda block: np.append(block.noisy, block.ideal))
         if twin is None or not all(block.reversible for block in twin):
             return None
-        epsilon = distance(twin, size, np.random.default_rng(0), exact=False).value
-        norm = distance(
-            [b._replace(ideal=0 * b.ideal) for b in twin], size, np.random.default_rng(0)
-        ).value
+        # The same probes for both, so that their errors largely cancel in the overlap.
+        epsilon, norm = (
+            distance(chain, size, np.random.default_rng(0), exact=False).value
+            for chain in (twin, [block._replace(ideal=0 * block.ideal) for block in twin])
+        )
         if 1 + norm <= epsilon:
             return None
         logs.append(np.log([(1 + norm - epsilon) / 2, norm]))

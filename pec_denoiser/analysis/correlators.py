@@ -62,7 +62,7 @@ def correlator(
     walker, found = Walker(whole.width), {}
     for count in sorted(set(counts)):
         stacked = whole.stacked(count)
-        image = walker.through(stacked.pieces, stacked.starts[first])
+        image = walker.through(stacked.pieces, stacked.compiled.starts[first])
         found[count] = [float(image[3 * 4 ** stacked.compiled.ends[qubit]]) for qubit in others]
     return shaped([found[count] for count in counts], stack, target)
 
@@ -118,12 +118,12 @@ def otoc(
     walkers, found = (Walker(width), Walker(width, backwards=True)), {}
     for count in sorted(set(counts)):
         legs = forth.stacked(count), back.stacked(count)
-        if any(leg.compiled.ends != leg.starts for leg in legs):
+        if any(leg.compiled.ends != leg.compiled.starts for leg in legs):
             raise InputError(
                 "Routing moves this circuit's qubits, so its inverse would start from other "
                 "places. For an OTOC use a circuit that fits the couplers, such as an open chain."
             )
-        places = legs[0].starts
+        places = legs[0].compiled.starts
         images = [w.through(x.pieces, places[first]) for w, x in zip(walkers, legs, strict=True)]
         found[count] = _flipped_overlaps(images[0], images[1], [places[q] for q in others])
     return shaped([found[count] for count in counts], stack, target)

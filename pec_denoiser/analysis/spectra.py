@@ -80,7 +80,7 @@ def _matrix(
     require_memory(3 * 8 * 16**width, f"{what} of {width} qubits")
     stacked = whole.stacked(count)
     compiled = stacked.compiled
-    ends = list(range(width)) if compiled.layout is None else compiled.ends
+    ends = [end for end in compiled.ends if end >= 0]
     starts = list(range(width))
     channels = noisy_channels(stacked.blocks)
     if denoiser_only:

@@ -76,12 +76,6 @@ class Stacked(NamedTuple):
     def blocks(self) -> list[Block]:
         return [block for piece in self.pieces for block in piece]
 
-    @property
-    def starts(self) -> list[int]:
-        """The qubit on which each of the user's begins. Routing may end it on another."""
-        compiled = self.compiled
-        return compiled.ends if compiled.layout is None else list(range(compiled.width))
-
 
 class Supercircuit:
     """What the functions of this package are given, checked.

@@ -12,6 +12,7 @@ from pec_denoiser.api.options import DEFAULT_SHOTS
 from pec_denoiser.api.problem import Problem
 from pec_denoiser.api.proposal import Proposal, varying_count
 from pec_denoiser.denoiser.ansatz import Brickwall
+from pec_denoiser.denoiser.table import Denoiser
 from pec_denoiser.errors import InputError
 from pec_denoiser.estimation.budget import hoeffding_factor
 
@@ -161,3 +162,10 @@ def shots_for(proposal: Proposal) -> int:
     while shots <= options.max_shots and (short := shortfall(shots)) > 1 + 1e-12:
         shots = math.ceil(shots * max(short, 1.001))
     return shots
+
+
+def best_denoiser(problem: Problem, *, seed: int = 0, warm: Brickwall | None = None) -> Denoiser:
+    """What `choose` picks or, without observables to choose by, the paper's denoiser."""
+    if problem.observables:
+        return choose(problem, compare=False, seed=seed, warm=warm).chosen.denoiser
+    return fits.sampled(problem, DEFAULT_SHOTS, problem.options.depth or 1, seed=seed, warm=warm)

@@ -13,7 +13,7 @@ from pec_denoiser import analysis
 from pec_denoiser.analysis.correlators import inverse, is_mirror_symmetric
 from pec_denoiser.analysis.supercircuit import stacks_of
 from pec_denoiser.api import fits
-from pec_denoiser.api.choice import choose
+from pec_denoiser.api.choice import best_denoiser
 from pec_denoiser.api.options import DEFAULT_SHOTS, Options
 from pec_denoiser.api.problem import Problem, pose
 from pec_denoiser.denoiser.ansatz import Brickwall
@@ -90,7 +90,7 @@ def compare(
         quantities = [name for name in usual if name != "observables" or problem.observables]
         quantities = [name for name in quantities if name in _possible(circuit)]
     _require(quantities, problem, method, stack)
-    denoiser = None if method == "none" else given or _fit(problem, seed, warm)
+    denoiser = None if method == "none" else given or best_denoiser(problem, seed=seed, warm=warm)
 
     rows: list[Row] = []
     spectra: dict[str, np.ndarray] = {}
@@ -163,12 +163,6 @@ def _require(quantities: Sequence[str], problem: Problem, method: str, stack: in
         elif name != "observables":
             vectors = 1 if name == "czz" else 2
             require_memory(vectors * vector_bytes(width), f"'{name}' on {width} qubits")
-
-
-def _fit(problem: Problem, seed: int, warm: Brickwall | None) -> Denoiser:
-    if problem.observables and problem.options.objective != "frobenius":
-        return choose(problem, compare=False, seed=seed, warm=warm).chosen.denoiser
-    return fits.sampled(problem, DEFAULT_SHOTS, problem.options.depth or 1, seed=seed, warm=warm)
 
 
 def _way_back(

@@ -208,16 +208,18 @@ def plan_html(plan: Mapping[str, Any]) -> str:
 
 
 def csv_text(rows: Sequence[Mapping[str, Any]]) -> str:
-    """Rows with equal keys as CSV, with numbers in full and text that no spreadsheet evaluates."""
+    """CSV with numbers in full and text that no spreadsheet evaluates. A row may lack columns."""
+    columns = list(dict.fromkeys(key for row in sorted(rows, key=len, reverse=True) for key in row))
     stream = io.StringIO()
     writer = csv.writer(stream, lineterminator="\n")
-    writer.writerow(map(_inert, rows[0]))
-    writer.writerows(map(_inert, row.values()) for row in rows)
+    writer.writerow(map(_inert, columns))
+    writer.writerows([_inert(row.get(column)) for column in columns] for row in rows)
     return stream.getvalue()
 
 
 def _inert(cell: Any) -> Any:
+    """A leading apostrophe keeps `-Z0` from being a formula, and `0011` from being eleven."""
     if not isinstance(cell, str):
         return cell
     text = " ".join(cell.split())
-    return f"'{text}" if text.startswith(("=", "+", "-", "@")) else text
+    return f"'{text}" if text.startswith(("=", "+", "-", "@")) or text.isdigit() else text

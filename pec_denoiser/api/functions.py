@@ -8,9 +8,8 @@ from typing import Any
 
 from qiskit import QuantumCircuit
 
-from pec_denoiser.api import fits
-from pec_denoiser.api.choice import choose
-from pec_denoiser.api.options import DEFAULT_SHOTS, Options
+from pec_denoiser.api.choice import best_denoiser, choose
+from pec_denoiser.api.options import Options
 from pec_denoiser.api.planning import Plan
 from pec_denoiser.api.problem import Problem, pose
 from pec_denoiser.api.request import Request
@@ -57,10 +56,8 @@ def fit(
             f'The method "{checked.method}" needs observables. Give them, or use "sampled".'
         )
     with using(checked.cluster):
-        if problem.observables:
-            return choose(problem, compare=False, seed=checked.seed or 0).chosen.denoiser
-        found = fits.sampled(problem, DEFAULT_SHOTS, checked.depth or 1, seed=checked.seed or 0)
-    if found.epsilon > found.epsilon_before + 1e-9:
+        found = best_denoiser(problem, seed=checked.seed or 0)
+    if not problem.observables and found.epsilon > found.epsilon_before + 1e-9:
         warn(
             [
                 "The denoiser adds more noise than it removes: ε rises from "

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 from qiskit import QuantumCircuit
 
-from pec_denoiser.api import comparison, fits, functions
-from pec_denoiser.api.choice import choose
-from pec_denoiser.api.options import DEFAULT_SHOTS, Options
+from pec_denoiser.api import comparison, functions
+from pec_denoiser.api.choice import best_denoiser, choose
+from pec_denoiser.api.options import Options
 from pec_denoiser.api.planning import Plan
 from pec_denoiser.api.problem import pose
 from pec_denoiser.api.schedule import Schedule
@@ -61,12 +61,7 @@ def compute(point: Point) -> Outcome:
 def _fit(point: Point) -> Outcome:
     options = Options.read(point.options)
     problem = pose(point.circuit, point.observables, point.backend, options)
-    if problem.observables:
-        choice = choose(problem, compare=False, seed=point.fit_seed, warm=point.warm)
-        found = choice.chosen.denoiser
-    else:
-        depth = options.depth or 1
-        found = fits.sampled(problem, DEFAULT_SHOTS, depth, seed=point.fit_seed, warm=point.warm)
+    found = best_denoiser(problem, seed=point.fit_seed, warm=point.warm)
     names = ("method", "epsilon_before", "epsilon", "epsilon_error", "gamma")
     return Outcome([{name: getattr(found, name) for name in names}], found, [])
 

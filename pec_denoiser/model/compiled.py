@@ -49,13 +49,15 @@ class Compiled:
     Attributes:
         opening: the one-qubit gates that prepare the input state.
         segments: the rest of the circuit.
-        ends: the qubit on which each of the user's ends, or -1 if it is not in use.
+        starts: the qubit on which each of the user's begins, or -1 if it is not in use.
+        ends: the same for where it ends, which routing may change.
         layout: the `layout` under which the same circuit compiles to the same instructions.
     """
 
     device: Device
     opening: list[Step]
     segments: list[Segment]
+    starts: list[int]
     ends: list[int]
     layout: list[int] | None
 
@@ -139,7 +141,8 @@ def compile_circuit(
     qubits, last = list(layout or used), list(range(width))
     if backend.target is not None and not ready:
         parts, qubits, last = _placed(parts, width, backend, layout)
-    ends = [last[local[qubit]] if qubit in local else -1 for qubit in range(circuit.num_qubits)]
+    starts = [local.get(qubit, -1) for qubit in range(circuit.num_qubits)]
+    ends = [last[start] if start >= 0 else -1 for start in starts]
 
     device = backend.device(qubits)
     opening, parts[0] = split_input(parts[0])
@@ -159,7 +162,7 @@ def compile_circuit(
         built.append(
             Segment(native, fingerprint(part), sum(map(is_pair_gate, part)), blocks, layered)
         )
-    return Compiled(device, translate(opening), built, ends, None if ready else qubits)
+    return Compiled(device, translate(opening), built, starts, ends, None if ready else qubits)
 
 
 def learning_layers(

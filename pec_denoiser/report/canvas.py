@@ -63,12 +63,12 @@ def require_image(path: Path) -> None:
     require_writable(path)
 
 
-def rendered(drawing: Figure, kind: str) -> bytes:
+def rendered(drawing: Figure, kind: str, dpi: int = 150) -> bytes:
     stream = io.BytesIO()
-    drawing.savefig(stream, format=kind, dpi=150, metadata=_NO_DATE[kind])
+    drawing.savefig(stream, format=kind, dpi=dpi, metadata=_NO_DATE[kind])
     return stream.getvalue()
 
 
-def save(drawing: Figure, path: Path) -> None:
+def save(drawing: Figure, path: Path, dpi: int = 150) -> None:
     require_image(path)
-    write_atomically(path, rendered(drawing, path.suffix.lower()[1:]))
+    write_atomically(path, rendered(drawing, path.suffix.lower()[1:], dpi))

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import io
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from pec_denoiser.files import write_atomically
+from pec_denoiser.report import canvas
 
 #: Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
@@ -59,7 +58,6 @@ def draw_spectrum(panel: Any, title: str, values: np.ndarray, ideal: np.ndarray 
 
 
 def save(figure: Figure, path: Path) -> Path:
-    stream = io.BytesIO()
-    figure.savefig(stream, format="png", dpi=110, metadata={"Software": None})
-    write_atomically(path, stream.getvalue())
+    """Write the format that the name asks for, at the lower resolution of many-panel figures."""
+    canvas.save(figure, path, dpi=110)
     return path

@@ -276,3 +276,15 @@ def test_bad_input(ring):
         analysis.epsilon(trotter_circuit(12, 1.0, 1), backend, exact=True)
     with pytest.warns(MitigationWarning, match="other noise"):
         analysis.correlator(circuit, depolarizing(2 * P), denoiser=denoiser)
+
+
+def test_a_transpiled_circuit_keeps_its_numbering_on_a_simulator():
+    """Only three of the device's five qubits are simulated, and they are not the first three."""
+    circuit = trotter_circuit(3, 0.4, 2, periodic=False)
+    moved = transpile(circuit, FakeManilaV2(), initial_layout=[2, 3, 4], optimization_level=0)
+    found = analysis.correlator(moved, source=2, target=[2, 3, 4])
+    assert found == pytest.approx(analysis.correlator(circuit, source=0, target=[0, 1, 2]))
+    assert analysis.otoc(moved, source=2, target=4) == pytest.approx(
+        analysis.otoc(circuit, source=0, target=2)
+    )
+    assert analysis.spectrum(moved).sum() == pytest.approx(analysis.spectrum(circuit).sum())
