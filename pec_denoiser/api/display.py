@@ -221,5 +221,5 @@ def _inert(cell: Any) -> Any:
     """A leading apostrophe keeps `-Z0` from being a formula, and `0011` from being eleven."""
     if not isinstance(cell, str):
         return cell
-    text = " ".join(cell.split())
-    return f"'{text}" if text.startswith(("=", "+", "-", "@")) or text.isdigit() else text
+    risky = cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r"))
+    return f"'{cell}" if risky or cell.isdigit() else cell

@@ -82,7 +82,8 @@ class Result:
         content = self.to_dict()
         run = {key: content[key] for key in ("method", "shots", "seed")}
         run["warnings"] = " ".join(self.warnings)
-        return display.csv_text([row | run for row in content["observables"]])
+        rows = [row | {"label": " ".join(row["label"].split())} for row in content["observables"]]
+        return display.csv_text([row | run for row in rows])
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write CSV or JSON, as the name's ending says."""
