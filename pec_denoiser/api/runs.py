@@ -14,6 +14,7 @@ from typing import Any
 
 from qiskit import QuantumCircuit
 
+from pec_denoiser.api.at_ibm import AtIbm, clear_with_ibm
 from pec_denoiser.api.choice import choose
 from pec_denoiser.api.further import recipe_for
 from pec_denoiser.api.options import Options
@@ -23,10 +24,10 @@ from pec_denoiser.api.record import Record
 from pec_denoiser.api.request import Request, digest, identity_of
 from pec_denoiser.api.results import Result
 from pec_denoiser.api.schedule import Schedule
-from pec_denoiser.api.workers import AtIbm, OnAer
+from pec_denoiser.api.workers import OnAer
 from pec_denoiser.denoiser.table import Denoiser
 from pec_denoiser.errors import InputError, MitigationWarning
-from pec_denoiser.execution.delivery import Confirm, Delivery, authorise
+from pec_denoiser.execution.delivery import Confirm, Delivery
 from pec_denoiser.execution.directory import MANIFEST, RunDirectory
 from pec_denoiser.model.device import Backend
 from pec_denoiser.sampling.design import with_shots
@@ -252,12 +253,8 @@ class _Opening:
         warn(schedule.recipe.warnings)
         device = schedule.problem.compiled.device
         if device.remote and (packing := packing_of(plan)) and packing.chunks:
-            from pec_denoiser.execution.dispatch import inspect
-            from pec_denoiser.execution.ibm import Link
-
             assert backend is not None
-            inspect(Link(backend.source), packing.circuits, backend.properties, device.qubits)
-            authorise(packing.chunks, device.name, self.delivery, confirm)
+            clear_with_ibm(backend, packing, device.qubits, self.delivery, confirm)
         return plan
 
 

@@ -1,27 +1,16 @@
-"""The two places where a stored run gets its shots: Aer and IBM."""
+"""A stored run that gets its shots from a simulator."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from pec_denoiser.api.recipe import Recipe
 from pec_denoiser.api.record import Record
-from pec_denoiser.execution import snapshots
-from pec_denoiser.execution.accounts import device_backend
 from pec_denoiser.execution.aer import run_on_aer
 from pec_denoiser.execution.delivery import Confirm
-from pec_denoiser.execution.ledger import Ledger, store_packing
-from pec_denoiser.execution.packing import pack, rep_delay_of
 from pec_denoiser.tasks import using
-
-if TYPE_CHECKING:
-    from pec_denoiser.execution.dispatch import Dispatcher
-    from pec_denoiser.execution.ibm import Link
 
 
 class OnAer:
@@ -62,96 +51,3 @@ class OnAer:
         if directory.cancelled:
             return "cancelled", []
         return "running" if directory.busy else "interrupted", []
-
-
-class AtIbm:
-    """Sends to a device. Nothing touches the network once all counts are on disk."""
-
-    def __init__(self, record: Record, backend: Any = None) -> None:
-        self.record = record
-        self._given = backend
-        self._watched: set[str] = set()
-
-    @cached_property
-    def _link(self) -> Link:
-        from pec_denoiser.execution.ibm import Link
-
-        kept, given = self.record.manifest.backend, self._given
-        # Jobs are visible only from their own instance.
-        if given is not None and given._instance == kept["instance"]:
-            return Link(given)
-        return Link(
-            device_backend(
-                kept["name"],
-                fractional=kept["fractional"],
-                account=kept["account"],
-                instance=kept["instance"],
-            )
-        )
-
-    def _ledger(self) -> Ledger:
-        record = self.record
-        return Ledger(record.directory, record.manifest.id, len(record.planned.experiment.settings))
-
-    def _dispatcher(self, ledger: Ledger, watched: set[str]) -> Dispatcher:
-        from pec_denoiser.execution.dispatch import Dispatcher
-
-        record, kept = self.record, self.record.manifest.backend
-        fitted = snapshots.calibration(record.directory)
-        return Dispatcher(ledger, self._link, record.delivery, fitted, kept["qubits"], watched)
-
-    @contextmanager
-    def _working(self, ledger: Ledger) -> Iterator[Dispatcher]:
-        """After the user has been told of a cancellation or failure, a new call may undo it."""
-        if not self._watched:
-            self.record.directory.cancelled = False
-        try:
-            yield self._dispatcher(ledger, self._watched)
-        except BaseException:
-            self._watched.clear()
-            raise
-
-    def send(self, confirm: Confirm) -> None:
-        if (ledger := self._ledger()).outstanding():
-            with self._working(ledger) as dispatcher:
-                dispatcher.send(confirm)
-
-    def finish(self, confirm: Confirm, *, wait: bool) -> None:
-        if (ledger := self._ledger()).outstanding():
-            with self._working(ledger) as dispatcher:
-                dispatcher.finish(confirm, wait=wait)
-
-    def extend(self, recipe: Recipe, confirm: Confirm) -> None:
-        """The new circuits are compiled for the stored calibration, as the old ones were."""
-        record = self.record
-        first = len(record.planned.experiment.settings)
-        packing = pack(
-            record.proposal().program,
-            recipe.experiment,
-            recipe.seed,
-            first=first,
-            rep_delay=rep_delay_of(record.source.backend),
-        )
-        self._dispatcher(self._ledger(), set()).clear(packing.chunks, packing.circuits, confirm)
-        store_packing(record.directory, packing, first)
-        record.replace_recipe(recipe)
-        self._watched.clear()
-        self.send(True)
-
-    def cancel(self) -> None:
-        if (ledger := self._ledger()).outstanding():
-            self.record.directory.cancelled = True
-            self._dispatcher(ledger, set()).cancel()
-        self._watched.clear()
-
-    def progress(self) -> tuple[str, list[dict[str, Any]]]:
-        ledger = self._ledger()
-        if ledger.outstanding():
-            self._dispatcher(ledger, set()).survey()
-        jobs = [ledger.describe(chunk) for chunk in range(len(ledger.chunks))]
-        states = {job["state"] for job in jobs}
-        if states & {"failed", "missing", "unusable"}:
-            return "failed", jobs
-        if states & {"unsent", "sending"} and "cancelled" not in states:
-            return OnAer(self.record).progress()[0], jobs
-        return next((s for s in ("cancelled", "running", "queued") if s in states), "ready"), jobs

@@ -24,7 +24,9 @@ def keep(backend: Backend | None, device: Device, directory: RunDirectory) -> di
     source = None if backend is None else backend.source
     if isinstance(source, Depolarizing):
         return {"kind": "depolarizing", "p": source.p, **facts}
-    if backend is not None and backend.remote:
+    if backend is not None and backend.remote and not backend.ibm:
+        return {"kind": "device", **facts}
+    if backend is not None and backend.ibm:
         assert source is not None
         data = {
             "configuration": source.configuration().to_dict(),

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from math import pi
 from typing import Any
 
 import numpy as np
@@ -16,10 +15,10 @@ from pec_denoiser.model.blocks import Block, to_blocks
 from pec_denoiser.model.device import Backend, Device
 from pec_denoiser.model.learned import LearnedBackend, TwirledBackend, boxed
 from pec_denoiser.model.paulis import PauliSum
-from pec_denoiser.model.placement import place
+from pec_denoiser.model.placement import is_transpiled, place_segments
 from pec_denoiser.model.readout import Readout
 from pec_denoiser.model.source import cut, fingerprint, read_steps, split_input
-from pec_denoiser.model.steps import Step, barrier, is_pair_gate
+from pec_denoiser.model.steps import Step, is_pair_gate
 from pec_denoiser.model.twirling import Layered, layer_key
 
 
@@ -124,7 +123,7 @@ def compile_circuit(
     model = backend.noise_model
     labels = set(model.noise_instructions) - set(model.basis_gates) if model else set()
     steps = read_steps(circuit, labels)
-    ready = _is_transpiled(circuit, steps, backend, layout)
+    ready = is_transpiled(circuit, steps, backend, layout)
     used = list(range(circuit.num_qubits))
     if ready or circuit.layout is not None:
         # A circuit as wide as a device is cut down to the qubits that it uses.
@@ -140,7 +139,7 @@ def compile_circuit(
         )
     qubits, last = list(layout or used), list(range(width))
     if backend.target is not None and not ready:
-        parts, qubits, last = _placed(parts, width, backend, layout)
+        parts, qubits, last = place_segments(parts, width, backend, layout)
     starts = [local.get(qubit, -1) for qubit in range(circuit.num_qubits)]
     ends = [last[start] if start >= 0 else -1 for start in starts]
 
@@ -179,50 +178,3 @@ def learning_layers(
         for layer in Layered(segment.steps, compiled.device).layers
     }
     return [boxed(layer, compiled.device) for layer in layers.values()]
-
-
-def _placed(
-    parts: list[list[Step]], width: int, backend: Backend, layout: Sequence[int] | None
-) -> tuple[list[list[Step]], list[int], list[int]]:
-    """Place all segments as one circuit, in which barriers hold the cuts in place."""
-    joined = [step for part in parts for step in (barrier(width), *part)][1:]
-    routed, qubits, ends = place(joined, width, backend, layout)
-    placed: list[list[Step]] = [[]]
-    for step in routed:
-        if step.name == "barrier":
-            placed.append([])
-        else:
-            placed[-1].append(step)
-    return placed, qubits, ends
-
-
-def _is_transpiled(
-    circuit: QuantumCircuit, steps: list[Step], backend: Backend, layout: Sequence[int] | None
-) -> bool:
-    """Whether the circuit is written for this device already. One that claims so must be."""
-    target = backend.target
-    if target is None or circuit.num_qubits != target.num_qubits:
-        return False
-    if circuit.layout is None:
-        return layout is None and not any(_fault(step, backend) for step in steps)
-    if layout is not None:
-        raise InputError("The circuit is transpiled and has its layout. Leave the option out.")
-    for step in steps:
-        if fault := _fault(step, backend):
-            raise InputError(
-                f"The circuit is transpiled, but its '{step.name}' on qubits {step.qubits} {fault} "
-                f"{backend.name}. Transpile it for this backend, or pass it untranspiled."
-            )
-    return True
-
-
-def _fault(step: Step, backend: Backend) -> str | None:
-    assert backend.target is not None
-    if not backend.target.instruction_supported(step.name, step.qubits):
-        return "is not an instruction of"
-    if step.name == "rzz" and not 0 <= step.operation.params[0] <= pi / 2:
-        return "has an angle outside [0, π/2], the range of"
-    dead_coupler = is_pair_gate(step) and frozenset(step.qubits) not in backend.coupler_errors
-    if dead_coupler or not backend.qubit_errors.keys() >= set(step.qubits):
-        return "uses a dead coupler or qubit of"
-    return None

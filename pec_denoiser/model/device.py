@@ -86,7 +86,9 @@ class Backend:
         self.target: Target | None = None
         if isinstance(backend, BackendV2) and backend.coupling_map is not None:
             self.target = backend.target
-        self.remote = any(base.__name__ == "IBMBackend" for base in type(backend).__mro__)
+        self.ibm = any(base.__name__ == "IBMBackend" for base in type(backend).__mro__)
+        #: Whether this is a device, whose shots cost money and are not simulated here.
+        self.remote = self.ibm
         self._devices: dict[tuple[int, ...], Device] = {}
 
     @staticmethod

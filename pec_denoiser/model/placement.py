@@ -5,16 +5,65 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise
+from math import pi
 
 import rustworkx as rx
+from qiskit import QuantumCircuit
 from qiskit.transpiler import CouplingMap, PassManager
 from qiskit.transpiler.passes import SabreLayout, SabreSwap
 
 from pec_denoiser.errors import InputError
 from pec_denoiser.model.device import Backend
-from pec_denoiser.model.steps import Step, is_pair_gate, to_circuit
+from pec_denoiser.model.steps import Step, barrier, is_pair_gate, to_circuit
 
 _BEAM = 1500
+
+
+def place_segments(
+    parts: list[list[Step]], width: int, backend: Backend, layout: Sequence[int] | None
+) -> tuple[list[list[Step]], list[int], list[int]]:
+    """Place all segments as one circuit, in which barriers hold the cuts in place."""
+    joined = [step for part in parts for step in (barrier(width), *part)][1:]
+    routed, qubits, ends = place(joined, width, backend, layout)
+    placed: list[list[Step]] = [[]]
+    for step in routed:
+        if step.name == "barrier":
+            placed.append([])
+        else:
+            placed[-1].append(step)
+    return placed, qubits, ends
+
+
+def is_transpiled(
+    circuit: QuantumCircuit, steps: list[Step], backend: Backend, layout: Sequence[int] | None
+) -> bool:
+    """Whether the circuit is written for this device already. One that claims so must be."""
+    target = backend.target
+    if target is None or circuit.num_qubits != target.num_qubits:
+        return False
+    if circuit.layout is None:
+        return layout is None and not any(_fault(step, backend) for step in steps)
+    if layout is not None:
+        raise InputError("The circuit is transpiled and has its layout. Leave the option out.")
+    for step in steps:
+        if fault := _fault(step, backend):
+            raise InputError(
+                f"The circuit is transpiled, but its '{step.name}' on qubits {step.qubits} {fault} "
+                f"{backend.name}. Transpile it for this backend, or pass it untranspiled."
+            )
+    return True
+
+
+def _fault(step: Step, backend: Backend) -> str | None:
+    assert backend.target is not None
+    if not backend.target.instruction_supported(step.name, step.qubits):
+        return "is not an instruction of"
+    if step.name == "rzz" and not 0 <= step.operation.params[0] <= pi / 2:
+        return "has an angle outside [0, π/2], the range of"
+    dead_coupler = is_pair_gate(step) and frozenset(step.qubits) not in backend.coupler_errors
+    if dead_coupler or not backend.qubit_errors.keys() >= set(step.qubits):
+        return "uses a dead coupler or qubit of"
+    return None
 
 
 def place(

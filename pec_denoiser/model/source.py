@@ -13,6 +13,7 @@ from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
 from pec_denoiser.errors import InputError
+from pec_denoiser.model.inputs import split_input
 from pec_denoiser.model.noise import ideal_matrix
 from pec_denoiser.model.steps import MEASUREMENTS, Step, is_pair_gate
 
@@ -130,18 +131,6 @@ def _plain(gate: Gate, labels: Collection[str]) -> Gate:
             f"The gate '{gate.name}' has no unitary matrix. Give it a definition with finite "
             "angles."
         ) from error
-
-
-def split_input(steps: Sequence[Step]) -> tuple[list[Step], list[Step]]:
-    """The one-qubit gates that open each wire, which prepare the input state, and the rest."""
-    opening: list[Step] = []
-    rest: list[Step] = []
-    started: set[int] = set()
-    for step in steps:
-        if len(step.qubits) > 1 or step.name in ("reset", "delay"):
-            started.update(step.qubits)
-        (rest if started.intersection(step.qubits) else opening).append(step)
-    return opening, rest
 
 
 def fingerprint(steps: Sequence[Step]) -> str:
