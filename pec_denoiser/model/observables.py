@@ -12,6 +12,14 @@ from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliO
 
 from pec_denoiser.errors import InputError
 from pec_denoiser.model.paulis import LETTERS, PauliSum
+from pec_denoiser.model.physical import final_qubits, is_physical
+
+#: A Pauli sum takes a byte for each term and qubit, and several copies while it is sorted.
+MAX_LETTERS = 10**8
+#: The Pauli terms that projectors may expand to: about a second's work for Qiskit.
+_MAX_EXPANDED = 2**20
+#: An observable for physical qubits may be as wide as the device, which is not known here.
+_WIDEST_DEVICE = 500
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
 _TERM = re.compile(
@@ -28,18 +36,32 @@ class Observable(NamedTuple):
     operator: PauliSum
 
 
-def widths_of(circuit: QuantumCircuit) -> list[int]:
-    """The widths that an observable may have: the circuit's, and that from before its layout."""
-    before = [] if circuit.layout is None else [len(circuit.layout.final_index_layout())]
-    return [circuit.num_qubits, *before]
+def widths_of(circuit: QuantumCircuit) -> Sequence[int]:
+    """The widths that an observable may have, the circuit's first.
+
+    A transpiled circuit also takes its original width, and one on physical qubits any device's.
+    """
+    if is_physical(circuit):
+        return range(circuit.num_qubits, max(circuit.num_qubits, _WIDEST_DEVICE) + 1)
+    ends = final_qubits(circuit)
+    return [circuit.num_qubits] if ends is None else [circuit.num_qubits, len(ends)]
 
 
 def observables_on(circuit: QuantumCircuit, given: Any) -> list[Observable]:
     """Observables on the circuit's own qubits. Those from before it was transpiled follow it."""
     found = read_observables(given, widths_of(circuit))
-    if circuit.layout is None:
+    ends, width = final_qubits(circuit), circuit.num_qubits
+    if ends is None:
         return found
-    ends, width = circuit.layout.final_index_layout(), circuit.num_qubits
+    if is_physical(circuit):
+        for label, operator in found:
+            if idle := set(operator.support) - set(ends):
+                raise InputError(
+                    f"The observable '{label}' acts on the physical qubit {min(idle)}, but the "
+                    f"circuit uses only {ends}. Name those, or measure ${min(idle)} in the "
+                    "circuit if you do mean that idle qubit."
+                )
+        return [Observable(name, o.moved(range(o.width), width)) for name, o in found]
     found = [Observable(name, o if o.width == width else o.moved(ends, width)) for name, o in found]
     for label, operator in found:
         if spare := set(operator.support) - set(ends):
@@ -80,10 +102,12 @@ def _read(item: Any, widths: Sequence[int]) -> Observable:
 
 def _from_qiskit(item: Any, widths: Sequence[int]) -> PauliSum:
     if isinstance(item, SparseObservable):
+        _check_expansion(item)
         item = SparsePauliOp.from_sparse_observable(item)
     elif isinstance(item, Pauli):
         item = SparsePauliOp(item)
     if isinstance(item, Mapping) and item:
+        _check_size(len(item), widths[0])
         parts = [_read(key, widths).operator for key in item]
         if len({part.width for part in parts}) > 1:
             raise InputError(f"The terms of the observable {dict(item)} differ in width.")
@@ -103,6 +127,30 @@ def _from_qiskit(item: Any, widths: Sequence[int]) -> PauliSum:
     sums = np.zeros(len(rows), complex)
     np.add.at(sums, where.ravel(), _numbers(item.coeffs) * (-1j) ** item.paulis.phase)
     return PauliSum.collect(rows, _real(sums))
+
+
+def _check_expansion(item: SparseObservable) -> None:
+    """A term with k projectors is a sum of 2^k Pauli strings."""
+    kinds = SparseObservable.BitTerm
+    projectors = ~np.isin(np.asarray(item.bit_terms), [kinds.X, kinds.Y, kinds.Z])
+    running = np.concatenate([[0], np.cumsum(projectors)])
+    counts = np.diff(running[np.asarray(item.boundaries)]).tolist()
+    terms = sum(2**count for count in counts)
+    if terms > max(_MAX_EXPANDED, len(counts)):
+        raise InputError(
+            f"An observable has up to {max(counts)} projectors in a term. Each doubles the number "
+            f"of Pauli strings, and the sum passes the limit of {_MAX_EXPANDED:,}. Project on "
+            "fewer qubits, or estimate correlators such as 'Z0 Z1' instead."
+        )
+    _check_size(terms, item.num_qubits)
+
+
+def _check_size(terms: int, width: int) -> None:
+    if terms * width > MAX_LETTERS:
+        raise InputError(
+            f"An observable has {terms:,} terms on {width:,} qubits, and their product passes the "
+            f"limit of {MAX_LETTERS:,}. Drop its smallest terms, or estimate it in parts."
+        )
 
 
 def _numbers(values: Any) -> np.ndarray:
@@ -168,6 +216,7 @@ def parse(text: str, widths: Sequence[int]) -> PauliSum:
     if len(dense_widths) > 1:
         raise InputError(f"The labels in the observable '{text:.80}' differ in length.")
     width = dense_widths.pop() if dense_widths else widths[0]
+    _check_size(len(terms), width)
     letters = np.zeros((len(terms), width), np.uint8)
     for row, (_, found) in zip(letters, terms, strict=True):
         if max(found, default=0) >= width:
