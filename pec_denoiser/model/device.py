@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -24,10 +23,18 @@ from pec_denoiser.model.noise import (
     noisy_places,
     trimmed,
 )
+from pec_denoiser.model.targets import explicit_target, local_target, timing_of
 from pec_denoiser.model.timing import Timing
 
 #: A coupler or qubit whose reported error reaches this is treated as dead.
 DEAD = 0.5
+#: The modules of Aer's backends, GenericBackendV2, BasicSimulator and IBM's fake devices.
+_SIMULATORS = (
+    "qiskit_aer.backends.",
+    "qiskit.providers.fake_provider.",
+    "qiskit.providers.basic_provider.",
+    "qiskit_ibm_runtime.fake_provider.",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +51,7 @@ class Device:
         reset: the instruction that resets a qubit mid-circuit, if there is one.
         measure: the instruction that measures a qubit mid-circuit.
         paper_model: whether a denoiser's measuring branch gets the two-qubit noise as well.
-        remote: whether circuits go to IBM rather than to a simulator here.
+        remote: whether circuits go to a device rather than to a simulator here.
         calibrated: the date of the calibration data, if any.
         simulator_options: the user's choices on an `AerSimulator`, such as its method.
     """
@@ -84,11 +91,11 @@ class Backend:
         self.name: str = repr(backend) if isinstance(backend, Depolarizing) else backend.name
         #: The device's description, or None for a simulator that couples every pair of qubits.
         self.target: Target | None = None
-        if isinstance(backend, BackendV2) and backend.coupling_map is not None:
-            self.target = backend.target
         self.ibm = any(base.__name__ == "IBMBackend" for base in type(backend).__mro__)
         #: Whether this is a device, whose shots cost money and are not simulated here.
-        self.remote = self.ibm
+        self.remote = not _is_simulator(backend)
+        if self.remote or getattr(backend, "coupling_map", None) is not None:
+            self.target = explicit_target(backend)
         self._devices: dict[tuple[int, ...], Device] = {}
 
     @staticmethod
@@ -98,7 +105,9 @@ class Backend:
     @cached_property
     def properties(self) -> Any:
         """IBM's calibration data, or None."""
-        if isinstance(self.source, AerSimulator) or not hasattr(self.source, "properties"):
+        # Other providers use the same attribute for other things.
+        modules = (base.__module__ for base in type(self.source).__mro__)
+        if not any(module.startswith("qiskit_ibm_runtime.") for module in modules):
             return None
         return self.source.properties()
 
@@ -154,7 +163,7 @@ class Backend:
         return self._devices[key]
 
     def _restricted(self, qubits: tuple[int, ...]) -> Device:
-        target = None if self.target is None else _local_target(self.target, qubits)
+        target = None if self.target is None else local_target(self.target, qubits)
         if self.noise_model is not None:
             noise = Noise(trimmed(self.noise_model, qubits))
         else:
@@ -180,7 +189,7 @@ class Backend:
             size=self.target.num_qubits if self.target else max(qubits) + 1,
             noise=noise,
             gates=self._gates(noise, target),
-            timing=_timing(target) if target else None,
+            timing=timing_of(target) if target else None,
             control_flow="if_else" in offered,
             reset=mid_circuit("reset_2", Reset()) if "reset" in offered else None,
             measure=mid_circuit("measure_2", Measure()),
@@ -206,6 +215,14 @@ class Backend:
         return choose_gates(names, names, directions, on_device=True)
 
 
+def _is_simulator(backend: Any) -> bool:
+    """Whether the backend's `run` is a known simulator's. With any other it may be a device."""
+    if isinstance(backend, Depolarizing):
+        return True
+    owner = next(base for base in type(backend).__mro__ if "run" in vars(base))
+    return owner.__module__.startswith(_SIMULATORS)
+
+
 def _simulator_options(backend: Any) -> dict[str, Any]:
     if not isinstance(backend, AerSimulator):
         return {}
@@ -214,40 +231,3 @@ def _simulator_options(backend: Any) -> dict[str, Any]:
         for name, value in backend.options.items()
         if name in ("method", "device", "precision") or name.startswith(("matrix_product", "mps_"))
     }
-
-
-def _local_target(target: Target, qubits: Sequence[int]) -> Target:
-    """The instructions of `target` among `qubits`, with these numbered from 0."""
-    local = {qubit: index for index, qubit in enumerate(qubits)}
-    known = target.qubit_properties
-    small = Target(
-        num_qubits=len(qubits),
-        dt=target.dt,
-        granularity=target.granularity,
-        min_length=target.min_length,
-        pulse_alignment=target.pulse_alignment,
-        acquire_alignment=target.acquire_alignment,
-        qubit_properties=[known[qubit] for qubit in qubits] if known else None,
-    )
-    for name in target.operation_names:
-        entries = {
-            tuple(local[qubit] for qubit in where): found
-            for where, found in target[name].items()
-            if where is not None and all(qubit in local for qubit in where)
-        }
-        if entries:
-            small.add_instruction(target.operation_from_name(name), entries, name=name)
-    return small
-
-
-def _timing(target: Target) -> Timing | None:
-    if not target.dt or "delay" not in target:
-        return None
-    ticks = {
-        (name, where): round(found.duration / target.dt)
-        for name in target.operation_names
-        for where, found in target[name].items()
-        if found is not None and found.duration
-    }
-    grain = math.lcm(target.granularity, target.pulse_alignment, target.acquire_alignment)
-    return Timing(target.dt, ticks, grain, target.min_length)
