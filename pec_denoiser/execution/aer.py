@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Gate
-from qiskit.circuit.library import UnitaryGate
+from qiskit.circuit.library import IGate
 from qiskit_aer import AerSimulator
 from qiskit_aer.library import SaveDensityMatrix
 from qiskit_aer.noise import NoiseModel
@@ -23,8 +23,10 @@ from pec_denoiser.errors import InputError
 from pec_denoiser.estimation.histogram import Histogram
 from pec_denoiser.model.blocks import noisy_channels
 from pec_denoiser.model.compiled import Compiled
+from pec_denoiser.model.gates import unitary_gate
+from pec_denoiser.model.noise import FAULTY_RESET
 from pec_denoiser.model.paulis import product_vector
-from pec_denoiser.model.steps import to_circuit
+from pec_denoiser.model.steps import RESETS, to_circuit
 from pec_denoiser.sampling.experiment import Experiment, Group
 from pec_denoiser.sampling.program import Program
 from pec_denoiser.tasks import run_tasks
@@ -111,13 +113,8 @@ def _simulate(
     circuit: QuantumCircuit, noise: NoiseModel, options: dict[str, Any], **run: int
 ) -> Any:
     simulator = AerSimulator(**options)
-    known = set(simulator.configuration().basis_gates)
-    for index, item in enumerate(circuit.data):
-        gate = item.operation
-        if isinstance(gate, Gate) and gate.name not in known:
-            # Aer finds an error by the label first, so the gate keeps its noise.
-            stand_in = UnitaryGate(gate.to_matrix(), label=gate.label or gate.name)
-            circuit.data[index] = item.replace(operation=stand_in)
+    known = set(simulator.configuration().basis_gates) - {"unitary"}
+    circuit = _runnable(circuit, known, FAULTY_RESET in noise.noise_instructions)
     result = simulator.run(circuit, noise_model=noise, **run).result()
     if not result.success:
         raise InputError(
@@ -125,6 +122,26 @@ def _simulate(
             'the AerSimulator, such as "matrix_product_state" for a wide circuit.'
         )
     return result
+
+
+def _runnable(circuit: QuantumCircuit, known: set[str], faulty_resets: bool) -> QuantumCircuit:
+    """A copy in which every gate that is not `known` to Aer is a fresh unitary."""
+    circuit = circuit.copy()
+    for index, item in enumerate(circuit.data):
+        operation = item.operation
+        if isinstance(operation, Gate) and item.name not in known:
+            # Aer finds an error by the label first, so the gate keeps its noise.
+            operation = unitary_gate(operation.to_matrix(), operation.label or item.name)
+        elif item.name in RESETS and faulty_resets:
+            # An error would act after the reset, too late to depend on the state before it.
+            operation = IGate(label=FAULTY_RESET)
+        elif item.is_control_flow():
+            bodies = [_runnable(body, known, faulty_resets) for body in operation.blocks]
+            operation = operation.replace_blocks(bodies)
+        else:
+            continue
+        circuit.data[index] = item.replace(operation=operation)
+    return circuit
 
 
 def shared_state(compiled: Compiled) -> np.ndarray:

@@ -2,6 +2,9 @@
 
 Each gate is followed by relaxation for its duration, after as much depolarizing as brings it to
 the reported error. Qubits relax during delays, and readout errors depend on the outcome.
+
+That is all there is to a fake device. On a real one a reset can fail, and IBM's two-qubit errors
+hold those of one-qubit gates. `unmodelled.py` warns of what is in no channel.
 """
 
 from __future__ import annotations
@@ -13,12 +16,18 @@ from typing import Any
 
 import numpy as np
 from qiskit.circuit import Gate
-from qiskit.transpiler import Target
-from qiskit_aer.noise import NoiseModel, ReadoutError
+from qiskit.providers import QubitProperties
+from qiskit.quantum_info import PTM, Kraus
+from qiskit.transpiler import InstructionProperties, Target
+from qiskit_aer.noise import NoiseModel, QuantumError, ReadoutError
 from qiskit_aer.noise.device import basic_device_gate_errors
 
-from pec_denoiser.model.noise import Noise, add_idling, relaxation, trimmed
-from pec_denoiser.model.steps import MEASUREMENTS
+from pec_denoiser.model.noise import FAULTY_RESET, Noise, add_idling, relaxation, trimmed
+from pec_denoiser.model.steps import MEASUREMENTS, RESETS, Step
+from pec_denoiser.model.targets import reported
+
+#: The mean number of SX or X pulses in a one-qubit Clifford gate: 4 of the 24 need none.
+PULSES_PER_CLIFFORD = 20 / 24
 
 
 class CalibratedNoise(Noise):
@@ -29,10 +38,20 @@ class CalibratedNoise(Noise):
     Args:
         target: the device's instructions among those qubits, numbered from 0.
         listed: IBM's properties of each of them, where there are any.
+        real: whether the figures describe a device, and not a simulator that is built from them.
+        ibm: whether that device is IBM's.
     """
 
-    def __init__(self, target: Target, listed: Sequence[dict[str, Any]]) -> None:
+    def __init__(
+        self,
+        target: Target,
+        listed: Sequence[dict[str, Any]],
+        *,
+        real: bool = False,
+        ibm: bool = False,
+    ) -> None:
         self._target = target
+        self._real, self._ibm = real, ibm
         self._matrices: dict[str, np.ndarray] = {}
         known = target.qubit_properties or [None] * target.num_qubits
         self._t1 = [(qubit and qubit.t1) or math.inf for qubit in known]
@@ -43,18 +62,45 @@ class CalibratedNoise(Noise):
         model = NoiseModel(basis_gates=list(target.operation_names))
         for qubit, figures in enumerate(listed):
             average = self._reported("measure", (qubit,))[0]
+            # These include the chance of starting in |1⟩, which no listed figure tells apart from
+            # misreading. It is counted here, once, and the start is taken as perfect.
             keys = ("prob_meas1_prep0", "prob_meas0_prep1")
             up, down = (figures.get(key, (average,))[0] for key in keys)
             if up or down:
                 model.add_readout_error(ReadoutError([[1 - up, up], [down, 1 - down]]), [qubit])
-        if target.dt:
+        if target.dt or min(self._t2) < math.inf:
             add_idling(model, self._t1, self._t2, target.dt)
         super().__init__(model)
 
     def _reported(self, name: str, qubits: tuple[int, ...]) -> tuple[float, float]:
-        """An instruction's error and duration."""
-        found = self._target[name].get(qubits) if name in self._target else None
-        return (found.error or 0.0, found.duration or 0.0) if found else (0.0, 0.0)
+        """An instruction's own error, and its duration."""
+        found = reported(self._target, name, qubits)
+        error, seconds = (found.error or 0.0, found.duration or 0.0) if found else (0.0, 0.0)
+        if self._ibm and len(qubits) == 2:
+            # IBM benchmarks the gate with a random Clifford gate on each qubit, and our circuits
+            # have channels of their own for those. Process infidelities add, and are 3/2 of the
+            # listed error on one qubit and 5/4 of it on two.
+            pulses = PULSES_PER_CLIFFORD * sum(self._reported("sx", (q,))[0] for q in qubits)
+            error = max(error - pulses * (3 / 2) / (5 / 4), 0.0)
+        return error, seconds
+
+    def matrix(self, step: Step) -> np.ndarray:
+        if self._real and step.name in RESETS:
+            return self._reset(step.name, step.qubits[0])
+        return super().matrix(step)
+
+    def _reset(self, name: str, qubit: int) -> np.ndarray:
+        """A measurement, and an X if it reads 1. The qubit ends in |1⟩ if it was misread.
+
+        Where the reset has an error of its own listed, that is the chance of ending in |1⟩.
+        """
+        up = down = self._reported(name, (qubit,))[0]
+        if not up:
+            meter = "measure_2" if name == "reset_2" and "measure_2" in self._target else "measure"
+            (_, up), (down, _) = self.confusion(qubit, meter)
+        matrix = np.zeros((4, 4))
+        matrix[0, 0], matrix[3, 0], matrix[3, 3] = 1, 1 - up - down, down - up
+        return matrix
 
     def confusion(self, qubit: int, name: str = "measure") -> np.ndarray:
         if name == "measure":
@@ -80,9 +126,15 @@ class CalibratedNoise(Noise):
     @cached_property
     def simulated(self) -> NoiseModel:
         model = trimmed(self.model, range(self._target.num_qubits))
-        relaxes = bool(self._target.qubit_properties)
-        errors = basic_device_gate_errors(target=self._target, thermal_relaxation=relaxes)
-        for name, where, error in errors:
-            if name not in MEASUREMENTS:
-                model.add_quantum_error(error, name, where, warnings=False)
+        times = [QubitProperties(t1, t2) for t1, t2 in zip(self._t1, self._t2, strict=True)]
+        own = Target(num_qubits=len(times), qubit_properties=times)
+        for name in set(self._target.operation_names) - {*MEASUREMENTS, "delay"}:
+            figures = {where: self._reported(name, where) for where in self._target[name]}
+            entries = {at: InstructionProperties(t, error) for at, (error, t) in figures.items()}
+            own.add_instruction(self._target.operation_from_name(name), entries, name=name)
+        for name, where, error in basic_device_gate_errors(target=own):
+            model.add_quantum_error(error, name, where, warnings=False)
+        for qubit in range(len(times)) if self._real else ():
+            channel = QuantumError(Kraus(PTM(self._reset("reset", qubit))))
+            model.add_quantum_error(channel, FAULTY_RESET, [qubit], warnings=False)
         return model

@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 from qiskit.circuit import Instruction, Measure, Reset
 from qiskit.providers import BackendV2
+from qiskit.providers.basic_provider import BasicSimulator
 from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
+from qiskit_aer.backends.aerbackend import AerBackend
 from qiskit_aer.noise import NoiseModel
 
 from pec_denoiser.errors import InputError
 from pec_denoiser.model.calibration import CalibratedNoise
-from pec_denoiser.model.gates import FIXED_ENTANGLERS, Gates, choose_gates
+from pec_denoiser.model.crosstalk import layer_excess, static_zz
+from pec_denoiser.model.gates import VARIABLE_ENTANGLERS, Gates, choose_gates, entanglers_among
 from pec_denoiser.model.noise import (
     Depolarizing,
     Noise,
@@ -23,7 +26,16 @@ from pec_denoiser.model.noise import (
     noisy_places,
     trimmed,
 )
-from pec_denoiser.model.targets import explicit_target, local_target, timing_of
+from pec_denoiser.model.targets import (
+    explicit_target,
+    figures_of,
+    gate_names,
+    is_wired_simulator,
+    local_target,
+    reported,
+    timing_of,
+    unpublished,
+)
 from pec_denoiser.model.timing import Timing
 
 #: A coupler or qubit whose reported error reaches this is treated as dead.
@@ -35,6 +47,8 @@ _SIMULATORS = (
     "qiskit.providers.basic_provider.",
     "qiskit_ibm_runtime.fake_provider.",
 )
+#: Aer's methods that run any noisy dynamic circuit. Any other is left for Aer to replace.
+_GENERAL_METHODS = ("statevector", "density_matrix", "matrix_product_state", "tensor_network")
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +68,9 @@ class Device:
         remote: whether circuits go to a device rather than to a simulator here.
         calibrated: the date of the calibration data, if any.
         simulator_options: the user's choices on an `AerSimulator`, such as its method.
+        unpublished: the kinds of error that a real device gives no figure for.
+        static_zz: on a real IBM device, the ZZ shift in hertz of each coupler that has one listed.
+        layer_excess: on one, the error of gates in a layer over that of the same gates alone.
     """
 
     name: str
@@ -70,6 +87,9 @@ class Device:
     remote: bool
     calibrated: str | None
     simulator_options: dict[str, Any]
+    unpublished: tuple[str, ...] = ()
+    static_zz: dict[tuple[int, int], float] = field(default_factory=dict)
+    layer_excess: float | None = None
 
     @property
     def width(self) -> int:
@@ -85,7 +105,7 @@ class Backend:
         if not isinstance(backend, Depolarizing | BackendV2):
             raise InputError(
                 f"The backend is a {type(backend).__name__}. Pass depolarizing(p), an "
-                "AerSimulator, an Aer NoiseModel, or a fake or real IBM backend."
+                "AerSimulator, an Aer NoiseModel, or a Qiskit BackendV2, fake or real."
             )
         self.source = backend
         self.name: str = repr(backend) if isinstance(backend, Depolarizing) else backend.name
@@ -94,7 +114,10 @@ class Backend:
         self.ibm = any(base.__name__ == "IBMBackend" for base in type(backend).__mro__)
         #: Whether this is a device, whose shots cost money and are not simulated here.
         self.remote = not _is_simulator(backend)
-        if self.remote or getattr(backend, "coupling_map", None) is not None:
+        #: Whether this is a simulator that has couplers, and its gates from its noise model.
+        self.wired = not self.remote and is_wired_simulator(backend)
+        generic = not self.remote and isinstance(backend, AerBackend | BasicSimulator)
+        if isinstance(backend, BackendV2) and not (generic and backend.coupling_map is None):
             self.target = explicit_target(backend)
         self._devices: dict[tuple[int, ...], Device] = {}
 
@@ -116,44 +139,61 @@ class Backend:
         """The user's own noise model, or None if the noise comes from calibration data."""
         if isinstance(self.source, Depolarizing):
             return self.source.noise_model
-        if isinstance(self.source, AerSimulator):
-            return self.source.options.noise_model or Depolarizing(0).noise_model
-        if self.target is None:
-            raise InputError(
-                f"The backend '{self.name}' has neither a noise model nor calibration data. "
-                "Use an AerSimulator with a noise model."
-            )
-        return None
+        own = self.source.options.get("noise_model") if self._is_aer else None
+        if own is None and not self.remote and (self._is_aer or self.target is None):
+            return Depolarizing(0).noise_model
+        return own
+
+    @property
+    def _is_aer(self) -> bool:
+        return isinstance(self.source, AerBackend)
 
     @cached_property
     def qubit_errors(self) -> dict[int, tuple[float, float]]:
         """The one-qubit gate error and the readout error of every qubit that works."""
-        assert self.target is not None
+        target = self.target
+        assert target is not None
         faulty = set(self.properties.faulty_qubits()) if self.properties else set()
+        pulses = ["sx"] if "sx" in target else gate_names(target, 1)
         errors = {
-            qubit: (self._error("sx", (qubit,)), self._error("measure", (qubit,)))
-            for qubit in range(self.target.num_qubits)
-            if qubit not in faulty
+            qubit: (
+                max((self._error(name, (qubit,)) or 0.0 for name in pulses), default=0.0),
+                self._error("measure", (qubit,)) or 0.0,
+            )
+            for qubit in range(target.num_qubits)
+            if qubit not in faulty and ("measure" not in target or (qubit,) in target["measure"])
         }
         return {qubit: pair for qubit, pair in errors.items() if max(pair) < DEAD}
+
+    @cached_property
+    def entanglers(self) -> list[str]:
+        """The target's two-qubit gates that circuits are compiled into."""
+        assert self.target is not None
+        return entanglers_among(gate_names(self.target, 2))
 
     @cached_property
     def coupler_errors(self) -> dict[frozenset[int], float]:
         """The gate error of every coupler that works, between qubits that work."""
         assert self.target is not None
-        names = [name for name in (*FIXED_ENTANGLERS, "rzz") if name in self.target]
-        errors: dict[frozenset[int], float] = {}
-        for name in names:
+        # Where there is a fixed entangler, only RZZ is used beside it, and only on its couplers.
+        names = [name for name in self.entanglers if name not in VARIABLE_ENTANGLERS]
+        names = names or self.entanglers[:1]
+        listed: dict[frozenset[int], list[float | None]]
+        listed = {frozenset(pair): [] for name in names for pair in self.target[name]}
+        for name in {*names, "rzz"}.intersection(self.entanglers):
             for pair in self.target[name]:
-                error = self._error(name, pair)
-                errors[frozenset(pair)] = max(error, errors.get(frozenset(pair), 0.0))
+                listed.get(frozenset(pair), []).append(self._error(name, pair))
+        known = {pair: [e for e in found if e is not None] for pair, found in listed.items()}
+        # On a device that lists its errors, a coupler without one is unknown and not perfect.
+        blank = DEAD if self.remote and any(known.values()) else 0.0
+        errors = {pair: max(found, default=blank) for pair, found in known.items()}
         alive = self.qubit_errors.keys()
         return {pair: error for pair, error in errors.items() if error < DEAD and pair <= alive}
 
-    def _error(self, name: str, qubits: tuple[int, ...]) -> float:
+    def _error(self, name: str, qubits: tuple[int, ...]) -> float | None:
         assert self.target is not None
-        found = self.target[name].get(qubits) if name in self.target else None
-        return (found.error if found else None) or 0.0
+        found = reported(self.target, name, qubits)
+        return found.error if found else None
 
     def device(self, qubits: Sequence[int]) -> Device:
         """The backend as seen from `qubits`."""
@@ -171,8 +211,10 @@ class Backend:
             listed: list[dict[str, Any]] = [
                 self.properties.qubit_property(q) if self.properties else {} for q in qubits
             ]
-            noise = CalibratedNoise(target, listed)
-        offered = self.target.operation_names if self.target else ("if_else", "reset")
+            noise = CalibratedNoise(target, listed, real=self.remote, ibm=self.ibm)
+        offered = ("if_else", "reset")
+        if self.target and not self.wired:
+            offered = self.target.operation_names
 
         def mid_circuit(name: str, plain: Instruction) -> Instruction:
             # Aer cannot run IBM's dedicated mid-circuit instructions.
@@ -180,11 +222,14 @@ class Backend:
             return target.operation_from_name(name) if target and special else plain
 
         model = noise.model
-        own = isinstance(self.source, AerSimulator)
         date = getattr(self.properties, "last_update_date", None)
+        source: object = self._is_aer and error_ids(model)
+        if target and self.noise_model is None and date is None:
+            source = figures_of(target)
+        extras = self.properties if self.ibm else None
         return Device(
             name=self.name,
-            identity=repr((self.name, qubits, date, model.basis_gates, own and error_ids(model))),
+            identity=repr((self.name, qubits, date, model.basis_gates, source)),
             qubits=qubits,
             size=self.target.num_qubits if self.target else max(qubits) + 1,
             noise=noise,
@@ -197,22 +242,51 @@ class Backend:
             remote=self.remote,
             calibrated=date.isoformat() if date else None,
             simulator_options=_simulator_options(self.source),
+            unpublished=self._unpublished(target) if target else (),
+            static_zz=static_zz(extras, qubits, self.coupler_errors) if extras else {},
+            layer_excess=layer_excess(extras, len(qubits), self.coupler_errors) if extras else None,
         )
+
+    def _unpublished(self, target: Target) -> tuple[str, ...]:
+        """The kinds of error that a real device lists no figure for. Too many are refused."""
+        if not self.remote or self.noise_model is not None:
+            return ()
+        missing = unpublished(target, self.entanglers)
+        unknown = "two-qubit gate" in missing or {"one-qubit gate", "readout"} <= set(missing)
+        # Subclasses bring gate noise of their own, or only lay out the circuits to learn it.
+        if unknown and type(self) is Backend:
+            raise InputError(
+                f"{self.name} publishes no {' or '.join(missing)} errors, so its noise is unknown "
+                "and cannot be cancelled. Put measured errors into its Target with "
+                "update_instruction_properties, or pass learned noise with with_learned_noise."
+            )
+        return missing
 
     def _gates(self, noise: Noise, target: Target | None) -> Gates:
         model = noise.model
-        if isinstance(self.source, Depolarizing) or (target is None and model.is_ideal()):
+        from_model = target is None or self.wired
+        if isinstance(self.source, Depolarizing) or (from_model and model.is_ideal()):
             native = frozenset(Depolarizing(0).noise_model.basis_gates)
             return Gates(native, native, ("u",), None, "unitary", {})
-        if target is None:
+        if target is None or self.wired:
             noisy = [
                 n for n in model.noise_instructions if n != "unitary" or noise.error_width(n) > 1
             ]
-            return choose_gates(model.basis_gates, noisy, noisy_places(model), on_device=False)
+            directions = noisy_places(model)
+            if target is not None:
+                edges = frozenset(target.get(self.entanglers[0], ()) if self.entanglers else ())
+                directions = {
+                    n: directions.get(n, edges) & edges or edges for n in model.basis_gates
+                }
+            return choose_gates(
+                model.basis_gates, noisy, directions, on_device=False, wired=self.wired
+            )
         assert self.target is not None
-        names = self.target.operation_names
+        names = [*gate_names(self.target, 1), *gate_names(self.target, 2)]
         directions = {name: frozenset(target.get(name, ())) for name in names}
-        return choose_gates(names, names, directions, on_device=True)
+        return choose_gates(
+            names, names, directions, on_device=True, entangling=target.num_qubits > 1
+        )
 
 
 def _is_simulator(backend: Any) -> bool:
@@ -224,10 +298,12 @@ def _is_simulator(backend: Any) -> bool:
 
 
 def _simulator_options(backend: Any) -> dict[str, Any]:
-    if not isinstance(backend, AerSimulator):
+    if not isinstance(backend, AerBackend):
         return {}
     return {
         name: value
         for name, value in backend.options.items()
-        if name in ("method", "device", "precision") or name.startswith(("matrix_product", "mps_"))
+        if name in ("device", "precision")
+        or name.startswith(("matrix_product", "mps_"))
+        or (name == "method" and value in _GENERAL_METHODS)
     }

@@ -6,7 +6,7 @@ so their noise does not depend on the parameters that are being fitted.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from math import pi, remainder
 
@@ -15,28 +15,29 @@ from qiskit.circuit import Instruction, library
 from qiskit.synthesis import OneQubitEulerDecomposer, TwoQubitWeylDecomposition
 
 from pec_denoiser.errors import InputError
+from pec_denoiser.model.entanglers import STANDARD, as_cx
 from pec_denoiser.model.steps import Step
 
 #: Universal sets of one-qubit gates, in order of preference.
-EULER_SETS = (("rz", "sx"), ("u",), ("u3",), ("p", "sx"), ("u1", "sx"), ("rz", "ry"), ("rz", "rx"))
+EULER_SETS = (
+    *(("rz", "sx"), ("u",), ("u3",), ("p", "sx"), ("u1", "sx"), ("rz", "ry"), ("rz", "rx")),
+    *(("rz", "r"), ("p", "ry"), ("p", "rx"), ("rz", "h"), ("p", "h"), ("rx", "ry"), ("r",)),
+)
 FIXED_ENTANGLERS = ("cz", "ecr", "cx")
 VARIABLE_ENTANGLERS = ("rzz", "unitary", "rxx")
 
-_CLASSES = {
-    name: gate.base_class for name, gate in library.get_standard_gate_name_mapping().items()
-}
+_CLASSES = {name: gate.base_class for name, gate in STANDARD.items()}
 _I = np.eye(2)
 _X = library.XGate().to_matrix()
 _Z = library.ZGate().to_matrix()
 _H = library.HGate().to_matrix()
 _SX = library.SXGate().to_matrix()
 _ANGLES = OneQubitEulerDecomposer("U")
-#: One-qubit gates on the control and target before and after an entangler that make it a CX.
-_AS_CX = {
-    "cx": ((_I, _I), (_I, _I)),
-    "cz": ((_I, _H), (_I, _H)),
-    "ecr": ((library.SdgGate().to_matrix(), _SX.conj().T), (_X, _I)),
-}
+
+
+def unitary_gate(matrix: np.ndarray, label: str | None = None) -> library.UnitaryGate:
+    """A gate with its own copy of `matrix`. Aer 0.18 would transpose a read-only array."""
+    return library.UnitaryGate(np.array(matrix, dtype=complex, order="C"), label=label)
 
 
 def euler_angles(unitary: np.ndarray) -> tuple[float, float, float]:
@@ -52,11 +53,13 @@ class Gates:
         native: names that run as they are.
         noisy: those of them that have an error.
         euler: the universal one-qubit set that other gates are written in.
-        fixed: the entangler that is equivalent to CX, if there is one to use.
+        fixed: the entangler that CX is made from, if there is one to use.
         variable: the entangler that takes an angle, if there is one to use.
         directions: for a two-qubit gate's name, the ordered pairs to use it on where there is a
             choice: those that exist on a device, or those that are noisy in a model.
         on_device: angles and directions are binding, and one-qubit gates in a row are merged.
+        wired: directions are binding on a simulator, which has a coupling map.
+        spare: entanglers to choose from on a coupler that lacks `fixed`.
     """
 
     native: frozenset[str]
@@ -66,25 +69,37 @@ class Gates:
     variable: str | None
     directions: dict[str, frozenset[tuple[int, ...]]]
     on_device: bool = False
+    wired: bool = False
+    spare: tuple[str, ...] = ()
 
     def phase(self, angle: float, qubit: int) -> list[Step]:
         """A rotation about Z."""
         name = self.euler[0]
-        angles = (0.0, 0.0, angle) if len(self.euler) == 1 else (angle,)
-        return [Step(_CLASSES[name](*angles), (qubit,))]
+        turns: list[Instruction]
+        if name == "rx":
+            turns = [library.RXGate(-pi / 2), library.RYGate(angle), library.RXGate(pi / 2)]
+        elif name == "r":
+            turns = [library.RGate(pi, 0.0), library.RGate(pi, angle / 2)]
+        else:
+            turns = [_CLASSES[name](*((0.0, 0.0, angle) if name in ("u", "u3") else (angle,)))]
+        return [Step(turn, (qubit,)) for turn in turns]
 
     def rotation(self, angles: Sequence[float], qubit: int) -> list[Step]:
         """Qiskit's U(θ, φ, λ), in a template that is the same for all angles."""
         theta, phi, lam = (float(angle) for angle in angles)
-        if len(self.euler) == 1:
-            return [Step(_CLASSES[self.euler[0]](theta, phi, lam), (qubit,))]
-        if self.euler[1] == "sx":
+        name = self.euler[-1]
+        if name in ("u", "u3"):
+            return [Step(_CLASSES[name](theta, phi, lam), (qubit,))]
+        if name == "sx":
             root = Step(library.SXGate(), (qubit,))
             middle, phi = [root, *self.phase(theta + pi, qubit), root], phi + pi
+        elif name == "h":
+            hadamard = Step(library.HGate(), (qubit,))
+            middle = [hadamard, *self.phase(theta, qubit), hadamard]
         else:
-            middle = [Step(_CLASSES[self.euler[1]](theta), (qubit,))]
-            if self.euler[1] == "rx":
-                phi, lam = phi + pi / 2, lam - pi / 2
+            middle = [Step(_CLASSES[name](theta, *([pi / 2] if name == "r" else [])), (qubit,))]
+        if name in ("rx", "h"):
+            phi, lam = phi + pi / 2, lam - pi / 2
         return [*self.phase(lam, qubit), *middle, *self.phase(phi, qubit)]
 
     def single(self, unitary: np.ndarray, qubit: int) -> list[Step]:
@@ -109,11 +124,19 @@ class Gates:
         if self.variable:
             out.variable_zz(angle, pair)
         else:
-            control, target = self.oriented(self.fixed, pair)
+            control, target = self.oriented(self.fixed_on(pair), pair)
             out.cx(control, target)
-            out.keep(*self.phase(angle, target))
+            for step in self.phase(angle, target):
+                out.keep(step)
             out.cx(control, target)
         return out.finish()
+
+    def fixed_on(self, pair: Sequence[int]) -> str | None:
+        """The entangler to make a CX from on `pair`. Some devices mix CX and ECR."""
+        for name in (self.fixed, *self.spare):
+            if self.oriented(name, pair) in self.directions.get(name or "", ()):
+                return name
+        return self.fixed
 
     def oriented(self, name: str | None, pair: Sequence[int]) -> tuple[int, int]:
         """`pair`, turned round if the gate is only known the other way."""
@@ -162,7 +185,7 @@ class _Writer:
         elif len(step.qubits) == 1:
             self.local([operation.to_matrix()], step.qubits)
         elif gates.variable == "unitary":
-            self.keep(Step(library.UnitaryGate(operation.to_matrix()), step.qubits))
+            self.keep(Step(unitary_gate(operation.to_matrix()), step.qubits))
         elif gates.fixed and step.name == "cx":
             self.cx(*step.qubits)
         elif step.name == "rzz" and gates.variable:
@@ -187,22 +210,25 @@ class _Writer:
             return False
         if step.name == "unitary":
             return len(step.qubits) == 2
-        if not gates.on_device:
+        if not gates.on_device and (not gates.wired or len(step.qubits) == 1):
             return True
-        return step.name in FIXED_ENTANGLERS and step.qubits in gates.directions[step.name]
+        if gates.on_device and step.name not in (*FIXED_ENTANGLERS, gates.fixed, *gates.spare):
+            return False
+        return step.qubits in gates.directions.get(step.name, ())
 
     def cx(self, control: int, target: int) -> None:
-        name = self.gates.fixed
-        assert name is not None
+        name = self.gates.fixed_on((control, target))
+        recipe = as_cx(name or "")
+        assert recipe is not None
         pair = self.gates.oriented(name, (control, target))
         turned = pair != (control, target) and name != "cz"
-        before, after = _AS_CX[name]
         roles = pair if turned else (control, target)
         if turned:
             self.local([_H, _H], pair)
-        self.local(before, roles)
-        self.keep(Step(_CLASSES[name](), pair))
-        self.local(after, roles)
+        self.local(recipe.layers[0], roles)
+        for layer in recipe.layers[1:]:
+            self.keep(Step(recipe.gate, pair))
+            self.local(layer, roles)
         if turned:
             self.local([_H, _H], pair)
 
@@ -214,7 +240,7 @@ class _Writer:
             self.keep(Step(library.RXXGate(angle), pair))
             self.local([_H, _H], pair)
         elif name == "unitary" and "rzz" not in self.gates.native:
-            self.keep(Step(library.UnitaryGate(library.RZZGate(angle).to_matrix()), pair))
+            self.keep(Step(unitary_gate(library.RZZGate(angle).to_matrix()), pair))
         else:
             self.keep(Step(library.RZZGate(angle), pair))
 
@@ -240,14 +266,34 @@ class _Writer:
         self.local([parts.K1r, parts.K1l], pair)
 
 
+def entanglers_among(names: Collection[str]) -> list[str]:
+    """The two-qubit gates to compile into, best first. Unusual ones count if there is no other."""
+    usual = [name for name in (*FIXED_ENTANGLERS, *VARIABLE_ENTANGLERS) if name in names]
+    uses = {name: len(recipe.layers) for name in names if not usual and (recipe := as_cx(name))}
+    return usual or sorted(uses, key=lambda name: (uses[name], name))
+
+
+def no_entangler(names: Iterable[str]) -> InputError:
+    return InputError(
+        f"The backend's basis ({', '.join(sorted(names))}) has no two-qubit gate to compile "
+        f"into. Add one of {', '.join(FIXED_ENTANGLERS + VARIABLE_ENTANGLERS)}."
+    )
+
+
 def choose_gates(
     native: Iterable[str],
     noisy: Iterable[str],
     directions: dict[str, frozenset[tuple[int, ...]]],
     *,
     on_device: bool,
+    wired: bool = False,
+    entangling: bool = True,
 ) -> Gates:
-    """Pick the gates to compile into, preferring noisy ones so that none is ideal by accident."""
+    """Pick the gates to compile into, preferring noisy ones so that none is ideal by accident.
+
+    Args:
+        entangling: whether a two-qubit gate is needed. On a single qubit it is not.
+    """
     native, noisy = frozenset(native), frozenset(noisy)
     usable = [names for names in EULER_SETS if native.issuperset(names)]
     if not usable:
@@ -255,17 +301,20 @@ def choose_gates(
             f"The backend's basis ({', '.join(sorted(native))}) cannot make every one-qubit gate. "
             "Add 'u', or 'rz' with 'sx', to its basis gates."
         )
-    euler = next((names for names in usable if names[-1] in noisy), usable[0])
-    pool = native & noisy
-    if not pool & {*FIXED_ENTANGLERS, *VARIABLE_ENTANGLERS}:
-        pool = native
-    fixed = next((name for name in FIXED_ENTANGLERS if name in pool), None)
-    variable = next((name for name in VARIABLE_ENTANGLERS if name in pool), None)
+    # H alone does not count as the noisy pulse: models often have an error for it and for no other.
+    euler = next((names for names in usable if names[-1] in noisy - {"h"}), usable[0])
+    pool = entanglers_among(native)
+    if entangling and not pool:
+        raise no_entangler(native)
+    pool = [name for name in pool if name in noisy] or pool
+    constant = tuple(name for name in pool if name not in VARIABLE_ENTANGLERS)
+    fixed = constant[0] if constant else None
+    variable = next((name for name in pool if name in VARIABLE_ENTANGLERS), None)
     if fixed and variable != "rzz":
         variable = None
-    if not fixed and not variable:
-        raise InputError(
-            f"The backend's basis ({', '.join(sorted(native))}) has no two-qubit gate to compile "
-            f"into. Add one of {', '.join(FIXED_ENTANGLERS + VARIABLE_ENTANGLERS)}."
-        )
-    return Gates(native, native & noisy, euler, fixed, variable, directions, on_device)
+    if not on_device:
+        return Gates(native, native & noisy, euler, fixed, variable, directions, wired=wired)
+    couplers = {name: set(map(frozenset, directions.get(name, ()))) for name in pool}
+    if fixed and variable and couplers[variable] != set().union(*couplers.values()):
+        variable = None
+    return Gates(native, native & noisy, euler, fixed, variable, directions, True, spare=constant)

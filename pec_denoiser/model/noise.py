@@ -26,6 +26,8 @@ from pec_denoiser.model.steps import MEASUREMENTS, RESETS, Step
 #: Two-qubit gates that Aer runs under every method; any other is run as a unitary.
 _PAIR_GATES = ("cx", "cz", "swap", "rzz", "rxx", "ryy", "cp", "unitary")
 _SINGLE_GATES = ("u", "id", "x", "y", "z", "h", "s", "sdg", "t", "tdg", "sx", "rx", "ry", "rz", "p")
+#: The label of an identity gate that Aer runs in place of a reset, where a reset can fail.
+FAULTY_RESET = "faulty_reset"
 _RESET = np.outer([1.0, 0, 0, 1], [1.0, 0, 0, 0])
 _OUTCOMES = [np.outer(axis, axis) / 2 for axis in ([1.0, 0, 0, 1], [1.0, 0, 0, -1])]
 
@@ -107,8 +109,12 @@ def trimmed(model: NoiseModel, qubits: Sequence[int]) -> NoiseModel:
                 f"The noise model adds noise through {type(extra).__name__}, which the fit cannot "
                 "see. Attach the errors to gates with add_quantum_error instead."
             )
-        chosen = list(qubits)
-        add_idling(small, extra._t1s[chosen], extra._t2s[chosen], extra._dt, extra._p1s[chosen])
+        # A qubit beyond the device that the model was made from has no errors of its own.
+        t1, t2, excited = (
+            [values[qubit] if qubit < len(values) else absent for qubit in qubits]
+            for values, absent in ((extra._t1s, math.inf), (extra._t2s, math.inf), (extra._p1s, 0))
+        )
+        add_idling(small, t1, t2, extra._dt, excited)
     return small
 
 
@@ -207,6 +213,11 @@ class Noise:
         total = np.eye(4)
         for extra in self.model._custom_noise_passes:
             length, unit = step.operation.params[0], step.operation.unit
+            if unit == "dt" and not extra._dt:
+                raise InputError(
+                    "The circuit has a delay in dt, but the backend does not say how long dt is. "
+                    'Give the delay in seconds, with unit="s".'
+                )
             seconds = length * extra._dt if unit == "dt" else apply_prefix(length, unit)
             times = (extra._t1s[qubit], extra._t2s[qubit])
             total = relaxation(seconds, *times, extra._p1s[qubit]) @ total

@@ -14,6 +14,7 @@ from qiskit.transpiler.passes import SabreLayout, SabreSwap
 
 from pec_denoiser.errors import InputError
 from pec_denoiser.model.device import Backend
+from pec_denoiser.model.gates import no_entangler
 from pec_denoiser.model.steps import Step, barrier, is_pair_gate, to_circuit
 
 _BEAM = 1500
@@ -42,6 +43,8 @@ def is_transpiled(
     if target is None or circuit.num_qubits != target.num_qubits:
         return False
     if circuit.layout is None:
+        if backend.wired:
+            return False  # Its basis may hold gates that the noise model leaves ideal.
         return layout is None and not any(_fault(step, backend) for step in steps)
     if layout is not None:
         raise InputError("The circuit is transpiled and has its layout. Leave the option out.")
@@ -80,9 +83,17 @@ def place(
             f"The circuit has {width} qubits, but {backend.name} has only "
             f"{len(backend.qubit_errors)} that work. Use a larger device or a narrower circuit."
         )
+    if backend.remote:
+        steps = _runnable(steps, backend)
     bonds = Counter(frozenset(step.qubits) for step in steps if is_pair_gate(step))
+    if bonds and not backend.entanglers:
+        raise no_entangler(backend.target.operation_names)
+    alive = backend.coupler_errors
     if layout is None:
-        chosen = _embedding(bonds, width, backend)
+        # Where the target gives no errors to choose by, qubits keep their numbers if they can.
+        alike = not any(alive.values()) and not any(map(any, backend.qubit_errors.values()))
+        fits = bonds.keys() <= alive.keys() and backend.qubit_errors.keys() >= set(range(width))
+        chosen = list(range(width)) if alike and fits else _embedding(bonds, width, backend)
     else:
         chosen = list(layout)
         dead = [qubit for qubit in chosen if qubit not in backend.qubit_errors]
@@ -91,7 +102,6 @@ def place(
                 f"The layout uses qubit {dead[0]}, which {backend.name} lacks or reports as "
                 "faulty. Choose another, or leave the layout out."
             )
-    alive = backend.coupler_errors
     if chosen and all(frozenset(chosen[qubit] for qubit in bond) in alive for bond in bonds):
         return steps, chosen, list(range(width))
 
@@ -122,10 +132,24 @@ def place(
     routed = manager.run(circuit)
     where = {qubit: index for index, qubit in enumerate(routed.qubits)}
     return (
-        [Step(item.operation, tuple(where[q] for q in item.qubits)) for item in routed.data],
+        [
+            Step(item.operation, tuple(where[q] for q in item.qubits), derived=True)
+            for item in routed.data
+        ],
         chosen,
         [manager.property_set["final_layout"][qubit] for qubit in circuit.qubits],
     )
+
+
+def _runnable(steps: list[Step], backend: Backend) -> list[Step]:
+    """The steps for a real device. One that cannot wait skips delays, which change no value."""
+    assert backend.target is not None
+    if "reset" not in backend.target and any(step.name == "reset" for step in steps):
+        raise InputError(
+            f"The circuit resets a qubit, and {backend.name} has no reset instruction. Use a fresh "
+            "qubit in its place, or another device."
+        )
+    return [step for step in steps if step.name != "delay" or "delay" in backend.target]
 
 
 def _neighbours(backend: Backend) -> dict[int, set[int]]:
@@ -156,7 +180,7 @@ def _embedding(bonds: Counter[frozenset[int]], width: int, backend: Backend) -> 
     def own_cost(site: int, gates: int) -> float:
         pulse, readout = backend.qubit_errors[site]
         # A qubit waits about 0.2 µs for each two-qubit gate that it takes part in.
-        idle = 2e-7 / known[site].t2 if known and known[site].t2 else 0.0
+        idle = 2e-7 / known[site].t2 if known and known[site] and known[site].t2 else 0.0
         return readout + (1 + gates) * (2 * pulse + idle)
 
     beam: list[tuple[float, tuple[int, ...]]] = [(0.0, ())]
@@ -200,6 +224,8 @@ def _best_with_room(
     """
     if len(ranked) <= _BEAM or 4 * width < len(near) or not rx.is_connected(graph):
         return ranked[:_BEAM]
+    if min(map(len, near.values())) >= width - 1:
+        return ranked[:_BEAM]  # Every qubit has neighbours enough, as in an ion trap.
 
     def room(sites: tuple[int, ...]) -> int:
         seen, front = set(sites), [sites[k] for k in still_open]

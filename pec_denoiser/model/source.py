@@ -7,12 +7,13 @@ from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import ControlFlowOp, Gate, Instruction
+from qiskit.circuit import AnnotatedOperation, ControlFlowOp, Gate, Instruction
 from qiskit.circuit.library import UnitaryGate, get_standard_gate_name_mapping
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
 from pec_denoiser.errors import InputError
+from pec_denoiser.model.gates import unitary_gate
 from pec_denoiser.model.inputs import split_input
 from pec_denoiser.model.noise import ideal_matrix
 from pec_denoiser.model.steps import MEASUREMENTS, Step, is_pair_gate
@@ -71,7 +72,11 @@ def _flattened(
     where = dict(zip(circuit.qubits, places, strict=True))
     for item in circuit.data:
         operation, qubits = item.operation, tuple(where[qubit] for qubit in item.qubits)
-        name = operation.name
+        # A user's own gate does what it is defined to do, even if it is called "reset".
+        own = type(operation) in (Instruction, Gate) and operation.definition is not None
+        name = "" if own else operation.name
+        if name == "delay" and operation.unit == "expr":
+            continue  # A stretch fills whatever time is left, as our own delays will.
         if name == "barrier" or not qubits or name.startswith("save_"):
             continue
         if name == "box":
@@ -94,7 +99,7 @@ def _flattened(
             yield Step(_plain(operation, labels), qubits)
         else:
             # A composite instruction holds the user's own gates; a wide gate's parts are ours.
-            ours = name in _STANDARD or type(operation) not in (Instruction, Gate)
+            ours = operation.name in _STANDARD or type(operation) not in (Instruction, Gate)
             for step in _flattened(_definition(operation), qubits, labels):
                 yield step._replace(derived=step.derived or ours)
 
@@ -103,21 +108,54 @@ def _definition(operation: Instruction) -> QuantumCircuit:
     definition = getattr(operation, "definition", None)
     if definition is not None:
         return definition
-    if not isinstance(operation, Instruction):
-        from qiskit.transpiler.passes import HighLevelSynthesis
+    from qiskit.transpiler.passes import HighLevelSynthesis
 
-        alone = QuantumCircuit(operation.num_qubits)
-        alone.append(operation, alone.qubits)
-        return HighLevelSynthesis(basis_gates=["u", "cx"], qubits_initially_zero=False)(alone)
-    raise InputError(f"The instruction '{operation.name}' has no definition. Give it one.")
+    alone = QuantumCircuit(operation.num_qubits, operation.num_clbits)
+    alone.append(operation, alone.qubits, alone.clbits)
+    try:
+        made = HighLevelSynthesis(basis_gates=["u", "cx"], qubits_initially_zero=False)(alone)
+    except QiskitError:
+        made = alone
+    if operation.name in made.count_ops():
+        if not hasattr(operation, "__array__"):
+            raise InputError(f"The instruction '{operation.name}' has no definition. Give it one.")
+        return UnitaryGate(operation.to_matrix()).definition
+    return made
+
+
+def _meaning(gate: Gate) -> Operator:
+    """What a gate does when it runs: its definition, where it has a matrix as well.
+
+    The two can differ. A `PauliEvolutionGate` has the matrix exp(−iHt), and is defined as the
+    product formula that was asked for.
+    """
+    if isinstance(gate, AnnotatedOperation):
+        return Operator(AnnotatedOperation(UnitaryGate(_meaning(gate.base_op)), gate.modifiers))
+    if isinstance(gate, UnitaryGate) or _is_standard(gate):
+        return Operator(gate)
+    definition = getattr(gate, "definition", None)
+    if definition is None:
+        return Operator(gate)
+    total = Operator(np.exp(1j * float(definition.global_phase)) * np.eye(2**gate.num_qubits))
+    for item in definition.data:
+        where = [definition.find_bit(qubit).index for qubit in item.qubits]
+        if not where:
+            total = total * item.operation.to_matrix()[0, 0]
+        elif item.name != "barrier":
+            total = total.compose(_meaning(item.operation), where)
+    return total
+
+
+def _is_standard(gate: Gate) -> bool:
+    standard = _STANDARD.get(gate.name)
+    return standard is not None and getattr(gate, "base_class", None) is standard.base_class
 
 
 def _plain(gate: Gate, labels: Collection[str]) -> Gate:
     """A standard gate or a unitary, with finite numbers in it."""
     label = getattr(gate, "label", None)
     label = label if label in labels else None
-    standard = _STANDARD.get(gate.name)
-    if standard is not None and getattr(gate, "base_class", None) is standard.base_class:
+    if _is_standard(gate):
         angles = [float(angle) for angle in gate.params]
         if not np.isfinite(angles).all():
             raise InputError(
@@ -125,7 +163,7 @@ def _plain(gate: Gate, labels: Collection[str]) -> Gate:
             )
         return gate.base_class(*angles, label=label)
     try:
-        return UnitaryGate(Operator(gate).data, label=label)
+        return unitary_gate(_meaning(gate).data, label)
     except (QiskitError, ValueError, TypeError) as error:
         raise InputError(
             f"The gate '{gate.name}' has no unitary matrix. Give it a definition with finite "

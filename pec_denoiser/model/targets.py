@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
 from collections.abc import Sequence
 from itertools import permutations
 
-from qiskit.circuit import Gate
+from qiskit.circuit import ControlFlowOp, Gate, ParameterExpression
 from qiskit.providers import BackendV2
 from qiskit.transpiler import InstructionProperties, Target
+from qiskit_aer.backends.aerbackend import AerBackend
 
 from pec_denoiser.errors import InputError
+from pec_denoiser.model.entanglers import STANDARD
 from pec_denoiser.model.timing import Timing
 
 Entries = dict[tuple[int, ...], InstructionProperties | None]
@@ -28,7 +31,7 @@ def explicit_target(backend: BackendV2) -> Target:
             f"The backend '{backend.name}' does not say how many qubits it has. Give its Target "
             "a num_qubits."
         )
-    if couplers is not None and all(where is None for where in source.qargs or ()):
+    if is_wired_simulator(backend):
         size = couplers.size()  # Aer gives as many qubits as fit in memory, whatever its couplers.
     pairs = list(permutations(range(size), 2) if couplers is None else couplers.get_edges())
     everywhere = {1: [(qubit,) for qubit in range(size)], 2: pairs}
@@ -36,15 +39,24 @@ def explicit_target(backend: BackendV2) -> Target:
     for name in sorted(source.operation_names):
         operation = source.operation_from_name(name)
         if isinstance(operation, type):
-            target.add_instruction(operation, name=name)
+            if issubclass(operation, ControlFlowOp):
+                target.add_instruction(operation, name=name)
         elif operation.num_qubits in everywhere:
             entries = dict(source[name])
             if None in entries:
                 entries = dict.fromkeys(everywhere[operation.num_qubits], entries[None])
+            entries = {where: found for where, found in entries.items() if max(where) < size}
             if name == "rzz":
                 entries = _benchmarked(entries, source)
             target.add_instruction(operation, entries, name=name)
     return target
+
+
+def is_wired_simulator(backend: BackendV2) -> bool:
+    """Whether it is one of Aer's with a coupling map, and no device's target behind that."""
+    if not isinstance(backend, AerBackend) or backend.coupling_map is None:
+        return False
+    return not any(where and len(where) == 2 for where in backend.target.qargs or ())
 
 
 def _benchmarked(entries: Entries, source: Target) -> Entries:
@@ -64,9 +76,44 @@ def reported(target: Target, name: str, qubits: tuple[int, ...]) -> InstructionP
 
 
 def gate_names(target: Target, width: int) -> list[str]:
-    """The names of the target's gates on `width` qubits."""
-    operations = {name: target.operation_from_name(name) for name in target.operation_names}
-    return sorted(n for n, g in operations.items() if isinstance(g, Gate) and g.num_qubits == width)
+    """The standard gates on `width` qubits that the target offers, at any angle."""
+
+    def is_standard(name: str) -> bool:
+        gate = target.operation_from_name(name)
+        if not isinstance(gate, Gate) or name not in STANDARD or gate.num_qubits != width:
+            return False
+        free = all(isinstance(angle, ParameterExpression) for angle in gate.params)
+        return free and gate.base_class is STANDARD[name].base_class
+
+    return sorted(filter(is_standard, target.operation_names))
+
+
+def unpublished(target: Target, entanglers: Sequence[str]) -> tuple[str, ...]:
+    """The kinds of instruction that some qubit has with no error listed."""
+    kinds = {
+        "two-qubit gate": entanglers,
+        "one-qubit gate": gate_names(target, 1),
+        "readout": ["measure"],
+    }
+    missing = []
+    for kind, names in kinds.items():
+        entries = [entry for name in names for entry in target.get(name, {}).items()]
+        listed = {q for where, found in entries if found and found.error is not None for q in where}
+        if not listed.issuperset(q for where, _ in entries for q in where):
+            missing.append(kind)
+    return tuple(missing)
+
+
+def figures_of(target: Target) -> str:
+    """A digest of the listed errors and times, for a device whose calibration has no date."""
+    figures = [
+        (name, where, found.error, found.duration)
+        for name in sorted(target.operation_names)
+        for where, found in target[name].items()
+        if found is not None
+    ]
+    times = [(qubit.t1, qubit.t2) for qubit in target.qubit_properties or () if qubit]
+    return hashlib.sha256(repr((figures, times, target.dt)).encode()).hexdigest()
 
 
 def local_target(target: Target, qubits: Sequence[int]) -> Target:
