@@ -115,10 +115,12 @@ def methods_grid(plan: Mapping[str, Any]) -> Grid:
 
 
 def device_lines(plan: Mapping[str, Any]) -> list[str]:
-    """What a plan costs at IBM; nothing for other backends."""
+    """What a plan costs on a device; nothing for a simulator that is not a copy of one."""
     device = plan.get("device")
     if not device:
         return []
+    if device["qpu_seconds"] is None:
+        return [f"On the device this is {counted(device['jobs'], 'job')}."]
     cap = device["max_qpu_seconds"]
     return [
         ("On the device this is " if device["remote"] else "On the real device this would be ")

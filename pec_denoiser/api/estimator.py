@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import contextvars
-import itertools
+import os
+import secrets
 import threading
 import uuid
+import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -33,7 +35,7 @@ from pec_denoiser.model.device import Backend
 from pec_denoiser.model.observables import Observable, observables_on
 from pec_denoiser.model.source import read_steps
 from pec_denoiser.progress import tracked
-from pec_denoiser.tasks import using
+from pec_denoiser.tasks import after_fork, using
 
 _BUDGETS = ("shots", "tolerance", "precision")
 _ARRAYS = ("values", "stds", "biases", "gammas", "raw_values", "raw_stds")
@@ -62,7 +64,8 @@ class Estimator(BaseEstimatorV2):
 
     Args:
         backend: as for `mitigate`.
-        seed: repeats the whole sequence of jobs. Within it, no two runs share their shots.
+        seed: repeats the whole sequence of jobs. Within it, no two runs share their shots. A copy
+            goes on with the same sequence; without a seed it draws shots of its own.
         default_precision: the standard error to reach where neither a PUB nor `run` gives one.
             `shots` or `tolerance` may set the budget in its place; the default is 100,000 shots.
         directory: keep each run in a numbered folder there. With a seed, the same script then
@@ -92,10 +95,48 @@ class Estimator(BaseEstimatorV2):
         self._directory = None if directory is None else Path(directory).expanduser().absolute()
         self._confirm = confirm
         self._entropy = np.random.SeedSequence(checked.seed).entropy
-        self._jobs = itertools.count()
+        self._seeded, self._jobs, self._prefix = checked.seed is not None, 0, ""
         self._fitted: OrderedDict[Hashable, Denoiser] = OrderedDict()
+        self._start_worker()
+
+    def _start_worker(self) -> None:
         # One thread, so that jobs run in order and each fit starts from the same one every time.
         self._worker = ThreadPoolExecutor(1, thread_name_prefix="pec-denoiser")
+        self._lock = threading.Lock()
+        _estimators.add(self)
+
+    def _branch_off(self) -> None:
+        """Make a copy, or a forked twin, independent: in its thread, its shots and its folders."""
+        self._start_worker()
+        if not self._seeded:
+            self._entropy = np.random.SeedSequence().entropy
+            self._prefix = f"copy-{secrets.token_hex(4)}-"
+
+    def _state(self) -> dict[str, Any]:
+        with self._lock:
+            state = vars(self) | {"_fitted": self._fitted.copy(), "_options": dict(self._options)}
+        return {name: value for name, value in state.items() if name not in ("_worker", "_lock")}
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = self._state()
+        if (cluster := self._options.get("cluster")) is not None:
+            # A Dask client or cluster cannot be pickled, and its address does as well.
+            scheduler = getattr(cluster, "scheduler", None)
+            state["_options"]["cluster"] = getattr(scheduler, "address", cluster)
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self._branch_off()
+
+    def __copy__(self) -> Estimator:
+        """The copy has the same device and asks the same `confirm`."""
+        twin = type(self).__new__(type(self))
+        twin.__setstate__(self._state())
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Estimator:
+        return self.__copy__()
 
     @property
     def backend(self) -> Any:
@@ -114,14 +155,15 @@ class Estimator(BaseEstimatorV2):
         if isinstance(pubs, QuantumCircuit | EstimatorPub):
             raise InputError("Give a list of PUBs, as in run([(circuit, observables)]).")
         tasks = [self._checked(pub, precision) for pub in pubs]
-        number = next(self._jobs)
 
         def work(stop: threading.Event) -> PrimitiveResult[PubResult]:
             with using(self._options.get("cluster")):
                 results = [self._pub(task, (number, k), stop) for k, task in enumerate(tasks)]
             return PrimitiveResult(results, metadata={"version": 2})
 
-        return EstimatorJob(self._worker, work)
+        with self._lock:
+            number, self._jobs = self._jobs, self._jobs + 1
+            return EstimatorJob(self._worker, work)
 
     def _checked(self, given: Any, precision: float | None) -> _Task:
         try:
@@ -191,7 +233,7 @@ class Estimator(BaseEstimatorV2):
         problem = functions.checked_problem(circuit, observables, self._backend, seeded)
         schedule = Schedule(self._choice(problem))
         _go_on(stop)
-        name = "{:05d}-{:03d}-{:05d}".format(*place)
+        name = self._prefix + "{:05d}-{:03d}-{:05d}".format(*place)
         return functions.execute(
             schedule,
             confirm=self._confirm,
@@ -213,12 +255,22 @@ class Estimator(BaseEstimatorV2):
             return choose(replace(problem, options=known), compare=False)
         walls = table_of(self._fitted[alike]).walls if alike in self._fitted else []
         choice = choose(problem, compare=False, warm=walls[0].brickwall() if walls else None)
-        for key in (same, alike):
-            self._fitted[key] = choice.chosen.denoiser
-            self._fitted.move_to_end(key)
-        while len(self._fitted) > _REMEMBERED:
-            self._fitted.popitem(last=False)
+        with self._lock:
+            for key in (same, alike):
+                self._fitted[key] = choice.chosen.denoiser
+                self._fitted.move_to_end(key)
+            while len(self._fitted) > _REMEMBERED:
+                self._fitted.popitem(last=False)
         return choice
+
+
+_estimators: weakref.WeakSet[Estimator] = weakref.WeakSet()
+
+
+@after_fork
+def _part_from_the_parent() -> None:
+    for estimator in list(_estimators):
+        estimator._branch_off()
 
 
 class _Cancelled(JobError):
@@ -236,7 +288,33 @@ class EstimatorJob(BasePrimitiveJob):
     def __init__(self, worker: ThreadPoolExecutor, work: Callable[[threading.Event], Any]) -> None:
         super().__init__(str(uuid.uuid4()))
         self._stop, self._warned = threading.Event(), False
-        self._future = worker.submit(contextvars.copy_context().run, work, self._stop)
+        self._process = os.getpid()
+        self._answer = worker.submit(contextvars.copy_context().run, work, self._stop)
+
+    @property
+    def _future(self) -> Future[Any]:
+        if self._process != os.getpid() and not self._answer.done():
+            raise JobError(
+                "The job runs in the process that this one was forked from. Take its result "
+                "there, or before the fork."
+            )
+        return self._answer
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Waits for the job to end: a copy holds its outcome, and runs nothing again."""
+        wait([self._future])
+        error = self._future.exception()
+        found = self._future.result() if error is None else None
+        return {"id": self.job_id(), "result": found, "error": error}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__init__(state["id"])
+        self._stop, self._warned, self._process = threading.Event(), False, os.getpid()
+        self._answer = Future()
+        if state["error"] is None:
+            self._answer.set_result(state["result"])
+        else:
+            self._answer.set_exception(state["error"])
 
     def result(self) -> PrimitiveResult[PubResult]:
         """Wait for the values. Interrupting the wait cancels the job, so no more is spent."""

@@ -112,7 +112,8 @@ def mitigate(
         circuit: any circuit without classical control. Final measurements are ignored.
         observables: one or a list of `SparsePauliOp`, `Pauli`, dict, label such as "IZZ", or sum
             such as "0.5 X0 X1 - Z2".
-        backend: `depolarizing(p)`, an `AerSimulator` with its noise model, or an IBM backend.
+        backend: `depolarizing(p)`, an `AerSimulator` with its noise model, or any `BackendV2`.
+            One that is not a known simulator is a device, and takes the shots itself.
         shots: all shots to spend; 100,000 unless a tolerance is given.
         tolerance: instead of `shots`, the statistical error that no observable may exceed with
             probability `confidence`, by Hoeffding's bound.

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import io
+import pickle
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
@@ -17,8 +19,10 @@ from pec_denoiser.api.schedule import Schedule
 from pec_denoiser.denoiser.table import Denoiser
 from pec_denoiser.errors import InputError
 from pec_denoiser.estimation.histogram import Histogram
+from pec_denoiser.execution.batching import Batch, batches
 from pec_denoiser.execution.delivery import Delivery
 from pec_denoiser.execution.packing import Packing, pack, rep_delay_of
+from pec_denoiser.execution.provider import Limits
 from pec_denoiser.model.device import Backend
 
 
@@ -34,6 +38,38 @@ class Plan:
         self._schedule = schedule
         self._backend = backend
         self._delivery = delivery or Delivery()
+
+    def __copy__(self) -> Plan:
+        """Nothing in a plan changes, and its device is not a thing to be copied."""
+        twin = Plan.__new__(Plan)
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Plan:
+        return self.__copy__()
+
+    def __getstate__(self) -> bytes:
+        """A plan needs its device and its cluster no more. They hold connections and tokens."""
+        backend, live = self._backend, [self._schedule.problem.options.cluster]
+        state = dict(vars(self))
+        if backend is not None and backend.remote:
+            live.append(backend.source)
+            state |= {"_batches": self._batches, "_packing": self._packing}
+        left_out = {id(item) for item in live if item is not None}
+
+        class Packer(pickle.Pickler):
+            def persistent_id(self, value: Any) -> bool | None:
+                return id(value) in left_out or None
+
+        Packer(stream := io.BytesIO()).dump(state)
+        return stream.getvalue()
+
+    def __setstate__(self, state: bytes) -> None:
+        class Unpacker(pickle.Unpickler):
+            def persistent_load(self, _: Any) -> None:
+                return None
+
+        vars(self).update(Unpacker(io.BytesIO(state)).load())
 
     def __str__(self) -> str:
         return plan_text(self.to_dict())
@@ -95,16 +131,29 @@ class Plan:
 
     @property
     def jobs(self) -> int | None:
-        """How many jobs IBM would get. None unless the backend is IBM's, real or fake."""
+        """How many jobs the device would get. None for a simulator, but for IBM's fake devices."""
+        if self._batches is not None:
+            return len(self._batches)
         return None if self._packing is None else len(self._packing.chunks)
 
     @property
     def qpu_seconds(self) -> int | None:
-        """The QPU time of those jobs, estimated by IBM's formula."""
+        """The QPU time of those jobs, estimated by IBM's formula. None for other providers."""
         return None if self._packing is None else self._packing.seconds
 
     @cached_property
+    def _batches(self) -> list[Batch] | None:
+        """The jobs of a device that is not IBM's."""
+        backend = self._backend
+        if backend is None or backend.ibm or not backend.remote:
+            return None
+        settings = self._schedule.recipe.experiment.settings
+        return batches([setting.shots for setting in settings], Limits.of(backend.source))
+
+    @cached_property
     def _packing(self) -> Packing | None:
+        if self._batches is not None:
+            return None
         schedule, device = self._schedule, self._schedule.problem.compiled.device
         if not device.remote and (device.calibrated is None or device.timing is None):
             return None
@@ -120,6 +169,8 @@ class Plan:
     @property
     def warnings(self) -> tuple[str, ...]:
         found, cap = self._schedule.recipe.warnings, self._delivery.max_qpu_seconds
+        if self._batches is not None:
+            return (*found, *self._delivery.unheeded(self._schedule.problem.compiled.device.name))
         if cap is not None and (self.qpu_seconds or 0) > cap:
             found += (
                 f"About {self.qpu_seconds:,} s of QPU time is over max_qpu_seconds = {cap:g}, so "
@@ -173,7 +224,7 @@ class Plan:
             "backend": device.name,
             "qubits": list(device.qubits),
             "device": None
-            if self._packing is None
+            if self.jobs is None
             else {
                 "remote": device.remote,
                 "calibrated": device.calibrated,
@@ -214,5 +265,10 @@ def schedule_of(plan: Plan) -> Schedule:
 
 
 def packing_of(plan: Plan) -> Packing | None:
-    """A plan's jobs, for use inside the package."""
+    """A plan's jobs at IBM, for use inside the package."""
     return plan._packing
+
+
+def batches_of(plan: Plan) -> list[Batch] | None:
+    """A plan's jobs on any other device, for use inside the package."""
+    return plan._batches

@@ -16,7 +16,7 @@ import numpy as np
 from pydantic import BaseModel
 from qiskit import QuantumCircuit
 
-from pec_denoiser.api.planning import Plan, packing_of, schedule_of
+from pec_denoiser.api.planning import Plan, batches_of, packing_of, schedule_of
 from pec_denoiser.api.proposal import Proposal
 from pec_denoiser.api.recipe import Recipe
 from pec_denoiser.api.request import Request, plain_options, signature
@@ -26,12 +26,17 @@ from pec_denoiser.errors import InputError
 from pec_denoiser.estimation.histogram import Histogram
 from pec_denoiser.execution import snapshots
 from pec_denoiser.execution.delivery import Delivery
+from pec_denoiser.execution.device_jobs import NEEDS_BACKEND, jobs_in, store_circuits
 from pec_denoiser.execution.directory import MANIFEST, RunDirectory
 from pec_denoiser.execution.ledger import notes_in, store_packing
+from pec_denoiser.execution.provider import calibration_digest
 from pec_denoiser.files import write_atomically
 from pec_denoiser.model.device import Backend
 from pec_denoiser.model.observables import Observable, observables_on
 from pec_denoiser.model.paulis import PauliSum
+from pec_denoiser.progress import tracked
+from pec_denoiser.sampling.experiment import Experiment
+from pec_denoiser.sampling.program import Program
 
 _LIBRARIES = ("pec-denoiser", "qiskit", "qiskit-aer", "qiskit-ibm-runtime", "numpy", "scipy")
 
@@ -57,12 +62,14 @@ class Record:
 
     Attributes:
         request: the job as its caller gave it, where there is a caller.
+        backend: the backend as its user gave it, where one was given.
     """
 
     def __init__(self, directory: RunDirectory, request: Request | None = None) -> None:
         directory.require_run()
         self.directory = directory
         self.request = request
+        self.backend = None if request is None else request.backend
         self._proposal: Proposal | None = None
         with directory.reading(MANIFEST):
             self.manifest = Manifest(**directory.read(MANIFEST))
@@ -90,7 +97,12 @@ class Record:
         directory.write("plan.json", plan.to_dict(), indent=1)
         directory.write("recipe.json", schedule.recipe.to_json())
         directory.write_circuits("example.qpy.gz", _example(schedule))
-        if schedule.problem.compiled.device.remote and (packing := packing_of(plan)):
+        device = schedule.problem.compiled.device
+        kept = snapshots.keep(backend, device, directory)
+        if backend is not None and batches_of(plan) is not None:
+            kept["published"] = calibration_digest(backend.source, device.qubits)
+            store_settings(directory, schedule.program, schedule.recipe.experiment, 0)
+        elif device.remote and (packing := packing_of(plan)):
             store_packing(directory, packing, 0)
         options, unstored = plain_options(schedule.problem.options)
         observables = observables_on(request.circuit, request.observables) if request else []
@@ -101,7 +113,7 @@ class Record:
             | {"python": platform.python_version()},
             identity=identity,
             signature=signature(schedule.program),
-            backend=snapshots.keep(backend, schedule.problem.compiled.device, directory),
+            backend=kept,
             observables=[(label, o.width, o.to_dict()) for label, o in observables],
             options=options,
             unstored_options=unstored,
@@ -114,7 +126,12 @@ class Record:
 
     @property
     def remote(self) -> bool:
-        return self.manifest.backend["kind"] == "ibm"
+        return self.manifest.backend["kind"] in ("ibm", "device")
+
+    @property
+    def on_device(self) -> bool:
+        """Whether the run is on a device other than IBM's, whose backend no file can hold."""
+        return self.manifest.backend["kind"] == "device"
 
     @property
     def delivery(self) -> Delivery:
@@ -131,7 +148,8 @@ class Record:
     def recipe(self) -> Recipe:
         """The recipe, with the warnings that came up while its shots were taken."""
         planned = self.planned
-        return replace(planned, warnings=(*planned.warnings, *notes_in(self.directory)))
+        notes = [*notes_in(self.directory), *(job.note for job in jobs_in(self.directory))]
+        return replace(planned, warnings=(*planned.warnings, *dict.fromkeys(filter(None, notes))))
 
     @property
     def planned(self) -> Recipe:
@@ -205,6 +223,13 @@ class Record:
     def adopt(self, proposal: Proposal) -> Proposal:
         """Refuse circuits or noise other than those that the stored shots were taken with."""
         if not np.allclose(signature(proposal.program), self.manifest.signature, 0, 1e-8):
+            if self.on_device:
+                raise InputError(
+                    f"The device's calibration or learned noise is not what the run in "
+                    f"{self.directory} was fitted to, so its circuits cannot be compiled again. "
+                    "Run(directory, backend).collect() still finishes it. For more shots or "
+                    "further observables, start a new run in another directory."
+                )
             made = ", ".join(f"{name} {self.versions[name]}" for name in _LIBRARIES[:4])
             raise InputError(
                 f"{self.directory} holds a different job: the noise, or the circuit as compiled, "
@@ -218,11 +243,16 @@ class Record:
     def source(self) -> Request:
         """The job on the backend as it was at the fit."""
         given, manifest = self.request, self.manifest
-        if given is not None and not self.remote:
+        if given is not None and (self.on_device or not self.remote):
             return given
-        backend = snapshots.restore(
-            manifest.backend, self.directory, given.backend if given else None
-        )
+        if self.on_device and self.backend is None:
+            raise InputError(
+                f"This needs the device's backend object, which {self.directory} cannot hold. "
+                + NEEDS_BACKEND
+            )
+        backend = self.backend
+        if backend is None or (self.remote and not self.on_device):
+            backend = snapshots.restore(manifest.backend, self.directory, backend)
         if given is not None and backend is not None:
             return Request(given.circuit, given.observables, backend, given.options, given.delivery)
         options = dict(manifest.options)
@@ -249,6 +279,18 @@ class Record:
     def proposal(self) -> Proposal:
         """The stored denoiser on the compiled circuit. Nothing is fitted."""
         return self._proposal or self.adopt(Proposal(self.source.problem, self.denoiser))
+
+
+def store_settings(
+    directory: RunDirectory, program: Program, experiment: Experiment, first: int
+) -> None:
+    """Keep the circuits from setting `first` on, to be sent whatever the device publishes then."""
+    settings = experiment.settings[first:]
+    circuits = [
+        program.circuit(experiment, setting, physical=True)
+        for setting in tracked(settings, "Writing circuits", len(settings))
+    ]
+    store_circuits(directory, circuits, first)
 
 
 def _example(schedule: Schedule) -> list[QuantumCircuit]:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import os
+import pickle
 import secrets
 import time
 import warnings
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
 from pathlib import Path
@@ -17,8 +19,9 @@ from qiskit import QuantumCircuit
 from pec_denoiser.api.at_ibm import AtIbm, clear_with_ibm
 from pec_denoiser.api.choice import choose
 from pec_denoiser.api.further import recipe_for
+from pec_denoiser.api.on_device import OnDevice
 from pec_denoiser.api.options import Options
-from pec_denoiser.api.planning import Plan, packing_of
+from pec_denoiser.api.planning import Plan, batches_of, packing_of
 from pec_denoiser.api.recipe import Recipe
 from pec_denoiser.api.record import Record
 from pec_denoiser.api.request import Request, digest, identity_of
@@ -27,8 +30,8 @@ from pec_denoiser.api.schedule import Schedule
 from pec_denoiser.api.workers import OnAer
 from pec_denoiser.denoiser.table import Denoiser
 from pec_denoiser.errors import InputError, MitigationWarning
-from pec_denoiser.execution.delivery import Confirm, Delivery
-from pec_denoiser.execution.directory import MANIFEST, RunDirectory
+from pec_denoiser.execution.delivery import Confirm, Delivery, confirm_batches
+from pec_denoiser.execution.directory import MANIFEST, Busy, RunDirectory
 from pec_denoiser.model.device import Backend
 from pec_denoiser.sampling.design import with_shots
 from pec_denoiser.tasks import using
@@ -40,16 +43,51 @@ class Run:
     """A run directory. `submit` makes one, and `Run(directory)` opens it in any process.
 
     `confirm` is as for `submit` wherever it appears.
+
+    Args:
+        backend: the run's own, where the directory cannot hold it: a device that is not IBM's, an
+            `AerSimulator`, or learned noise. A finished run is read without it.
     """
 
-    def __init__(self, directory: Place) -> None:
-        self._open(Record(RunDirectory(directory)), None)
+    def __init__(self, directory: Place, backend: Any = None) -> None:
+        record, given = Record(RunDirectory(directory)), None
+        if backend is not None:
+            given, name = Backend.of(backend), record.manifest.backend["name"]
+            if given.name != name or given.remote != record.remote:
+                raise InputError(
+                    f"The run in {record.directory} is on {name}, and the backend given is another "
+                    f"({given.name}). Give the one that the run was started with."
+                )
+        self._open(record, given)
 
     def _open(self, record: Record, backend: Backend | None) -> Run:
-        self._record = record
+        self._record, record.backend = record, backend
         source = None if backend is None else backend.source
-        self._worker = AtIbm(record, source) if record.remote else OnAer(record)
+        self._worker: OnDevice | AtIbm | OnAer
+        if record.on_device:
+            self._worker = OnDevice(record, source)
+        else:
+            self._worker = AtIbm(record, source) if record.remote else OnAer(record)
         return self
+
+    def __copy__(self) -> Run:
+        """A copy is the same run: it has the same directory and the same device."""
+        return Run.__new__(Run)._open(self._record, self._record.backend)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Run:
+        return self.__copy__()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The directory, and the job if it can be pickled; never IBM's backend with its token."""
+        record, job = self._record, None
+        if record.on_device or not record.remote:
+            with suppress(Exception):
+                job = pickle.dumps((record.request, record.backend))
+        return {"directory": self.directory, "job": job}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        request, backend = pickle.loads(state["job"]) if state["job"] else (None, None)
+        self._open(Record(RunDirectory(state["directory"]), request), backend)
 
     def __repr__(self) -> str:
         return f"Run({str(self._record.directory)!r})"
@@ -82,7 +120,7 @@ class Run:
         """Get the counts that are still missing, and return the result.
 
         Args:
-            wait: wait for IBM's jobs, or simulate what an interrupted run left out.
+            wait: wait for a device's jobs, or simulate what an interrupted run left out.
             confirm: allows chunks that failed, were cancelled or were never sent to be sent.
 
         Raises:
@@ -92,10 +130,16 @@ class Run:
         # A finished run can be read where it cannot be written, as in an archive.
         if directory.has("result.json") and not os.access(directory.path, os.W_OK):
             return self._estimated(self._record.recipe)
-        with directory.locked():
-            self._worker.finish(confirm, wait=wait)
-            result = self._estimated(self._record.recipe)
-            directory.write("result.json", result.to_dict(), indent=1)
+        try:
+            with directory.locked():
+                self._worker.finish(confirm, wait=wait)
+                result = self._estimated(self._record.recipe)
+                directory.write("result.json", result.to_dict(), indent=1)
+        except Busy:
+            recipe = self._record.recipe
+            if directory.shots_done(recipe.experiment).sum() < recipe.experiment.shots:
+                raise
+            return self._estimated(recipe)
         return result
 
     def cancel(self) -> None:
@@ -160,7 +204,10 @@ def submit(
     Raises:
         InputError: also for a directory that holds another job, or that another process is using.
     """
-    return start(Request.read(circuit, observables, backend, options), directory, confirm)
+    run = start(Request.read(circuit, observables, backend, options), directory, confirm)
+    if isinstance(run._worker, OnDevice):
+        run._worker.caution()
+    return run
 
 
 def start(
@@ -221,7 +268,12 @@ class _Opening:
         job_text: str | None,
         send_missing: bool,
     ) -> Run:
-        directory, plan = self.directory, None
+        directory, plan, backend = self.directory, None, self.backend
+        if backend is not None and backend.remote and not backend.ibm:
+            unheeded = self.delivery.unheeded(backend.name)
+            if self.delivery.max_qpu_seconds is not None:
+                raise InputError(unheeded[0])
+            warn(unheeded)
         if not directory.has(MANIFEST):
             # Nothing is written until the run is confirmed, so a refused job can be changed.
             directory.require_room()
@@ -234,10 +286,18 @@ class _Opening:
                 run = Run.__new__(Run)._open(record, self.backend)
                 if not self.named:
                     warn([f"The run is kept in {directory}. If this stops, collect it from there."])
-                run._worker.send(True)
+                if isinstance(run._worker, OnDevice):
+                    run._worker.send(confirm, confirmed=True)
+                else:
+                    run._worker.send(True)
                 return run
             record = Record(directory, request)
             record.require_same(self.identity)
+            if backend is not None and backend.remote != record.remote:
+                raise InputError(
+                    f"{directory} holds a different job: of its backend and the one given, one is "
+                    "a device and the other a simulator. Give another directory."
+                )
             # A device's noise may change under a run. Any other change makes it another job.
             if not record.remote or (request and record.manifest.backend.get("learned")):
                 record.adopt(record.proposal() if request else scheduled().proposal)
@@ -252,7 +312,9 @@ class _Opening:
         plan, backend = Plan(schedule, self.backend, self.delivery), self.backend
         warn(schedule.recipe.warnings)
         device = schedule.problem.compiled.device
-        if device.remote and (packing := packing_of(plan)) and packing.chunks:
+        if jobs := batches_of(plan):
+            confirm_batches(jobs, device.name, confirm)
+        elif device.remote and (packing := packing_of(plan)) and packing.chunks:
             assert backend is not None
             clear_with_ibm(backend, packing, device.qubits, self.delivery, confirm)
         return plan

@@ -144,7 +144,7 @@ def _resumable(directory: Path) -> Iterator[None]:
     except KeyboardInterrupt:
         if (directory / MANIFEST).is_file():
             stderr().print(
-                "Interrupted. No shot is lost, and jobs at IBM go on. Resume with: "
+                "Interrupted. No shot is lost, and jobs on a device go on. Resume with: "
                 f"pec-denoiser collect {shlex.quote(str(directory))}"
             )
         else:

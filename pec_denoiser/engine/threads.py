@@ -12,6 +12,8 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
+from pec_denoiser.tasks import after_fork
+
 # Multiply-adds below which waking a thread costs more than it saves.
 _WORTH_A_THREAD = 4_000_000
 
@@ -26,9 +28,11 @@ def thread_count() -> int:
 
 
 @functools.cache
-def _pool(_process: int) -> ThreadPoolExecutor:
-    """One pool per process, because a forked child inherits none of its parent's threads."""
+def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="pec-denoiser-engine")
+
+
+after_fork(_pool.cache_clear)
 
 
 def share(
@@ -57,7 +61,7 @@ def share(
     helpers = []
     with contextlib.suppress(RuntimeError):  # No thread can start while Python shuts down.
         for _ in range(threads - 1):
-            helpers.append(_pool(os.getpid()).submit(drain))
+            helpers.append(_pool().submit(drain))
     try:
         drain()
     finally:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pec_denoiser.errors import InputError
+from pec_denoiser.execution.batching import Batch
 from pec_denoiser.execution.packing import Chunk
 
 #: True, or a function that is shown the cost in words and answers whether to go ahead.
@@ -37,6 +38,18 @@ class Delivery(NamedTuple):
             )
         return cls(mode and mode.strip().lower(), None if cap is None else float(cap)), rest
 
+    def unheeded(self, name: str) -> list[str]:
+        """What a device that is not IBM's cannot honour, as warnings. The cap comes first."""
+        found = []
+        if self.max_qpu_seconds is not None:
+            found.append(
+                f"{name} does not tell its QPU time, so max_qpu_seconds cannot be kept and nothing "
+                "is sent with it. Leave it out, and cap the cost with shots or max_shots."
+            )
+        if self.mode == "batch":
+            found.append(f'mode="batch" is for IBM alone. {name} gets plain jobs.')
+        return found
+
 
 def duration(seconds: float) -> str:
     if seconds < 120:
@@ -63,6 +76,28 @@ def authorise(
             f"{bill}.{before} is over max_qpu_seconds = {cap:g}, so they were not sent. Ask for "
             "fewer shots, or raise the cap."
         )
+    _ask(bill, confirm)
+
+
+def confirm_batches(
+    batches: Sequence[Batch], name: str, confirm: Confirm, *, doubtful: int = 0
+) -> None:
+    """Return only if sending `batches` is confirmed. Providers charge by shot, circuit or job.
+
+    Args:
+        doubtful: shots that were sent before, and whose counts cannot be had.
+    """
+    shots, rows = sum(b.total for b in batches), sum(len(b.rows) for b in batches)
+    bill = (
+        f"{shots:,} shots on {name} take {len(batches):,} job{'s' * (len(batches) != 1)} with "
+        f"{rows:,} circuit{'s' * (rows != 1)} in all"
+    )
+    if doubtful:
+        bill += f" ({doubtful:,} shots were sent before without an answer, and may be charged too)"
+    _ask(bill, confirm)
+
+
+def _ask(bill: str, confirm: Confirm) -> None:
     if confirm is None:
         raise InputError(
             f"{bill}, and nothing goes to a real device unconfirmed. To send them, add --yes, or "

@@ -36,12 +36,15 @@ class Unfinished(InputError):
     """A run has no result yet. What it has is kept, and the message says how to go on."""
 
 
+class Busy(InputError):
+    """Another process or thread holds a run's lock."""
+
+
 class RunDirectory:
     """Reads and writes one run's files. Every write replaces a whole file at once."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser().absolute()
-        self._lock = FileLock(self.path / _LOCK)
 
     def __str__(self) -> str:
         inside = self.path.is_relative_to(Path.cwd())
@@ -65,7 +68,7 @@ class RunDirectory:
         if not existing.is_dir() or not os.access(existing, os.W_OK):
             raise InputError(f"Cannot write to {self}. Give a directory that you may write to.")
         names = {item.name for item in self.path.glob("[!.]*")} - {_LOCK}
-        if names and (_STARTING not in names or names & {"counts", "jobs.json"}):
+        if names and (_STARTING not in names or names & {"counts", "jobs", "jobs.json"}):
             raise InputError(
                 f"{self} is not empty and has no {MANIFEST}. Give a new or empty directory, so "
                 "that nothing is overwritten."
@@ -85,11 +88,12 @@ class RunDirectory:
         """Be the only process that works on the run. The lock ends with the process."""
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            self._lock.acquire(timeout=0.5)
+            lock = FileLock(self.path / _LOCK)
+            lock.acquire(timeout=0.5)
         except Timeout:
-            raise InputError(
-                f"Another process is working on {self}. Wait for it or stop it; `status` and "
-                "`cancel` work meanwhile."
+            raise Busy(
+                f"Another process is working on {self}, or another thread. Wait for it or stop "
+                "it; `status` and `cancel` work meanwhile."
             ) from None
         except OSError as error:
             raise InputError(
@@ -98,7 +102,7 @@ class RunDirectory:
         try:
             yield
         finally:
-            self._lock.release()
+            lock.release()
 
     @property
     def busy(self) -> bool:
@@ -228,7 +232,7 @@ class RunDirectory:
                 )
             open_.setdefault(index, []).append(histogram)
             if not left[index]:
-                yield index, _merged(open_.pop(index))
+                yield index, merged(open_.pop(index))
         if left.any():
             raise Unfinished(
                 f"The run in {self} lacks {left.sum():,} of its {experiment.shots:,} shots, and "
@@ -240,7 +244,8 @@ def _format(name: str) -> str:
     return "pec-denoiser " + name.partition("/")[0].removesuffix(".json")
 
 
-def _merged(pieces: list[Histogram]) -> Histogram:
+def merged(pieces: list[Histogram]) -> Histogram:
+    """The counts of one circuit, added up."""
     if len(pieces) == 1:
         return pieces[0]
     bits, where = np.unique(np.concatenate([p.bits for p in pieces]), axis=0, return_inverse=True)
