@@ -126,8 +126,8 @@ def _simulate(
 
 def _runnable(circuit: QuantumCircuit, known: set[str], faulty_resets: bool) -> QuantumCircuit:
     """A copy in which every gate that is not `known` to Aer is a fresh unitary."""
-    circuit = circuit.copy()
-    for index, item in enumerate(circuit.data):
+    copy = circuit.copy_empty_like()
+    for item in circuit.data:
         operation = item.operation
         if isinstance(operation, Gate) and item.name not in known:
             # Aer finds an error by the label first, so the gate keeps its noise.
@@ -138,10 +138,8 @@ def _runnable(circuit: QuantumCircuit, known: set[str], faulty_resets: bool) -> 
         elif item.is_control_flow():
             bodies = [_runnable(body, known, faulty_resets) for body in operation.blocks]
             operation = operation.replace_blocks(bodies)
-        else:
-            continue
-        circuit.data[index] = item.replace(operation=operation)
-    return circuit
+        copy._append(operation, item.qubits, item.clbits)
+    return copy
 
 
 def shared_state(compiled: Compiled) -> np.ndarray:
