@@ -25,6 +25,7 @@ from qiskit.providers import JobError, JobStatus
 from pec_denoiser.api import functions
 from pec_denoiser.api.choice import Choice, choose
 from pec_denoiser.api.options import Options
+from pec_denoiser.api.pickling import packed, reconnection, unpacked
 from pec_denoiser.api.problem import Problem
 from pec_denoiser.api.results import Result
 from pec_denoiser.api.schedule import Schedule
@@ -117,22 +118,23 @@ class Estimator(BaseEstimatorV2):
             state = vars(self) | {"_fitted": self._fitted.copy(), "_options": dict(self._options)}
         return {name: value for name, value in state.items() if name not in ("_worker", "_lock")}
 
-    def __getstate__(self) -> dict[str, Any]:
-        state = self._state()
+    def __getstate__(self) -> bytes:
+        state, source = self._state(), self._backend.source
         if (cluster := self._options.get("cluster")) is not None:
             # A Dask client or cluster cannot be pickled, and its address does as well.
             scheduler = getattr(cluster, "scheduler", None)
             state["_options"]["cluster"] = getattr(scheduler, "address", cluster)
-        return state
+        return packed(state, [(source, reconnection(source))] if self._backend.ibm else [])
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
+    def __setstate__(self, state: bytes) -> None:
+        self.__dict__.update(unpacked(state))
         self._branch_off()
 
     def __copy__(self) -> Estimator:
         """The copy has the same device and asks the same `confirm`."""
         twin = type(self).__new__(type(self))
-        twin.__setstate__(self._state())
+        twin.__dict__.update(self._state())
+        twin._branch_off()
         return twin
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Estimator:
@@ -232,6 +234,10 @@ class Estimator(BaseEstimatorV2):
         seeded = options | {"seed": int(words[0]) >> 11}
         problem = functions.checked_problem(circuit, observables, self._backend, seeded)
         schedule = Schedule(self._choice(problem))
+        if problem.options.denoiser is None:
+            # A fit that is reused did heed the options, when it was made.
+            kept = (text for text in schedule.recipe.warnings if "denoiser was given" not in text)
+            schedule.recipe = replace(schedule.recipe, warnings=tuple(kept))
         _go_on(stop)
         name = self._prefix + "{:05d}-{:03d}-{:05d}".format(*place)
         return functions.execute(

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import io
-import pickle
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
@@ -13,6 +11,7 @@ from qiskit import QuantumCircuit
 
 from pec_denoiser.api.display import plan_html, plan_text
 from pec_denoiser.api.gatewise import gatewise_forecast
+from pec_denoiser.api.pickling import packed, unpacked
 from pec_denoiser.api.proposal import Forecast
 from pec_denoiser.api.results import Result
 from pec_denoiser.api.schedule import Schedule
@@ -55,21 +54,10 @@ class Plan:
         if backend is not None and backend.remote:
             live.append(backend.source)
             state |= {"_batches": self._batches, "_packing": self._packing}
-        left_out = {id(item) for item in live if item is not None}
-
-        class Packer(pickle.Pickler):
-            def persistent_id(self, value: Any) -> bool | None:
-                return id(value) in left_out or None
-
-        Packer(stream := io.BytesIO()).dump(state)
-        return stream.getvalue()
+        return packed(state, [(item, None) for item in live])
 
     def __setstate__(self, state: bytes) -> None:
-        class Unpacker(pickle.Unpickler):
-            def persistent_load(self, _: Any) -> None:
-                return None
-
-        vars(self).update(Unpacker(io.BytesIO(state)).load())
+        self.__dict__.update(unpacked(state))
 
     def __str__(self) -> str:
         return plan_text(self.to_dict())

@@ -179,6 +179,7 @@ def test_sampled_fits_are_reused_and_start_from_the_last(monkeypatch):
     (found,) = estimator.run([pub]).result()
     # The last set differs only in a gate that prepares the input state.
     assert warm_starts == [False, True]
+    assert not any("no effect" in text for text in found.metadata["warnings"])
     assert_close(found, StatevectorEstimator().run([pub]).result()[0].data.evs)
 
 

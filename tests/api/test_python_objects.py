@@ -19,6 +19,7 @@ import pec_denoiser as pec
 from pec_denoiser import Estimator, InputError, analysis, depolarizing, mitigate, plan, submit
 from pec_denoiser.execution.accounts import named_backend
 from pec_denoiser.execution.directory import Busy, Unfinished
+from tests.execution.client import TOKEN
 from tests.execution.conftest import standin  # noqa: F401
 
 pytestmark = pytest.mark.filterwarnings("ignore::pec_denoiser.MitigationWarning")
@@ -97,6 +98,9 @@ def test_objects_of_a_run_at_ibm(standin):  # noqa: F811
     assert pickled(run).collect().shots == copy.deepcopy(run).collect().shots == 200
     planned = plan(pair(), "Z0", backend, **job)
     assert pickled(planned).to_dict() == copy.deepcopy(planned).to_dict() == planned.to_dict()
+    estimator = Estimator(backend, confirm=True, **job)
+    assert values(pickled(estimator))[0] > 0.3
+    assert not any(TOKEN.encode() in pickle.dumps(item) for item in (run, planned, estimator))
 
 
 @every_way
