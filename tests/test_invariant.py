@@ -11,6 +11,7 @@ from itertools import product
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit
+from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import DensityMatrix, Kraus, Operator, SuperOp
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, thermal_relaxation_error
@@ -33,6 +34,7 @@ from pec_denoiser.sampling.program import Program
 from tests.support import NOISE_KINDS, limit_values, noisy_simulator, with_random_input
 
 PROJECTORS = [Operator(np.diag([1, 0])), Operator(np.diag([0, 1]))]
+ODD_BASES = {"iswap": ["iswap", "rx", "ry"], "ions": ["rxx", "r"]}
 
 
 class ExactSimulator:
@@ -126,6 +128,9 @@ def backend_and_simulator(kind):
         return backend, ExactSimulator(backend.options.noise_model)
     if kind == "paper":
         return depolarizing(0.05), ExactSimulator(depolarizing(0.05).noise_model)
+    if kind in ODD_BASES:
+        backend = GenericBackendV2(3, ODD_BASES[kind], control_flow=True, seed=1)
+        return backend, ExactSimulator(NoiseModel.from_backend(backend), backend.target)
     backend = FakeFractionalBackend() if kind == "fractional" else FakeManilaV2()
     if kind == "from_backend":
         model = NoiseModel.from_backend(backend)
@@ -135,6 +140,7 @@ def backend_and_simulator(kind):
 
 
 CASES = [(kind, Ansatz()) for kind in (*NOISE_KINDS, "paper", "fractional", "from_backend")]
+CASES += [(kind, Ansatz()) for kind in ODD_BASES]
 CASES += [("device", Ansatz(*parts)) for parts in product((True, False), repeat=2)]
 
 

@@ -107,7 +107,7 @@ class Backend:
                 f"The backend is a {type(backend).__name__}. Pass depolarizing(p), an "
                 "AerSimulator, an Aer NoiseModel, or a Qiskit BackendV2, fake or real."
             )
-        self.source = backend
+        self.source: Any = backend
         self.name: str = repr(backend) if isinstance(backend, Depolarizing) else backend.name
         #: The device's description, or None for a simulator that couples every pair of qubits.
         self.target: Target | None = None
@@ -178,17 +178,34 @@ class Backend:
         # Where there is a fixed entangler, only RZZ is used beside it, and only on its couplers.
         names = [name for name in self.entanglers if name not in VARIABLE_ENTANGLERS]
         names = names or self.entanglers[:1]
-        listed: dict[frozenset[int], list[float | None]]
-        listed = {frozenset(pair): [] for name in names for pair in self.target[name]}
-        for name in {*names, "rzz"}.intersection(self.entanglers):
-            for pair in self.target[name]:
-                listed.get(frozenset(pair), []).append(self._error(name, pair))
-        known = {pair: [e for e in found if e is not None] for pair, found in listed.items()}
-        # On a device that lists its errors, a coupler without one is unknown and not perfect.
-        blank = DEAD if self.remote and any(known.values()) else 0.0
-        errors = {pair: max(found, default=blank) for pair, found in known.items()}
-        alive = self.qubit_errors.keys()
-        return {pair: error for pair, error in errors.items() if error < DEAD and pair <= alive}
+        errors: dict[frozenset[int], float] = {}
+        for name in names:
+            for pair, error in self._working_gates[name].items():
+                errors[frozenset(pair)] = max(error, errors.get(frozenset(pair), 0.0))
+        for pair, error in self._working_gates.get("rzz", {}).items():
+            if frozenset(pair) in errors:
+                errors[frozenset(pair)] = max(error, errors[frozenset(pair)])
+        return {pair: error for pair, error in errors.items() if pair <= self.qubit_errors.keys()}
+
+    @cached_property
+    def _working_gates(self) -> dict[str, dict[tuple[int, ...], float]]:
+        """For each two-qubit gate, the ordered pairs on which it works, with its error there."""
+        assert self.target is not None
+        listed = {
+            name: {pair: self._error(name, pair) for pair in self.target[name]}
+            for name in gate_names(self.target, 2)
+        }
+        # On a device that lists its errors, a gate without one is unknown and not perfect.
+        lists = any(error is not None for n in self.entanglers for error in listed[n].values())
+        blank = DEAD if self.remote and lists else 0.0
+        return {
+            name: {p: e or 0.0 for p, e in errors.items() if (blank if e is None else e) < DEAD}
+            for name, errors in listed.items()
+        }
+
+    def works(self, name: str, pair: tuple[int, ...]) -> bool:
+        """Whether a two-qubit gate of the target can be used on `pair`, in that order."""
+        return frozenset(pair) in self.coupler_errors and pair in self._working_gates.get(name, ())
 
     def _error(self, name: str, qubits: tuple[int, ...]) -> float | None:
         assert self.target is not None
@@ -233,7 +250,7 @@ class Backend:
             qubits=qubits,
             size=self.target.num_qubits if self.target else max(qubits) + 1,
             noise=noise,
-            gates=self._gates(noise, target),
+            gates=self._gates(noise, target, qubits),
             timing=timing_of(target) if target else None,
             control_flow="if_else" in offered,
             reset=mid_circuit("reset_2", Reset()) if "reset" in offered else None,
@@ -262,7 +279,7 @@ class Backend:
             )
         return missing
 
-    def _gates(self, noise: Noise, target: Target | None) -> Gates:
+    def _gates(self, noise: Noise, target: Target | None, qubits: tuple[int, ...]) -> Gates:
         model = noise.model
         from_model = target is None or self.wired
         if isinstance(self.source, Depolarizing) or (from_model and model.is_ideal()):
@@ -283,7 +300,10 @@ class Backend:
             )
         assert self.target is not None
         names = [*gate_names(self.target, 1), *gate_names(self.target, 2)]
-        directions = {name: frozenset(target.get(name, ())) for name in names}
+        directions = {
+            name: frozenset((a, b) for a, b in target.get(name, ()) if (qubits[a], qubits[b]) in at)
+            for name, at in self._working_gates.items()
+        }
         return choose_gates(
             names, names, directions, on_device=True, entangling=target.num_qubits > 1
         )

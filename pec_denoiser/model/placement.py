@@ -13,7 +13,7 @@ from qiskit.transpiler import CouplingMap, PassManager
 from qiskit.transpiler.passes import SabreLayout, SabreSwap
 
 from pec_denoiser.errors import InputError
-from pec_denoiser.model.device import Backend
+from pec_denoiser.model.device import DEAD, Backend
 from pec_denoiser.model.gates import no_entangler
 from pec_denoiser.model.steps import Step, barrier, is_pair_gate, to_circuit
 
@@ -42,9 +42,10 @@ def is_transpiled(
     target = backend.target
     if target is None or circuit.num_qubits != target.num_qubits:
         return False
+    if backend.wired and (circuit.layout is None or any(_fault(s, backend) for s in steps)):
+        # Aer takes more than its noise model's gates, and would leave the others ideal.
+        return False
     if circuit.layout is None:
-        if backend.wired:
-            return False  # Its basis may hold gates that the noise model leaves ideal.
         return layout is None and not any(_fault(step, backend) for step in steps)
     if layout is not None:
         raise InputError("The circuit is transpiled and has its layout. Leave the option out.")
@@ -63,7 +64,7 @@ def _fault(step: Step, backend: Backend) -> str | None:
         return "is not an instruction of"
     if step.name == "rzz" and not 0 <= step.operation.params[0] <= pi / 2:
         return "has an angle outside [0, π/2], the range of"
-    dead_coupler = is_pair_gate(step) and frozenset(step.qubits) not in backend.coupler_errors
+    dead_coupler = is_pair_gate(step) and not backend.works(step.name, step.qubits)
     if dead_coupler or not backend.qubit_errors.keys() >= set(step.qubits):
         return "uses a dead coupler or qubit of"
     return None
@@ -243,6 +244,11 @@ def _best_with_room(
 def _connected_patch(width: int, backend: Backend) -> list[int]:
     """Any `width` connected qubits, grown along the best couplers."""
     near, errors = _neighbours(backend), backend.coupler_errors
+    if not errors:
+        raise InputError(
+            f"{backend.name} has no working couplers: its calibration data gives each as faulty, "
+            f"or with an error of {DEAD} or more. Use another device."
+        )
     for seed in sorted(errors, key=errors.__getitem__):
         patch = sorted(seed)
         while len(patch) < width:
@@ -253,6 +259,6 @@ def _connected_patch(width: int, backend: Backend) -> list[int]:
         else:
             return patch
     raise InputError(
-        f"{backend.name} has no {width} qubits connected by working couplers. "
-        "Use a larger device or a narrower circuit."
+        f"{backend.name} has no {width} qubits connected by working couplers, which are those with "
+        f"an error below {DEAD}. Use a larger device or a narrower circuit."
     )

@@ -34,6 +34,7 @@ def explicit_target(backend: BackendV2) -> Target:
     if is_wired_simulator(backend):
         size = couplers.size()  # Aer gives as many qubits as fit in memory, whatever its couplers.
     pairs = list(permutations(range(size), 2) if couplers is None else couplers.get_edges())
+    everywhere: dict[int, Sequence[tuple[int, ...]]]
     everywhere = {1: [(qubit,) for qubit in range(size)], 2: pairs}
     target = _empty_like(source, range(size))
     for name in sorted(source.operation_names):
