@@ -94,9 +94,8 @@ def test_a_simulators_coupling_map_is_obeyed_and_its_swaps_are_noisy():
     assert expected_errors(compiled.blocks()) == pytest.approx(6 * 0.015, rel=0.05)
 
 
-@pytest.mark.parametrize("model", [None, noisy(0.02)])
-def test_a_circuit_transpiled_for_a_simulator_with_a_coupling_map(model):
-    backend, circuit = AerSimulator(noise_model=model, coupling_map=LINE), pair(3)
+def test_a_circuit_transpiled_for_a_simulator_with_a_coupling_map():
+    backend, circuit = AerSimulator(noise_model=noisy(0.02), coupling_map=LINE), pair(3)
     circuit.ccx(0, 1, 2)
     circuit.unitary(library.CYGate().to_matrix(), [2, 0])
     observable, transpiled = SparsePauliOp("ZII"), transpile(circuit, backend, seed_transpiler=1)

@@ -34,7 +34,7 @@ from pec_denoiser.sampling.program import Program
 from tests.support import NOISE_KINDS, limit_values, noisy_simulator, with_random_input
 
 PROJECTORS = [Operator(np.diag([1, 0])), Operator(np.diag([0, 1]))]
-ODD_BASES = {"iswap": ["iswap", "rx", "ry"], "ions": ["rxx", "r"]}
+ODD_BASES = {"ecr": ["ecr", "rz", "sx"], "iswap": ["iswap", "rx", "ry"], "ions": ["rxx", "r"]}
 
 
 class ExactSimulator:
