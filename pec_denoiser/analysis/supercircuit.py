@@ -20,9 +20,10 @@ from pec_denoiser.model.blocks import Block, noisy_channels, to_blocks, unwanted
 from pec_denoiser.model.compiled import Compiled, compile_circuit
 from pec_denoiser.model.device import Backend
 from pec_denoiser.model.distance import dtype_for
+from pec_denoiser.model.inputs import evolution, stray_rotations
 from pec_denoiser.model.noise import depolarizing
 from pec_denoiser.model.source import MAX_GATES, read_steps
-from pec_denoiser.model.steps import MEASUREMENTS, is_pair_gate
+from pec_denoiser.model.steps import MEASUREMENTS, Step, is_pair_gate
 
 Wholes = int | Sequence[int] | np.ndarray
 
@@ -52,18 +53,15 @@ def shaped(values: Any, *arguments: Any) -> Any:
     return float(found) if found.ndim == 0 else found
 
 
-def evolution(circuit: QuantumCircuit) -> QuantumCircuit:
-    """The circuit without the `x` gates and resets that open its wires, and without readout."""
-    body = circuit.copy_empty_like()
-    started: set[Any] = set()
-    for item in circuit.data:
-        name = item.operation.name
-        if name in ("barrier", *MEASUREMENTS) or name.startswith("save_"):
-            continue
-        if name not in ("x", "reset") or started.intersection(item.qubits):
-            started.update(item.qubits)
-            body._append(item)
-    return body
+def doubt_the_input(steps: Sequence[Step]) -> None:
+    """Warn where the input state cannot be told from the evolution."""
+    if stray := stray_rotations(steps):
+        warnings.warn(
+            f"The '{stray[0].name}' that opens qubit {stray[0].qubits[0]} is taken as part of the "
+            "evolution. If it prepares the input state, pass the circuit without it.",
+            MitigationWarning,
+            stacklevel=4,
+        )
 
 
 class Stacked(NamedTuple):
@@ -119,6 +117,8 @@ class Supercircuit:
         self.body = circuit if flips == "always" else evolution(circuit)
         self._first = self.body if flips == "never" else circuit
         self._observed = observed
+        if flips == "never":
+            doubt_the_input(self._steps)
         self._layout, self._segments = layout, 1
         if self.table is not None:
             fitted = self.table.fitted_for
@@ -165,6 +165,8 @@ class Supercircuit:
         """The circuit applied `count` times, each time followed by the denoiser."""
         if count == 1:
             return Stacked(self.once, [self._first_piece])
+        if self._first is not self.body:
+            doubt_the_input(self._steps)
         if count * len(self._steps) > MAX_GATES:
             raise InputError(f"{count:,} blocks have over {MAX_GATES:,} gates. Stack fewer.")
         if self.backend.target is None:

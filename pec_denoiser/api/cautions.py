@@ -8,11 +8,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from pec_denoiser.api.choice import FEWEST_SHOTS, Choice
-from pec_denoiser.api.proposal import Forecast, Proposal
+from pec_denoiser.api.proposal import Forecast, Proposal, varying_count
 from pec_denoiser.denoiser.provenance import check_match
 from pec_denoiser.denoiser.table import table_of
 from pec_denoiser.model.compiled import Compiled
 from pec_denoiser.model.steps import is_pair_gate
+from pec_denoiser.model.unmodelled import unmodelled_noise
+
+#: A bias of this share of an observable's norm is worth a warning whatever was asked for.
+_LARGE_BIAS = 0.1
 
 
 def cautions(choice: Choice, forecast: Forecast) -> tuple[str, ...]:
@@ -22,7 +26,9 @@ def cautions(choice: Choice, forecast: Forecast) -> tuple[str, ...]:
         *(check_match(table_of(given).fitted_for, problem.compiled) if given else ()),
         *_large_errors(choice.chosen, forecast),
         *_futility(choice),
+        *_idle_options(choice.chosen),
         *_unused_noise(problem.compiled),
+        *unmodelled_noise(problem.compiled),
     )
 
 
@@ -55,6 +61,13 @@ def _large_errors(proposal: Proposal, forecast: Forecast) -> Iterator[str]:
             "restored, so its value is drawn towards zero. More shots, a folded denoiser or a "
             "shallower circuit help."
         )
+    norms = np.array([operator.norm for operator in problem.operators])
+    if asked_for != "none" and (flags := forecast.biases > _LARGE_BIAS * norms).any():
+        yield (
+            f"The bias of {named(flags, forecast.biases)} is too large for the value to mean much: "
+            "noise has destroyed part of the signal, or the fit could not follow it. Use a "
+            "shallower circuit, a wider window or more shots."
+        )
     if 0 < forecast.shots < FEWEST_SHOTS:
         yield f"Error bars from {forecast.shots} shots are not reliable. Use over {FEWEST_SHOTS}."
     reach = np.array([np.abs(operator.coefficients).sum() for operator in problem.operators])
@@ -63,6 +76,38 @@ def _large_errors(proposal: Proposal, forecast: Forecast) -> Iterator[str]:
             f"The standard error of {named(flags, forecast.stds)} will exceed the observable's "
             'whole range. Use more shots, max_gamma, or method="auto".'
         )
+
+
+def _idle_options(proposal: Proposal) -> Iterator[str]:
+    """Options that were given, but have no effect on what runs."""
+    options, method = proposal.problem.options, proposal.method
+    frobenius = table_of(proposal.denoiser).objective == "frobenius"
+    fitted = options.denoiser is None
+    heeded = {
+        "depth": fitted and method == "sampled",
+        "shared": fitted and method == "sampled",
+        "starts": fitted and options.method in ("auto", "sampled"),
+        "bond_dimension": fitted and frobenius,
+        "max_bases": fitted and options.method in ("auto", "folded"),
+        "max_gamma": fitted or proposal.gammas.max() <= (options.max_gamma or 0) * (1 + 1e-9),
+    }
+    given = [
+        f"{name} = {getattr(options, name)}"
+        for name, used in heeded.items()
+        if not used and getattr(options, name) is not None
+    ]
+    given += ['sampling = "independent"'] * (
+        options.sampling == "independent" and method != "sampled"
+    )
+    if not given or not varying_count(proposal.problem):
+        return
+    if not fitted:
+        why = "the denoiser was given, so nothing is fitted. Pass such options to `fit`"
+    elif method == "sampled":
+        why = 'bond_dimension is for objective="frobenius", and max_bases for method="folded"'
+    else:
+        why = f'the method is "{method}". For the paper\'s brickwall, ask for method="sampled"'
+    yield f"{' and '.join(given)} {'has' if len(given) == 1 else 'have'} no effect: {why}."
 
 
 def _futility(choice: Choice) -> Iterator[str]:

@@ -56,7 +56,7 @@ def choose(
                 rivals = fitter.attempt("sampled", budget, quick=False)
                 rivals += [] if options.depth else fitter.attempt("sampled", budget, depth=2)
             proposals += rivals
-        chosen = _best(proposals, shots, options.max_gamma)
+        chosen = _best(proposals, shots)
     if compare and varying_count(problem):
         for name in sorted({"folded", "sampled"} - {proposal.method for proposal in proposals}):
             proposals += fitter.attempt(name, budget)
@@ -124,20 +124,17 @@ def _leaves_room(folded: Proposal, plain: Proposal, shots: int) -> bool:
     At the end of a circuit a sampled denoiser is close to one of the folded ones, with more noise.
     It can win only where the folded one was held back: by few bases, a cap on γ, or its window.
     """
-    options = folded.problem.options
-    if folded.gammas.max() > (options.max_gamma or math.inf):
-        return True
     norms = np.array([operator.norm or 1 for operator in folded.problem.operators])
     variance, floor = (np.sum((p.errors(shots)[0] / norms) ** 2) for p in (folded, plain))
     return bool(folded.score(shots) > 1.5 * max(variance, floor))
 
 
-def _best(proposals: list[Proposal], shots: int, max_gamma: float | None) -> Proposal:
+def _best(proposals: list[Proposal], shots: int) -> Proposal:
     """The first, and so the simplest, of those with about the lowest predicted error."""
-    cap = max_gamma or math.inf
-    allowed = [p for p in proposals if p.method != "folded" or p.gammas.max() <= cap]
-    scores = [proposal.score(shots) for proposal in allowed]
-    return next(p for p, s in zip(allowed, scores, strict=True) if s <= min(scores) * (1 + _MARGIN))
+    scores = [proposal.score(shots) for proposal in proposals]
+    return next(
+        p for p, s in zip(proposals, scores, strict=True) if s <= min(scores) * (1 + _MARGIN)
+    )
 
 
 def shots_for(proposal: Proposal) -> int:

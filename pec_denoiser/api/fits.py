@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
@@ -26,9 +27,10 @@ from pec_denoiser.denoiser.table import (
 from pec_denoiser.errors import InputError
 from pec_denoiser.fitting.bases import covers
 from pec_denoiser.fitting.bias import Bias, predict
+from pec_denoiser.fitting.channels import WallChannels
 from pec_denoiser.fitting.folded import Part, fit_folded
 from pec_denoiser.fitting.observed import Observed
-from pec_denoiser.fitting.optimiser import Fitted
+from pec_denoiser.fitting.optimiser import Fitted, log_gammas
 from pec_denoiser.fitting.regions import Lattice, split
 from pec_denoiser.fitting.sampled import Effort, ansaetze, fit_wall
 from pec_denoiser.fitting.whole import Whole
@@ -39,9 +41,19 @@ from pec_denoiser.sampling.design import own_bases
 from pec_denoiser.sampling.program import Program
 
 T = TypeVar("T")
+#: A sampled denoiser stays the paper's plain brickwall unless a factor on each observable leaves
+#: less than this share of the squared error, which halves the error.
+_RESCALING_GAIN = 0.25
 _REMEMBERED = 64
 _memory: OrderedDict[object, Any] = OrderedDict()
 _memory_lock = threading.Lock()
+if hasattr(os, "register_at_fork"):
+    # A child must not inherit the lock while another thread of its parent holds it.
+    os.register_at_fork(
+        before=_memory_lock.acquire,
+        after_in_parent=_memory_lock.release,
+        after_in_child=_memory_lock.release,
+    )
 
 
 def remembered(key: object, compute: Callable[[], T]) -> T:
@@ -73,11 +85,18 @@ def biases_of(
     walls = [(s.wall.layers, s.wall.ansatz, s.wall.parameters.tobytes()) for s in program.stages]
     terms = [[[operator.to_dict() for operator in part] for part in row] for row in parts]
 
-    def compute() -> list[Bias]:
-        readout = problem.compiled.readout.blocks(corrected=corrected)
-        return predict(Lattice([*program.blocks(), *readout]), parts, problem.window)
+    compiled = problem.compiled
 
-    return remembered((problem.digest, corrected, hash(repr((walls, terms)))), compute)
+    def compute() -> list[Bias]:
+        readout = compiled.readout.blocks(corrected=corrected)
+        lattice, *variants = (
+            Lattice([*replace(program, compiled=each).blocks(), *readout], compiled.width)
+            for each in (compiled, *(compiled.variants if corrected else ()))
+        )
+        return predict(lattice, parts, problem.window, compiled.input_state, variants)
+
+    start = compiled.input_state.tobytes()
+    return remembered((problem.digest, corrected, start, hash(repr((walls, terms)))), compute)
 
 
 def _observed_distances(problem: Problem, after: Sequence[Bias] | None) -> dict[str, float]:
@@ -119,28 +138,30 @@ def folded(
     )
     if measured is not None:
         return _folded(problem, shots, most, measured)
-    return remembered((problem.digest, shots, most), lambda: _folded(problem, shots, most, None))
+    key = (problem.digest, shots, most, problem.options.max_gamma)
+    return remembered(key, lambda: _folded(problem, shots, most, None))
 
 
 def _folded(
     problem: Problem, shots: int, most: int, measured: tuple[np.ndarray, np.ndarray] | None
 ) -> Denoiser:
     compiled, operators = problem.compiled, problem.operators
+    cap = problem.options.max_gamma
     fit = fit_folded(
-        compiled, operators, shots=shots, window=problem.window, max_bases=most, measured=measured
+        compiled,
+        operators,
+        shots=shots,
+        window=problem.window,
+        max_bases=most,
+        measured=measured,
+        variance_caps=[] if cap is None else [cap**2 * v for v in _plain_variances(problem)],
     )
     record = FoldedRecord(
         bases={
             dense_label(basis): float(share)
             for basis, share in zip(fit.bases, fit.shares, strict=True)
         },
-        observables=[
-            FoldedObservable(
-                label=label,
-                parts=[PartRecord(wanted=w.to_dict(), measured=m.to_dict()) for w, m in parts],
-            )
-            for label, parts in zip(problem.labels, fit.parts, strict=True)
-        ],
+        observables=_recorded(problem, fit.parts),
     )
     sums = [PauliSum.total([part.measured for part in row], compiled.width) for row in fit.parts]
     fields: dict[str, Any] = _observed_distances(
@@ -160,20 +181,37 @@ def _folded(
     return Denoiser(table)
 
 
+def _recorded(problem: Problem, parts: Sequence[Sequence[Part]]) -> list[FoldedObservable]:
+    return [
+        FoldedObservable(
+            label=label,
+            parts=[PartRecord(wanted=w.to_dict(), measured=m.to_dict()) for w, m in row],
+        )
+        for label, row in zip(problem.labels, parts, strict=True)
+    ]
+
+
 def folded_gammas(
     problem: Problem, measured: Sequence[PauliSum], bases: np.ndarray, shares: np.ndarray
 ) -> np.ndarray:
     """The factor by which folding raises each observable's standard error at equal shots."""
-    plain = own_bases(problem.operators)
     scores = problem.compiled.readout.scores
     gammas = np.ones(len(measured))
-    for index, (wanted, found) in enumerate(zip(problem.operators, measured, strict=True)):
-        if len(wanted):
-            before = wanted.coefficients**2 / (plain[1] @ covers(plain[0], wanted.letters))
+    for index, (before, found) in enumerate(zip(_plain_variances(problem), measured, strict=True)):
+        if before:
             after = found.coefficients**2 * spreads(scores, found.letters)
             after /= shares @ covers(bases, found.letters)
-            gammas[index] = math.sqrt(after.sum() / before.sum())
+            gammas[index] = math.sqrt(after.sum() / before)
     return gammas
+
+
+def _plain_variances(problem: Problem) -> list[float]:
+    """Each observable's variance for one shot without mitigation, if all bits were random."""
+    bases, shares = own_bases(problem.operators)
+    return [
+        float(np.sum(o.coefficients**2 / (shares @ covers(bases, o.letters))))
+        for o in problem.operators
+    ]
 
 
 def sampled(
@@ -225,10 +263,20 @@ def _observed(problem: Problem, shots: int, depth: int, effort: Effort) -> Denoi
     )
     if not fitted.wall.shared:
         fitted.wall.parameters[objective.unfelt, ETA] = 0
+    parts, rescaled = plain_parts(problem), None
+    if layers and problem.options.max_gamma is None:
+        wall = fitted.wall
+        matrices = WallChannels(compiled.device, wall.ansatz, layers).matrices(wall.parameters)
+        factors, loss = objective.factors(matrices, log_gammas(wall.parameters[:, ETA])[0])
+        if loss < _RESCALING_GAIN * fitted.loss:
+            each = iter(factors)
+            parts = [
+                [Part(w, PauliSum(w.letters, next(each) * w.coefficients)) for w, _ in row]
+                for row in parts
+            ]
+            rescaled = _recorded(problem, parts)
     program = Program(compiled, [Stage(fitted.wall, compiled.device)])
-    fields: dict[str, Any] = _observed_distances(
-        problem, biases_of(problem, program, plain_parts(problem))
-    )
+    fields: dict[str, Any] = _observed_distances(problem, biases_of(problem, program, parts))
     table = Table(
         method="sampled",
         objective="observables",
@@ -237,6 +285,8 @@ def _observed(problem: Problem, shots: int, depth: int, effort: Effort) -> Denoi
             compiled, observables=problem.labels, shots=shots, window=problem.window
         ),
         walls=[WallRecord.of(fitted.wall)],
+        rescaled=rescaled,
+        version=2 if rescaled else 1,
         history=_thinned(fitted.history),
         **fields,
     )

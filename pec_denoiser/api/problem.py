@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -51,7 +51,7 @@ class Problem:
 
     @cached_property
     def lattice(self) -> Lattice:
-        return Lattice(self.compiled.blocks())
+        return Lattice(self.compiled.blocks(), self.compiled.width)
 
     @cached_property
     def window(self) -> int:
@@ -108,8 +108,17 @@ def pose(circuit: QuantumCircuit, observables: Any, backend: Any, options: Optio
     )
     located = [Observable(label, compiled.locate(operator)) for label, operator in wanted]
 
-    def recut(count: int) -> Problem:
-        changes = {"segments": count, "objective": "frobenius", "denoiser": None}
-        return pose(circuit, observables, backend, options.model_copy(update=changes))
+    return Problem(
+        compiled, located, options, partial(_recut, circuit.copy(), wanted, backend, options)
+    )
 
-    return Problem(compiled, located, options, recut)
+
+def _recut(
+    circuit: QuantumCircuit,
+    wanted: list[Observable],
+    backend: Backend,
+    options: Options,
+    count: int,
+) -> Problem:
+    changes = {"segments": count, "objective": "frobenius", "denoiser": None}
+    return pose(circuit, wanted or None, backend, options.model_copy(update=changes))

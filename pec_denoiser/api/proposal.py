@@ -14,7 +14,8 @@ import scipy.linalg
 from pec_denoiser.api.fits import biases_of, folded_gammas, plain_parts
 from pec_denoiser.api.problem import Problem
 from pec_denoiser.denoiser.ansatz import Stage
-from pec_denoiser.denoiser.table import Denoiser, FoldedRecord, table_of
+from pec_denoiser.denoiser.table import Denoiser, Table, table_of
+from pec_denoiser.engine import require_memory
 from pec_denoiser.errors import InputError
 from pec_denoiser.estimation.budget import hoeffding_factor, normal_factor, spread_and_range
 from pec_denoiser.fitting.bases import covers
@@ -39,7 +40,7 @@ class Forecast:
         shots: the shots that the other figures are for.
         circuits: about how many distinct circuits run.
         gammas: the factor by which mitigation raises the standard error.
-        biases: the root-mean-square bias over random product inputs, which no shots remove.
+        biases: the systematic errors, which no shots remove.
         truncations: the part of that which comes from fitting on a window.
         stds: the standard errors, if the terms of an observable were uncorrelated.
         tolerances: what Hoeffding's bound guarantees at `shots`, for all observables together.
@@ -101,7 +102,7 @@ class Proposal:
         compiled, table = problem.compiled, table_of(denoiser)
         stages = [Stage(wall.brickwall(), compiled.device) for wall in table.walls]
         self.program = Program(compiled, stages * (len(compiled.segments) // max(len(stages), 1)))
-        self.parts = _folded_parts(table.folded, problem) if table.folded else plain_parts(problem)
+        self.parts = parts_of(table, problem)
         self.measured = [
             PauliSum.total(
                 [_constant(operator), *(part.measured for part in parts)], compiled.width
@@ -148,11 +149,11 @@ class Proposal:
         gammas = np.ones(len(operators))
         if self.method == "sampled":
             logs, cones = np.log(np.abs(self.program.etas).sum(axis=1)), self.program.cones
-            for index, operator in enumerate(operators):
-                each = np.exp(np.minimum((operator.letters > 0) @ cones @ logs, 300))
-                each *= np.sqrt(spreads(self.problem.compiled.readout.scores, operator.letters))
-                if len(operator):
-                    gammas[index] = np.linalg.norm(each * operator.coefficients) / operator.norm
+            for index, (wanted, found) in enumerate(zip(operators, self.measured, strict=True)):
+                each = np.exp(np.minimum((found.letters > 0) @ cones @ logs, 300))
+                each *= np.sqrt(spreads(self.problem.compiled.readout.scores, found.letters))
+                if len(wanted):
+                    gammas[index] = np.linalg.norm(each * found.coefficients) / wanted.norm
         return gammas
 
     def layout(self, shots: int) -> Experiment:
@@ -162,7 +163,7 @@ class Proposal:
         if self.method == "none":
             scores = np.where(np.arange(4)[:, None] > 0, [1.0, -1.0], np.ones_like(scores))
         blank = Experiment([], [], [], self.program.etas, self.program.cones, scores)
-        aligned = compiled.device.timing is not None or compiled.twirled
+        aligned = compiled.device.timing is not None or compiled.twirled or compiled.device.remote
         blank = replace(blank, noisy=self.problem.noisy, aligned=aligned, twirled=compiled.twirled)
         unit = options.shots_per_draw or (design.device_unit(shots) if blank.aligned else 1)
         if self.method != "sampled":
@@ -206,8 +207,8 @@ class Proposal:
             description=self.description,
             circuits=circuits,
             gammas=self.gammas,
-            biases=np.array([bias.typical for bias in self.biases]),
-            truncations=np.array([bias.truncation for bias in self.biases]),
+            biases=np.array([bias.stated() for bias in self.biases]),
+            truncations=np.array([math.hypot(b.truncation, b.escaped()) for b in self.biases]),
         )
 
     def score(self, shots: int) -> float:
@@ -226,32 +227,35 @@ def _constant(operator: PauliSum) -> PauliSum:
     return replace(operator.select([]), constant=operator.constant)
 
 
-def _folded_parts(record: FoldedRecord, problem: Problem) -> list[list[Part]]:
-    """Each observable as a combination of those that the table was fitted for."""
-    width = problem.compiled.width
-    known = [
-        Part(PauliSum.from_dict(part.wanted, width), PauliSum.from_dict(part.measured, width))
-        for observable in record.observables
-        for part in observable.parts
+def parts_of(table: Table, problem: Problem) -> list[list[Part]]:
+    """What is measured for each observable: a combination of what the table was fitted for."""
+    plain, width = plain_parts(problem), problem.compiled.width
+    records = table.folded.observables if table.folded else table.rescaled or []
+    rows = [
+        [
+            Part(PauliSum.from_dict(part.wanted, width), PauliSum.from_dict(part.measured, width))
+            for part in record.parts
+        ]
+        for record in records
     ]
-    own: dict[str, list[Part]] = {}
-    remaining = iter(known)
-    for observable in record.observables:
-        parts = [next(remaining) for _ in observable.parts]
-        own[repr(PauliSum.total([part.wanted for part in parts], width).to_dict())] = parts
+    own = {
+        repr(PauliSum.total([part.wanted for part in row], width).to_dict()): row for row in rows
+    }
     found = []
-    for label, operator in problem.observables:
-        key = repr(replace(operator, constant=0.0).to_dict())
-        combined = own.get(key) if len(operator) else []
-        combined = _combination(known, operator) if combined is None else combined
-        if combined is None:
-            fitted = ", ".join(observable.label for observable in record.observables[:5])
+    for (label, operator), as_it_is in zip(problem.observables, plain, strict=True):
+        parts = own.get(repr(replace(operator, constant=0.0).to_dict())) if len(operator) else []
+        if parts is None and not table.folded:
+            parts = as_it_is
+        if parts is None:
+            parts = _combination([part for row in rows for part in row], operator)
+        if parts is None:
+            fitted = ", ".join(record.label for record in records[:5])
             raise InputError(
                 f"The folded denoiser was fitted for other observables ({fitted}"
-                f"{', …' if len(record.observables) > 5 else ''}), and '{label}' is no sum of "
-                "these. Fit again with it included."
+                f"{', …' if len(records) > 5 else ''}), and '{label}' is no sum of these. Fit "
+                "again with it included."
             )
-        found.append(combined)
+        found.append(parts)
     return found
 
 
@@ -259,6 +263,7 @@ def _combination(known: Sequence[Part], operator: PauliSum) -> list[Part] | None
     columns = [part.wanted.to_dict() for part in known]
     wanted = replace(operator, constant=0.0).to_dict()
     labels = sorted({*wanted, *(label for column in columns for label in column)})
+    require_memory(48 * len(labels) * len(columns), f"Matching {len(labels):,} Pauli terms")
     matrix = np.array([[column.get(label, 0.0) for column in columns] for label in labels])
     goal = np.array([wanted.get(label, 0.0) for label in labels])
     factors = scipy.linalg.lstsq(matrix, goal)[0] if known else np.zeros(0)

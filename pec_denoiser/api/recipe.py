@@ -138,13 +138,13 @@ def _doubts(readings: list[Reading], values: np.ndarray, stds: np.ndarray) -> li
 
 
 def _bias_given(reading: Reading, value: float, std: float) -> float:
-    """The predicted bias, raised where the measured value shows that the input is not typical.
+    """The predicted bias, raised where the measured value is larger than the model expects.
 
-    A GHZ parity is next to zero on random inputs, and so is its average bias. On the input that
-    it was meant for, it is 1 and feels the whole error in scale.
+    The counts may come from another input than the one that was planned. A GHZ parity is next to
+    zero on most inputs; on the right one it is 1, and feels the whole error in scale.
     """
     bias = reading.bias
     size = abs(value - reading.wanted.constant)
-    if _is_typical(reading, value, std):
-        return bias.typical
-    return max(bias.typical, float(size * abs(bias.scale_error) / max(1 + bias.scale_error, 0.1)))
+    if size <= 3 * np.hypot(max(bias.signal, bias.size), std):
+        return bias.stated(size)
+    return max(bias.stated(size), size * abs(bias.scale_error) / max(1 + bias.scale_error, 0.1))

@@ -15,7 +15,8 @@ def half_layers(blocks: Sequence[Block], width: int) -> list[list[Bond]]:
     """An edge colouring of the interaction graph, with the bonds that the circuit ends on last."""
     last: dict[frozenset[int], tuple[int, Bond]] = {}
     for index, block in enumerate(blocks):
-        if len(block.qubits) == 2:
+        # Crosstalk joins qubits that have no gate between them, and may have no working coupler.
+        if len(block.qubits) == 2 and not block.crosstalk:
             last[frozenset(block.qubits)] = index, (block.qubits[0], block.qubits[1])
     bonds = sorted(bond for _, bond in last.values())
     graph = rx.PyGraph()

@@ -18,7 +18,8 @@ from pec_denoiser.errors import InputError
 from pec_denoiser.files import read_json, write_atomically
 
 FORMAT = "pec-denoiser table"
-VERSION = 1
+#: Version 2 adds the key `rescaled`. A table without it is still written as version 1.
+VERSIONS = (1, 2)
 
 Method = Literal["sampled", "folded", "none"]
 Objective = Literal["frobenius", "observables"]
@@ -133,7 +134,7 @@ class Table(Record):
     """All that a table file holds. Qubits count those in `fitted_for.qubits` from 0."""
 
     format: Literal["pec-denoiser table"] = "pec-denoiser table"
-    version: Literal[1] = 1
+    version: Literal[1, 2] = 1
     method: Method
     objective: Objective
     gamma: float
@@ -144,6 +145,7 @@ class Table(Record):
     fitted_for: Provenance
     walls: list[WallRecord] = []
     folded: FoldedRecord | None = None
+    rescaled: list[FoldedObservable] | None = None
     history: list[float] = []
 
     @model_validator(mode="after")
@@ -172,7 +174,7 @@ class Table(Record):
     def _qubits(self) -> Iterator[int]:
         for wall in self.walls:
             yield from (q for layer in wall.half_layers for item in layer for q in item.qubits)
-        for observable in self.folded.observables if self.folded else ():
+        for observable in self.folded.observables if self.folded else self.rescaled or ():
             for part in observable.parts:
                 yield from map(int, re.findall(r"\d+", " ".join([*part.wanted, *part.measured])))
 
@@ -217,7 +219,8 @@ class Denoiser:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the table file."""
-        text = json.dumps(self._table.model_dump(), indent=1, ensure_ascii=False)
+        absent = set() if self._table.rescaled else {"rescaled"}
+        text = json.dumps(self._table.model_dump(exclude=absent), indent=1, ensure_ascii=False)
         on_one_line = re.sub(r"\[\n[-+\d.e,\s]*\]", lambda m: json.dumps(json.loads(m[0])), text)
         write_atomically(path, on_one_line + "\n")
 
@@ -232,10 +235,10 @@ class Denoiser:
             content |= {key: str(content[key]).lower() for key in names}
         if not isinstance(content, dict) or content.get("format") != FORMAT:
             raise InputError(f"{path} is not a denoiser table. `pec-denoiser fit` writes one.")
-        if content.get("version") != VERSION:
+        if content.get("version") not in VERSIONS:
             raise InputError(
                 f"The table {path} has format version {content.get('version')!r}, and this release "
-                f"reads the number {VERSION}. Upgrade pec-denoiser, or restore the file."
+                f"reads the numbers 1 and 2. Upgrade pec-denoiser, or restore the file."
             )
         try:
             return cls(Table.model_validate(content))

@@ -23,7 +23,8 @@ def require_memory(nbytes: float, what: str) -> None:
     if available is not None and nbytes > available:
         raise InputError(
             f"{what[:1].upper()}{what[1:]} needs about {_size(nbytes)} of memory, but "
-            f"{_size(available)} is available. Use fewer qubits or a machine with more memory."
+            f"{_size(available)} is available. Use fewer qubits or terms, or a machine with "
+            "more memory."
         )
 
 

@@ -8,11 +8,14 @@ from __future__ import annotations
 
 import numpy as np
 
+from pec_denoiser.engine import require_memory
 from pec_denoiser.model.paulis import Z
 
 
 def covers(bases: np.ndarray, letters: np.ndarray) -> np.ndarray:
     """Whether each basis (rows) measures each string (columns)."""
+    what = f"Grouping {len(letters):,} Pauli terms into {len(bases):,} bases"
+    require_memory(12 * len(bases) * len(letters) + 8 * letters.size, what)
     matches = sum(
         (bases == k).astype(np.float32) @ (letters == k).T.astype(np.float32) for k in (1, 2, 3)
     )

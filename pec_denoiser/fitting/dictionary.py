@@ -13,32 +13,48 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from pec_denoiser.fitting.metric import Metric, input_weights
+from pec_denoiser.engine import require_memory
+from pec_denoiser.fitting.metric import Metric, dot, input_weights
 from pec_denoiser.fitting.regions import REAL, Region
 from pec_denoiser.fitting.strings import taken_back
 from pec_denoiser.model.blocks import Block
 from pec_denoiser.model.paulis import PauliSum, indices_of, letters_of, product_vector
 
-_MOST_STRINGS = 1024
+MOST_STRINGS = 1024
 _MOST_NUMBERS = 2**27
+#: Terms that are too many to fit one by one get this many factors between them.
+_MOST_CLASSES = 32
 
 
 class Quadratic(NamedTuple):
-    """The loss c·gram·c − 2·linear·c + rest of measuring Σ c_k P_k.
+    """The loss c·gram·c − 2·linear·c + rest of measuring Σ c_k F_k.
+
+    Each F_k is one Pauli string. Where an observable has too many terms for that, it is a sum of
+    terms that decay alike.
 
     Attributes:
-        letters: the strings P_k, on the qubits of the region.
-        offsets: the mean of each over all inputs, where a constant is to cancel it; else zeros.
+        letters: the strings, on the qubits of the region.
+        members: the k that each string belongs to.
+        sizes: its coefficient in that F_k.
+        offsets: the mean of each F_k over all inputs, which a constant cancels.
     """
 
     letters: np.ndarray
+    members: np.ndarray
+    sizes: np.ndarray
     gram: np.ndarray
     linear: np.ndarray
     rest: float
     offsets: np.ndarray
 
+    def per_string(self, values: np.ndarray) -> np.ndarray:
+        """The coefficient of each string in Σ values_k F_k."""
+        return np.asarray(values[self.members] * self.sizes)
+
     def solve(self, precisions: np.ndarray) -> tuple[np.ndarray, float]:
-        """The best coefficients, and their loss with the variance Σ c_k² / precisions_k added."""
+        """The best coefficients, and their loss with a variance of 1/precision for each string."""
+        with np.errstate(divide="ignore"):
+            precisions = 1 / np.bincount(self.members, self.sizes**2 / precisions)
         seen = np.flatnonzero(precisions > 0)
         root = np.sqrt(precisions[seen])
         system = self.gram[np.ix_(seen, seen)] * root * root[:, None]
@@ -53,6 +69,7 @@ class Quadratic(NamedTuple):
 
 def images_of(region: Region, indices: np.ndarray) -> np.ndarray:
     """Pauli strings taken back through the noisy circuit, one a row."""
+    require_memory(8 * len(indices) * 4**region.width, f"A fit on {region.width} qubits")
     strings = np.zeros((len(indices), 4**region.width), REAL)
     strings[np.arange(len(indices)), indices] = 1
     return region.backward.apply(strings, overwrite=True)
@@ -74,7 +91,7 @@ class Request:
 
     @property
     def key(self) -> tuple[object, ...]:
-        letters = self.wanted.letters[:, list(self.region.qubits)]
+        letters = self.wanted.columns(self.region.qubits)
         arrays = (letters, self.wanted.coefficients, self.shares.round(9))
         return (self.region.key, self.shots, *(array.tobytes() for array in arrays))
 
@@ -83,15 +100,20 @@ def build_dictionary(request: Request) -> Quadratic:
     """Add strings in growing batches until a batch gains next to nothing."""
     region, wanted = request.region, request.wanted
     target = region.target(wanted)
-    # Where the ideal value has a constant part (after a reset), a fitted constant would supply
-    # the answer without any measurement.
-    free_offset = abs(target[0]) < 1e-6 * wanted.norm
-    metric = Metric(target, input_weights(region.width), wanted.norm, free_offset=free_offset)
+    metric = Metric(target, input_weights(region.width), wanted.norm, free_offset=True)
     goal = metric.whitened(target[None])[0]
     precisions = request.shots * product_vector(list(request.shares), REAL)
-    own = fresh = indices_of(wanted.letters[:, list(region.qubits)])
+    own = fresh = indices_of(wanted.columns(region.qubits))
     precisions[own] = np.maximum(precisions[own], request.shots / len(own))
-    room = max(min(_MOST_STRINGS, _MOST_NUMBERS // len(target), len(target) - 1), len(own))
+    room = min(MOST_STRINGS, _MOST_NUMBERS // len(target), len(target) - 1)
+    require_memory(12 * room * len(target), f"A fit on {region.width} qubits")
+    if len(own) > room:
+        # C̃C†O has each term of O, times about the share of it that the noise leaves.
+        survival = region.forward.apply(target)[own] / wanted.coefficients
+        members = _classes(survival, min(room, _MOST_CLASSES))
+        sums = [wanted.select(members == k).vector(region.qubits, REAL) for k in np.unique(members)]
+        images = region.backward.apply(np.array(sums), overwrite=True)
+        return _rescaling(wanted, wanted.columns(region.qubits), members, images, metric)
 
     rows = np.empty((room, len(goal)), REAL)
     gram, linear, offsets = np.empty((room, room)), np.empty(room), np.zeros(room)
@@ -101,14 +123,15 @@ def build_dictionary(request: Request) -> Quadratic:
         old, size = len(indices), len(indices) + len(fresh)
         indices = np.concatenate([indices, fresh])
         images = images_of(region, fresh)
-        offsets[old:size] = images[:, 0] if free_offset else 0
+        offsets[old:size] = images[:, 0]
         rows[old:size] = metric.whitened(images)
         gram[old:size, :size] = rows[old:size] @ rows[:size].T
         gram[:old, old:size] = gram[old:size, :old].T
         linear[old:size] = rows[old:size] @ goal
         rest = float(np.square(goal).sum(dtype=np.float64))
         letters = letters_of(indices, region.width)
-        form = Quadratic(letters, gram[:size, :size].copy(), linear[:size], rest, offsets[:size])
+        terms = (gram[:size, :size].copy(), linear[:size], rest, offsets[:size])
+        form = Quadratic(letters, np.arange(size), np.ones(size), *terms)
         coefficients, loss = form.solve(precisions[indices])
         if size >= room or loss > 0.99 * previous:
             break
@@ -130,13 +153,30 @@ def build_dictionary(request: Request) -> Quadratic:
 
 def own_strings(blocks: Sequence[Block], wanted: PauliSum) -> Quadratic:
     """The form for rescaling an operator's own terms, where no window holds it."""
-    terms = [PauliSum(row[None], np.ones(1)) for row in wanted.letters]
-    found = taken_back(blocks, wanted, terms)
-    free_offset = abs(found.ideal[0]) < 1e-6 * wanted.norm
-    metric = Metric(found.ideal, found.weights, wanted.norm, free_offset=free_offset)
-    rows, goal = metric.whitened(found.noisy), metric.whitened(found.ideal[None])[0]
-    offsets = found.noisy[:, 0] * free_offset
+    members = np.arange(len(wanted))
+    if len(wanted) > _MOST_CLASSES:
+        members = _classes(np.count_nonzero(wanted.letters, axis=1), _MOST_CLASSES)
+    sums = [wanted.select(members == k) for k in np.unique(members)]
+    found = taken_back(blocks, wanted, sums)
     if found.lost > 0.99:
         # Too little of the operator could be followed to learn its damping: leave it as it is.
-        rows, goal, offsets = np.eye(len(terms)), wanted.coefficients, np.zeros(len(terms))
-    return Quadratic(wanted.letters, rows @ rows.T, rows @ goal, float(goal @ goal), offsets)
+        squares = np.array([part.norm**2 for part in sums])
+        terms = (np.diag(squares), squares, wanted.norm**2, np.zeros(len(sums)))
+        return Quadratic(wanted.letters, members, wanted.coefficients, *terms)
+    metric = Metric(found.ideal, found.weights, wanted.norm, free_offset=True)
+    return _rescaling(wanted, wanted.letters, members, found.noisy, metric)
+
+
+def _classes(values: np.ndarray, count: int) -> np.ndarray:
+    """Sort values into up to `count` classes of about equal size. Equal values stay together."""
+    edges = np.quantile(values, np.arange(1, count) / count)
+    return np.unique(np.searchsorted(edges, values), return_inverse=True)[1]
+
+
+def _rescaling(
+    wanted: PauliSum, letters: np.ndarray, members: np.ndarray, images: np.ndarray, metric: Metric
+) -> Quadratic:
+    """The form for one factor on each class of an operator's terms, from the classes' images."""
+    rows, goal = metric.whitened(images), metric.whitened(metric.target[None])[0]
+    terms = ((rows @ rows.T).astype(float), (rows @ goal).astype(float), dot(goal, goal))
+    return Quadratic(letters, members, wanted.coefficients, *terms, images[:, 0].astype(float))

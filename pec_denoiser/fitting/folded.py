@@ -6,10 +6,18 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import brentq
 from threadpoolctl import threadpool_limits
 
+from pec_denoiser.engine import require_memory
 from pec_denoiser.fitting.bases import Proposer, balanced, covering_bases, covers
-from pec_denoiser.fitting.dictionary import Quadratic, Request, build_dictionary, own_strings
+from pec_denoiser.fitting.dictionary import (
+    MOST_STRINGS,
+    Quadratic,
+    Request,
+    build_dictionary,
+    own_strings,
+)
 from pec_denoiser.fitting.regions import Lattice, split
 from pec_denoiser.model.compiled import Compiled
 from pec_denoiser.model.paulis import PauliSum
@@ -54,13 +62,15 @@ def fit_folded(
     window: int,
     max_bases: int,
     measured: tuple[np.ndarray, np.ndarray] | None = None,
+    variance_caps: Sequence[float] = (),
 ) -> Folded:
     """Minimise the sum of bias² + variance over `observables`, each relative to its norm.
 
     Args:
         measured: bases and shares that are given, because their shots have been taken.
+        variance_caps: the largest variance for one shot that each observable may have.
     """
-    lattice = Lattice([*compiled.blocks(), *compiled.readout.blocks()])
+    lattice = Lattice([*compiled.blocks(), *compiled.readout.blocks()], compiled.width)
     own = np.concatenate([observable.letters for observable in observables])
     sizes = np.concatenate([o.coefficients / (o.norm or 1) for o in observables])
     usage = np.stack([sizes**2 @ (own == letter) for letter in range(4)], axis=1)
@@ -68,12 +78,17 @@ def fit_folded(
     guess = usage / usage.sum(axis=1, keepdims=True)
     guess = 0.6 * guess + (0.4 + 0.6 * guess[:, :1]) / 3
     guess[:, 0] = 1
+    # A wire that was left behind at a reset cannot be measured.
+    guess = np.vstack([guess, np.tile([1.0, 0, 0, 0], (lattice.wires.width - len(guess), 1))])
 
     wanted = [(k, part) for k, o in enumerate(observables) for part in split(o, lattice, window)]
+    require_memory(
+        len(wanted) * MOST_STRINGS * 3 * compiled.width, f"Fitting {len(wanted):,} groups of terms"
+    )
     forms = _forms(lattice, [part for _, part in wanted], guess, shots, window)
-    found = [form.letters for form in forms]
-    letters, where = np.unique(np.concatenate([own, *found]), axis=0, return_inverse=True)
-    own_rows, *rows = np.split(where.ravel(), np.cumsum([len(own), *map(len, found)])[:-1])
+    listed = [own, *(form.letters for form in forms)]
+    letters, where = np.unique(np.concatenate(listed), axis=0, return_inverse=True)
+    own_rows, *rows = np.split(where.ravel(), np.cumsum(list(map(len, listed)))[:-1])
     pieces = [
         _Piece(owner, part, form, strings, observables[owner].norm ** -2)
         for (owner, part), form, strings in zip(wanted, forms, rows, strict=True)
@@ -85,14 +100,19 @@ def fit_folded(
             bases, shares = design.optimise(required, own_rows, max_bases, _FEWEST_SHOTS / shots)
         else:
             bases, shares = measured
-        solutions = design.solve(shares @ covers(bases, letters))
+        coverage = shares @ covers(bases, letters)
+        solutions = design.solve(coverage)
+        for owner, cap in enumerate(variance_caps):
+            for index, solution in design.capped(coverage, owner, cap / shots):
+                solutions[index] = solution
 
     parts: list[list[Part]] = [[] for _ in observables]
     for piece, coefficients in zip(pieces, solutions, strict=True):
         offset = -float(piece.form.offsets @ coefficients)
-        parts[piece.owner].append(
-            Part(piece.wanted, PauliSum.collect(letters[piece.strings], coefficients, offset))
+        found = PauliSum.collect(
+            letters[piece.strings], piece.form.per_string(coefficients), offset
         )
+        parts[piece.owner].append(Part(piece.wanted, found))
     return Folded(parts, bases, shares, design.history)
 
 
@@ -108,15 +128,17 @@ def _forms(
             region = lattice.region(reached, window)
             requests[index] = Request(region, part, shares[list(region.qubits)], shots)
     distinct = {request.key: request for request in requests.values()}
+    sizes = (min(MOST_STRINGS, 4**request.region.width) for request in distinct.values())
+    require_memory(sum(8 * size**2 for size in sizes), f"Fitting {len(distinct):,} windows")
     built = run_tasks(build_dictionary, list(distinct.values()), "Fitting windows")
     local = dict(zip(distinct, built, strict=True))
     forms = []
     for index, part in enumerate(parts):
         if index in requests:
             form = local[requests[index].key]
-            letters = np.zeros((len(form.letters), part.width), np.uint8)
+            letters = np.zeros((len(form.letters), lattice.wires.width), np.uint8)
             letters[:, list(requests[index].region.qubits)] = form.letters
-            forms.append(form._replace(letters=letters))
+            forms.append(form._replace(letters=letters[:, : part.width]))
         else:
             forms.append(own_strings(lattice.blocks, part))
     return forms
@@ -141,13 +163,37 @@ class _Design:
         self.history.append(sum(losses))
         return [coefficients for coefficients, _ in solved]
 
+    def capped(self, coverage: np.ndarray, owner: int, cap: float) -> list[tuple[int, np.ndarray]]:
+        """The pieces of one observable, refitted with a variance of at most `cap`.
+
+        The variance is given ever more weight beside the bias, as it would have with fewer shots.
+        """
+        precisions = coverage * self._precisions
+        pieces = {k: piece for k, piece in enumerate(self._pieces) if piece.owner == owner}
+
+        def solved(log_weight: float) -> list[tuple[int, np.ndarray]]:
+            scaled = precisions * np.exp(-log_weight)
+            return [(k, p.form.solve(scaled[p.strings])[0]) for k, p in pieces.items()]
+
+        def excess(log_weight: float) -> float:
+            total = np.zeros(len(precisions))
+            for k, coefficients in solved(log_weight):
+                total[pieces[k].strings] += pieces[k].form.per_string(coefficients)
+            return float(np.sum(total[total != 0] ** 2 / precisions[total != 0])) - cap
+
+        if excess(0) <= 0:
+            return []
+        return solved(brentq(excess, 0, 60, xtol=1e-4) + 2e-4)
+
     def _demand(self, coverage: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each string, its variance times its coverage, and the gain from covering it more."""
         squares, worth = np.zeros((2, len(self._letters)))
         for piece, coefficients in zip(self._pieces, self.solve(coverage), strict=True):
             slopes = piece.form.linear - piece.form.gram @ coefficients
-            squares[piece.strings] += piece.weight * coefficients**2
-            worth[piece.strings] += piece.weight * slopes**2
+            # The slope of a sum of strings is shared among them by their part in its variance.
+            slopes /= np.bincount(piece.form.members, piece.form.sizes**2)
+            squares[piece.strings] += piece.weight * piece.form.per_string(coefficients) ** 2
+            worth[piece.strings] += piece.weight * piece.form.per_string(slopes) ** 2
         return squares / self._precisions, worth * self._precisions
 
     def optimise(

@@ -14,6 +14,7 @@ from pec_denoiser.denoiser.ansatz import Bond
 from pec_denoiser.engine import Chain, Propagator, require_memory
 from pec_denoiser.model.blocks import Block, ideal_channels, noisy_channels
 from pec_denoiser.model.distance import random_signs
+from pec_denoiser.model.inputs import to_wires
 
 
 class Frobenius:
@@ -28,6 +29,9 @@ class Frobenius:
     def __init__(
         self, blocks: Sequence[Block], bonds: Sequence[Bond], width: int, rng: np.random.Generator
     ) -> None:
+        measured = width
+        # Probes go in on every wire, and those that a reset leaves behind are traced out.
+        blocks, width, _ = to_wires(blocks, measured)
         # Single precision is off by about 1e-7 a component, far below any ε worth a fit this wide.
         self._dtype = np.float64 if width <= 4 else np.float32
         require_memory(4 * 4**width * (len(bonds) + 8), f"A Frobenius fit on {width} qubits")
@@ -37,9 +41,11 @@ class Frobenius:
             # As many numbers as one probe of 8 qubits has, scaled so that the squares add up to ε.
             probes = random_signs((4 ** max(8 - width, 0), 4**width), rng, self._dtype)
             probes /= self._dtype(np.sqrt(probes.size))
-        self._noisy = Propagator(noisy_channels(blocks), width, self._dtype).apply(probes)
-        self._ideal = Propagator(ideal_channels(blocks), width, self._dtype).apply(probes)
-        self._layout = (list(bonds), width, self._dtype)
+        self._noisy, self._ideal = (
+            Propagator(channels(blocks), width, self._dtype).apply(probes)[:, : 4**measured].copy()
+            for channels in (noisy_channels, ideal_channels)
+        )
+        self._layout = (list(bonds), measured, self._dtype)
         self._chain: Chain | None = None
 
     def __getstate__(self) -> dict[str, Any]:

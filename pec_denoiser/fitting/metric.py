@@ -48,12 +48,9 @@ class Metric:
         real = target.dtype.type
         varying = weights * target
         varying[0] = 0
-        signal = dot(varying, target)
-        if dot(target[1:], target[1:]) < 1e-8 * norm**2:
-            self.weights, self.scale_error = weights.copy(), np.zeros_like(target)
-        else:
-            self.weights = np.minimum(weights * real(max(1, SIGNAL_FLOOR * norm**2 / signal)), 1)
-            self.scale_error = varying * real(np.sqrt(SCALE_WEIGHT) * norm / signal)
+        signal = max(dot(varying, target), 1e-290)
+        self.weights = np.minimum(weights * real(max(1, SIGNAL_FLOOR * norm**2 / signal)), 1)
+        self.scale_error = varying * real(np.sqrt(SCALE_WEIGHT) * norm / signal)
         if free_offset:
             self.weights[0] = 0
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from pec_denoiser.denoiser.ansatz import PARAMETERS, Bond, Brickwall
 from pec_denoiser.denoiser.layout import light_cones
-from pec_denoiser.engine import Chain, adjoint, evolve
+from pec_denoiser.engine import Chain, adjoint, evolve, require_memory
 from pec_denoiser.fitting.bases import grouped
 from pec_denoiser.fitting.dictionary import images_of
 from pec_denoiser.fitting.metric import Metric, input_weights
@@ -33,7 +33,7 @@ class _Job:
 
     @property
     def key(self) -> tuple[object, ...]:
-        letters = self.wanted.letters[:, list(self.region.qubits)]
+        letters = self.wanted.columns(self.region.qubits)
         return self.region.key, self.places, letters.tobytes(), self.wanted.coefficients.tobytes()
 
     @property
@@ -106,7 +106,7 @@ class Observed:
         bonds = [bond for layer in layers for bond in layer]
         empty = Brickwall([list(layer) for layer in layers], np.zeros((len(bonds), PARAMETERS)))
         felt = light_cones([empty], [[]], compiled.width)
-        lattice = Lattice(compiled.blocks())
+        lattice = Lattice(compiled.blocks(), compiled.width)
 
         def reach(operator: PauliSum) -> tuple[np.ndarray, tuple[int, ...]]:
             channels = np.flatnonzero(felt[list(operator.support)].any(axis=0))[::-1]
@@ -117,6 +117,10 @@ class Observed:
         parts = [(o.norm**-2, part) for o in observables for part in split(o, lattice, window)]
         jobs = [_Job(lattice.region(at := reach(part)[1], window), part, at) for _, part in parts]
         distinct = {job.key: job for job in jobs}
+        # Each window keeps three operators, and each part one for every channel of its cone.
+        numbers = sum(3 * 4**job.region.width for job in distinct.values())
+        numbers += sum((len(reach(job.wanted)[0]) + 3) * 4 ** len(job.qubits) for job in jobs)
+        require_memory(8 * numbers, f"A sampled denoiser for {len(jobs):,} groups of terms")
         built = run_tasks(_prepare, list(distinct.values()), "Fitting windows")
         losses = dict(zip(distinct, built, strict=True))
         tilts = noisy_channels(compiled.readout.blocks())
@@ -130,8 +134,9 @@ class Observed:
             piece = _Piece(weight, channels, placed, len(qubits), operator[None], losses[job.key])
             self._pieces.append(piece)
 
-        letters = np.concatenate([o.letters for o in observables])
-        sizes = np.concatenate([o.coefficients / (o.norm or 1) for o in observables])
+        letters = np.concatenate([part.letters for _, part in parts])
+        sizes = np.concatenate([part.coefficients * weight**0.5 for weight, part in parts])
+        self._owners = np.repeat(np.arange(len(parts)), [len(part) for _, part in parts])
         _, _, coverage = grouped(letters, sizes)
         self._cones = ((letters > 0) @ felt).astype(float)
         self._variances = sizes**2 * spreads(compiled.readout.scores, letters) / (shots * coverage)
@@ -145,17 +150,42 @@ class Observed:
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_chains": []}
 
-    def __call__(
-        self, matrices: np.ndarray, log_gammas: np.ndarray
-    ) -> tuple[float, np.ndarray, np.ndarray]:
+    def factors(self, matrices: np.ndarray, log_gammas: np.ndarray) -> tuple[np.ndarray, float]:
+        """The best factor for each part after this wall, and the loss with them.
+
+        A channel treats its two qubits alike, so it cannot undo noise that does not. With the loss
+        a·c² − 2b·c + rest and the variance v·c², the best factor is c = b / (a + v).
+        """
+        variances = np.bincount(self._owners, self._variances_with(log_gammas))
+        factors, total = [], 0.0
+        for piece, chain, variance in zip(
+            self._pieces, self._built_chains(), variances, strict=True
+        ):
+            denoised = chain.forward(matrices[piece.channels].mT, piece.operator)[0]
+            rest, at_zero = piece.loss.pull(np.zeros_like(denoised))
+            b = -float(at_zero @ denoised)
+            a = float(piece.loss.pull(denoised)[1] @ denoised) + b
+            factors.append(b / (a + variance / piece.weight))
+            total += piece.weight * max(rest - b * factors[-1], 0.0)
+        return np.array(factors), total
+
+    def _variances_with(self, log_gammas: np.ndarray) -> np.ndarray:
+        return self._variances * np.exp(np.minimum(2 * self._cones @ log_gammas, 300))
+
+    def _built_chains(self) -> list[Chain]:
         if not self._chains:
             self._chains = [
                 Chain(piece.bonds, piece.width, REAL if piece.width > 6 else np.float64)
                 for piece in self._pieces
             ]
-        variances = self._variances * np.exp(np.minimum(2 * self._cones @ log_gammas, 300))
+        return self._chains
+
+    def __call__(
+        self, matrices: np.ndarray, log_gammas: np.ndarray
+    ) -> tuple[float, np.ndarray, np.ndarray]:
+        variances = self._variances_with(log_gammas)
         total, environments = float(variances.sum()), np.zeros_like(matrices)
-        for piece, chain in zip(self._pieces, self._chains, strict=True):
+        for piece, chain in zip(self._pieces, self._built_chains(), strict=True):
             denoised = chain.forward(matrices[piece.channels].mT, piece.operator)
             loss, half = piece.loss.pull(denoised[0])
             total += piece.weight * loss

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import heapq
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,10 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from pec_denoiser.engine import Propagator, adjoint
+from pec_denoiser.engine import Channel, Propagator, adjoint
+from pec_denoiser.engine.exposure import Exposure
 from pec_denoiser.errors import InputError
 from pec_denoiser.fitting.strings import taken_back
 from pec_denoiser.model.blocks import Block, ideal_channels, noisy_channels
+from pec_denoiser.model.inputs import to_wires
 from pec_denoiser.model.paulis import PauliSum
 
 #: No region is wider: one operator on it takes 64 MiB.
@@ -30,11 +33,14 @@ class Region:
         qubits: the circuit's number for each of the region's qubits.
         blocks: the blocks, on the region's own numbers.
         exact: whether nothing that could matter was cut away.
+        edges: for the place of each block that was cut, the part of its ideal matrix that keeps
+            an operator inside.
     """
 
     qubits: tuple[int, ...]
     blocks: list[Block]
     exact: bool
+    edges: dict[int, np.ndarray]
 
     @property
     def width(self) -> int:
@@ -47,6 +53,8 @@ class Region:
         for block in self.blocks:
             matrices = np.round([block.noisy, block.ideal], 10) + 0.0
             digest.update(bytes(block.qubits) + matrices.tobytes())
+        for matrix in self.edges.values():
+            digest.update((np.round(matrix, 10) + 0.0).tobytes())
         return digest.digest()
 
     @cached_property
@@ -64,37 +72,59 @@ class Region:
         ideal = Propagator(adjoint(ideal_channels(self.blocks)), self.width, REAL)
         return ideal.apply(wanted.vector(self.qubits, REAL), overwrite=True)
 
+    def leak(self, wanted: PauliSum) -> float:
+        """The share of an operator's squared norm that leaves the region in the ideal circuit."""
+        if not self.edges:
+            return 0.0
+        inside = [Channel(b.qubits, self.edges.get(k, b.ideal)) for k, b in enumerate(self.blocks)]
+        kept = Propagator(adjoint(inside), self.width, REAL).apply(
+            wanted.vector(self.qubits, REAL), overwrite=True
+        )
+        return max(1 - float(np.square(kept).sum(dtype=np.float64)) / wanted.norm**2, 0.0)
+
     def __getstate__(self) -> dict[str, Any]:
-        return {name: self.__dict__[name] for name in ("qubits", "blocks", "exact")}
+        return {name: self.__dict__[name] for name in ("qubits", "blocks", "exact", "edges")}
 
 
 class Lattice:
-    """A circuit's blocks, from which regions are cut."""
+    """A circuit on `width` qubits, from which regions are cut. Each reset starts a new wire."""
 
-    def __init__(self, blocks: Sequence[Block]) -> None:
-        self.blocks = list(blocks)
+    def __init__(self, blocks: Sequence[Block], width: int) -> None:
+        self.wires = to_wires(blocks, width)
+        self.blocks = self.wires.blocks
+        self._cones: dict[frozenset[int], list[int]] = {}
 
     @cached_property
-    def _strengths(self) -> list[float]:
-        """How much of a one-qubit operator each block carries over to its other qubit."""
-        return [
-            float(np.sqrt(np.clip(np.sum(block.ideal[4:, 1:4] ** 2) / 3, 1e-6, 1)))
-            if len(block.qubits) == 2
-            else 0.0
-            for block in self.blocks
-        ]
+    def _exposure(self) -> Exposure:
+        return Exposure(ideal_channels(self.blocks), self.wires.width)
 
     def cone(self, support: Collection[int]) -> list[int]:
-        """The qubits in the backward light cone of `support`, the most affected first."""
-        reached = dict.fromkeys(support, 1.0)
-        exposure = dict.fromkeys(support, np.inf)
-        for block, strength in zip(self.blocks[::-1], self._strengths[::-1], strict=True):
-            if len(block.qubits) == 2 and not reached.keys().isdisjoint(block.qubits):
-                before = [reached.get(qubit, 0.0) for qubit in block.qubits]
-                for qubit, own, other in zip(block.qubits, before, before[::-1], strict=True):
-                    reached[qubit] = own + strength * max(other - own, 0.0)
-                    exposure[qubit] = exposure.get(qubit, 0.0) + reached[qubit]
-        return sorted(exposure, key=lambda qubit: (-round(exposure[qubit], 12), qubit))
+        """The wires in the backward light cone of `support`, the most affected first.
+
+        Each is coupled to an earlier one, so any number of the first ones is a connected window.
+        """
+        key = frozenset(support)
+        if key not in self._cones:
+            self._cones[key] = self._grown(key)
+        return self._cones[key]
+
+    def _grown(self, support: frozenset[int]) -> list[int]:
+        neighbours: dict[int, set[int]] = {qubit: set() for qubit in support}
+        for block in reversed(self.blocks):
+            if not neighbours.keys().isdisjoint(block.qubits):
+                for qubit in block.qubits:
+                    neighbours.setdefault(qubit, set()).update(block.qubits)
+        # Rounded, so that mirror images tie. Ties go to the nearer qubit.
+        exposure = [float(f"{value:.5g}") for value in self._exposure.of(support)]
+        front = [(-np.inf, 0, qubit) for qubit in sorted(support)]
+        order: dict[int, None] = {}
+        while front:
+            _, distance, qubit = heapq.heappop(front)
+            if qubit not in order:
+                order[qubit] = None
+                for other in neighbours[qubit] - order.keys():
+                    heapq.heappush(front, (-exposure[other], distance + 1, other))
+        return list(order)
 
     def escapes(self, wanted: PauliSum, width: int) -> bool:
         """Whether to follow an operator string by string, as a window of `width` would miss it.
@@ -128,28 +158,30 @@ class Lattice:
         cone = self.cone(support)
         qubits = tuple(sorted(cone[: max(width, len(support))]))
         local = {qubit: index for index, qubit in enumerate(qubits)}
-        active, kept = set(support), []
+        active, kept, edges = set(support), [], {}
         for block in reversed(self.blocks):
             if active.isdisjoint(block.qubits):
                 continue
             if not all(qubit in local for qubit in block.qubits):
-                block = _severed(block, 0 if block.qubits[0] in local else 1)
+                block, edges[len(kept)] = _severed(block, 0 if block.qubits[0] in local else 1)
             active.update(block.qubits)
             kept.append(block._replace(qubits=tuple(local[qubit] for qubit in block.qubits)))
-        return Region(qubits, kept[::-1], len(qubits) == len(cone))
+        edges = {len(kept) - 1 - place: matrix for place, matrix in edges.items()}
+        return Region(qubits, kept[::-1], len(qubits) == len(cone), edges)
 
 
-def _severed(block: Block, side: int) -> Block:
+def _severed(block: Block, side: int) -> tuple[Block, np.ndarray]:
     """What a block on a window's edge leaves inside: its rotation and its noise, not its coupling.
 
     The window then holds a smaller unitary circuit with the same error rate on every qubit.
+    Also returns the part of the ideal matrix that has the identity on the other side.
     """
     inside = np.ix_(*[np.arange(4) * 4**side] * 2)
     left, _, right = np.linalg.svd(block.ideal[inside][1:, 1:])
     rotation = np.eye(4)
     rotation[1:, 1:] = left @ right
     noise = (block.noisy @ block.ideal.T)[inside]
-    return Block((block.qubits[side],), noise @ rotation, rotation)
+    return Block((block.qubits[side],), noise @ rotation, rotation), block.ideal[inside]
 
 
 def split(observable: PauliSum, lattice: Lattice, width: int) -> list[PauliSum]:

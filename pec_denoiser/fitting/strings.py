@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pec_denoiser.engine import require_memory
 from pec_denoiser.model.blocks import Block
 from pec_denoiser.model.paulis import PauliSum
 
@@ -40,6 +41,10 @@ class Images(NamedTuple):
         """The mean square of each string over random product states."""
         return 3.0 ** -np.minimum(np.count_nonzero(self.letters, axis=1), 300)
 
+    def means(self, state: np.ndarray) -> np.ndarray:
+        """The mean of each string in a product state, given as one Pauli vector a wire."""
+        return state[np.arange(self.letters.shape[1]), self.letters].prod(axis=1)
+
 
 def taken_back(
     blocks: Sequence[Block],
@@ -52,24 +57,29 @@ def taken_back(
 ) -> Images:
     """Take `wanted` back through the ideal blocks, and each of `measured` through the noisy ones.
 
-    All share one list of at most `most` strings, so that truncation does not show as a difference
-    between them. The work stops early once more than `give_up` is lost.
+    All share one list of `most` strings, or of as many as they start with, so that truncation does
+    not show as a difference between them. The work stops early once more than `give_up` is lost.
     """
     operators = [wanted, *measured]
+    width = max([wanted.width, *(max(block.qubits) + 1 for block in blocks)])
+    count = 1 + sum(map(len, operators))
+    most = max(most, count)
+    # A gate makes up to 16 strings of one, and sorting them takes about three copies.
+    require_memory(48 * most * (8 * len(operators) + 40), f"Following {most:,} Pauli strings")
     letters = np.concatenate(
-        [np.zeros((1, wanted.width), np.uint8), *(o.letters for o in operators)]
+        [np.zeros((1, width), np.uint8), *(o.columns(range(width)) for o in operators)]
     )
     values = np.zeros((len(letters), len(operators)))
     owners = np.repeat(np.arange(len(operators)), [len(operator) for operator in operators])
     values[np.arange(1, len(letters)), owners] = np.concatenate([o.coefficients for o in operators])
     values[0] = [operator.constant for operator in operators]
     # Strings are told apart by a sum of random 64-bit codes, one for each qubit's letter.
-    codes = np.random.default_rng(0).integers(0, 2**64, (wanted.width, 4), dtype=np.uint64)
+    codes = np.random.default_rng(0).integers(0, 2**64, (width, 4), dtype=np.uint64)
     codes[:, 0] = 0
-    rows, names, values = _merged(codes[np.arange(wanted.width), letters].sum(axis=1), values)
+    rows, names, values = _merged(codes[np.arange(width), letters].sum(axis=1), values)
     letters = letters[rows]
 
-    beyond = np.setdiff1d(np.arange(wanted.width), list(window))
+    beyond = np.setdiff1d(np.arange(width), list(window))
     active, scale = letters.any(axis=0), wanted.norm**2
     lost = outside = 0.0
     for block in reversed(blocks):

@@ -8,10 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from pec_denoiser.denoiser.ansatz import Bond
+from pec_denoiser.errors import InputError
 from pec_denoiser.fitting.frobenius import Frobenius
 from pec_denoiser.fitting.optimiser import Objective
 from pec_denoiser.model.blocks import Block
 from pec_denoiser.model.distance import distance
+from pec_denoiser.model.inputs import to_wires
 
 #: The widest circuit whose ε is computed on dense vectors.
 DENSE_QUBITS = 12
@@ -31,11 +33,20 @@ class Whole:
         return self.bond_dimension is None and self.width <= DENSE_QUBITS
 
     def objective(self, blocks: Sequence[Block], bonds: Sequence[Bond]) -> Objective:
-        if self._dense:
+        wires = to_wires(blocks, self.width)
+        if self._dense and wires.width <= DENSE_QUBITS:
             return Frobenius(blocks, bonds, self.width, self.rng)
+        if wires.width > self.width:
+            raise InputError(
+                f"Each reset of an entangled qubit counts as one more qubit, which makes "
+                f"{wires.width}. With resets the Frobenius objective takes {DENSE_QUBITS}, and no "
+                "bond_dimension. Fit to your observables instead."
+            )
         from pec_denoiser.fitting.tensor import TensorFrobenius
 
-        return TensorFrobenius(blocks, bonds, self.width, self.bond_dimension or BOND_DIMENSION)
+        return TensorFrobenius(
+            wires.blocks, bonds, self.width, self.bond_dimension or BOND_DIMENSION
+        )
 
     def distance(self, blocks: Sequence[Block]) -> tuple[float, float, float | None]:
         """ε, its statistical error, and the weight that a tensor network discarded."""

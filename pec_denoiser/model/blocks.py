@@ -14,11 +14,16 @@ from pec_denoiser.model.steps import Step
 
 
 class Block(NamedTuple):
-    """What happens on one or two qubits, and what should have."""
+    """What happens on one or two qubits, and what should have.
+
+    Attributes:
+        crosstalk: whether only noise joins its two qubits, and no gate.
+    """
 
     qubits: tuple[int, ...]
     noisy: np.ndarray
     ideal: np.ndarray
+    crosstalk: bool = False
 
     @property
     def reversible(self) -> bool:
@@ -33,7 +38,8 @@ class Block(NamedTuple):
             on_pair(second, later.qubits, pair) @ on_pair(first, self.qubits, pair)
             for first, second in ((self.noisy, later.noisy), (self.ideal, later.ideal))
         )
-        return Block(pair, noisy, ideal)
+        crosstalk = all(block.crosstalk for block in (self, later) if len(block.qubits) == 2)
+        return Block(pair, noisy, ideal, crosstalk)
 
 
 def to_blocks(steps: Iterable[Step], noise: Noise) -> list[Block]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,11 +13,12 @@ from qiskit.circuit import CircuitInstruction, QuantumCircuit
 from pec_denoiser.errors import InputError
 from pec_denoiser.model.blocks import Block, to_blocks
 from pec_denoiser.model.device import Backend, Device
-from pec_denoiser.model.learned import LearnedBackend, TwirledBackend, boxed
+from pec_denoiser.model.inputs import ZERO, split_input
+from pec_denoiser.model.learned import VARIANTS, LearnedBackend, TwirledBackend, boxed
 from pec_denoiser.model.paulis import PauliSum
 from pec_denoiser.model.placement import is_transpiled, place_segments
 from pec_denoiser.model.readout import Readout
-from pec_denoiser.model.source import cut, fingerprint, read_steps, split_input
+from pec_denoiser.model.source import cut, fingerprint, read_steps
 from pec_denoiser.model.steps import Step, is_pair_gate
 from pec_denoiser.model.twirling import Layered, layer_key
 
@@ -59,6 +60,22 @@ class Compiled:
     starts: list[int]
     ends: list[int]
     layout: list[int] | None
+    learned: LearnedBackend | None = None
+
+    @cached_property
+    def variants(self) -> list[Compiled]:
+        """The same circuit under noise that the learner could not have told from this."""
+        if (learned := self.learned) is None:
+            return []
+
+        def varied(segment: Segment, index: int) -> Segment:
+            assert segment.layered is not None
+            return replace(segment, blocks=learned.blocks(segment.layered, self.device, index))
+
+        return [
+            replace(self, segments=[varied(segment, index) for segment in self.segments])
+            for index in range(VARIANTS)
+        ]
 
     @property
     def width(self) -> int:
@@ -88,8 +105,8 @@ class Compiled:
 
     @property
     def input_state(self) -> np.ndarray:
-        """The ideal input, one Pauli vector a qubit. For analysis; no fit may use it."""
-        state = np.tile([1.0, 0, 0, 1], (self.width, 1))
+        """The ideal input, one Pauli vector a qubit. No fit may use it."""
+        state = np.tile(ZERO, (self.width, 1))
         for block in self._opening_blocks:
             state[block.qubits[0]] = block.ideal @ state[block.qubits[0]]
         return state
@@ -151,8 +168,8 @@ def compile_circuit(
         native = translate(part)
         layered = None
         if isinstance(backend, LearnedBackend):
-            layered, blocks = backend.layered(native, device)
-            native = layered.steps()
+            layered = backend.layered(native, device)
+            native, blocks = layered.steps(), backend.blocks(layered, device)
         else:
             if device.timing is not None:
                 # Qubits rest in |0⟩ until their first gate; after a denoiser they wait, and decay.
@@ -161,7 +178,9 @@ def compile_circuit(
         built.append(
             Segment(native, fingerprint(part), sum(map(is_pair_gate, part)), blocks, layered)
         )
-    return Compiled(device, translate(opening), built, starts, ends, None if ready else qubits)
+    learned = backend if isinstance(backend, LearnedBackend) else None
+    placed = None if ready else qubits
+    return Compiled(device, translate(opening), built, starts, ends, placed, learned)
 
 
 def learning_layers(

@@ -14,17 +14,47 @@ from qiskit.quantum_info import PauliLindbladMap
 from pec_denoiser.errors import InputError
 from pec_denoiser.model.blocks import Block, merged, to_blocks
 from pec_denoiser.model.device import Backend, Device
+from pec_denoiser.model.gates import FIXED_ENTANGLERS
 from pec_denoiser.model.noise import ideal_matrix
 from pec_denoiser.model.paulis import COMMUTES, LETTERS, transfer_matrix
 from pec_denoiser.model.steps import Step
-from pec_denoiser.model.twirling import Layered, LayerKey, gate_key, layer_key
+from pec_denoiser.model.twirling import Layered, LayerKey, gate_key, images_under, layer_key
+
+#: Rates by generator. A generator is a set of (device qubit, letter).
+Generators = dict[frozenset[tuple[int, int]], float]
+#: How many variants of learned noise are compared. The spread between them is good to about 25%.
+VARIANTS = 8
 
 
 class _LayerNoise(NamedTuple):
-    """Generators, as letters by device qubit with a rate, and whether they precede the gates."""
+    """A layer's gates on the device's qubits, its noise, and whether that precedes the gates."""
 
-    generators: list[tuple[dict[int, int], float]]
+    gates: LayerKey
+    generators: Generators
     before: bool
+
+    def variant(self, index: int) -> Generators:
+        """Other rates that give the learner the same data.
+
+        Repeating a layer U shows only the sum of the rates of P and UPU†, and the learner splits
+        it evenly. In a variant, all that they share lies on one of the two, chosen at random.
+        """
+        rates, rng = dict(self.generators), np.random.default_rng(index)
+        gate_on = {qubit: gate for gate in self.gates for qubit in gate[1]}
+        done: set[frozenset[tuple[int, int]]] = set()
+        for generator in sorted(rates, key=sorted):
+            letters = dict(generator)
+            for name, (low, high) in {gate_on[qubit] for qubit in letters if qubit in gate_on}:
+                pair = letters.get(low, 0) + 4 * letters.get(high, 0)
+                letters[high], letters[low] = divmod(int(images_under(name)[pair]), 4)
+            image = frozenset(item for item in letters.items() if item[1])
+            if image != generator and image in rates and generator not in done:
+                done.add(image)
+                # Just short of all, so that every variant has the same list of channels.
+                shift = 0.999 * min(rates[generator], rates[image]) * rng.choice([-1, 1])
+                rates[generator] += shift
+                rates[image] -= shift
+        return rates
 
 
 class TwirledBackend(Backend):
@@ -33,7 +63,8 @@ class TwirledBackend(Backend):
     def _restricted(self, qubits: tuple[int, ...]) -> Device:
         device = super()._restricted(qubits)
         gates = device.gates
-        fixed = gates.fixed or next((n for n in ("cz", "cx") if n in gates.native), None)
+        usable = (name for name in (gates.fixed, "cz", "cx") if name in FIXED_ENTANGLERS)
+        fixed = next((name for name in usable if name in gates.native), None)
         if fixed is None:
             raise InputError(
                 f"{self.name} has no CZ, ECR or CX gate, so its noise cannot be learned."
@@ -85,39 +116,48 @@ class LearnedBackend(TwirledBackend):
             for item in body.data
             if len(item.qubits) == 2 and item.name != "barrier"
         )
-        generators = [
-            ({qubits[k]: LETTERS.index(c) for c, k in zip(label, where, strict=True)}, rate)
-            for label, where, rate in found.to_sparse_list()
-        ]
+        generators: Generators = {}
+        for label, where, rate in found.to_sparse_list():
+            letters = ((qubits[k], LETTERS.index(c)) for c, k in zip(label, where, strict=True))
+            generator = frozenset(letters)
+            generators[generator] = generators.get(generator, 0.0) + rate
         before = any(
             getattr(note, "site", None) == "before" for note in layer.operation.annotations
         )
-        return key, _LayerNoise(generators, before)
-
-    @cached_property
-    def _working(self) -> dict[frozenset[int], float]:
-        return Backend(self.source).coupler_errors
+        return key, _LayerNoise(key, generators, before)
 
     @cached_property
     def coupler_errors(self) -> dict[frozenset[int], float]:
         """Only the couplers whose noise was learned are used."""
         learned = {frozenset(qubits) for key in self._layers for _, qubits in key}
-        return {pair: error for pair, error in self._working.items() if pair in learned}
+        working = Backend(self.source).coupler_errors
+        return {pair: error for pair, error in working.items() if pair in learned}
 
-    def layered(self, steps: Sequence[Step], device: Device) -> tuple[Layered, list[Block]]:
-        """Native steps in learned layers, and their channels averaged over the twirls.
+    def layered(self, steps: Sequence[Step], device: Device) -> Layered:
+        """Native steps in learned layers."""
+        return Layered(steps, device, self._known(device))
+
+    def _known(self, device: Device) -> dict[LayerKey, _LayerNoise]:
+        """The learned layers that lie on the qubits in use, by the numbers that they have there."""
+        local = {qubit: index for index, qubit in enumerate(device.qubits)}
+        return {
+            frozenset(gate_key(name, [local[q] for q in qubits]) for name, qubits in key): noise
+            for key, noise in self._layers.items()
+            if all(qubit in local for _, qubits in key for qubit in qubits)
+        }
+
+    def blocks(self, found: Layered, device: Device, variant: int | None = None) -> list[Block]:
+        """The channels of layers, averaged over the twirls, as learned or in one of the variants.
 
         A map holds the noise of its layer's one-qubit gates too. Only the gates after the last
         layer take theirs from the backend.
         """
         local = {qubit: index for index, qubit in enumerate(device.qubits)}
-        known = {
-            frozenset(gate_key(name, [local[q] for q in qubits]) for name, qubits in key): noise
-            for key, noise in self._layers.items()
-            if all(qubit in local for _, qubits in key for qubit in qubits)
+        known = self._known(device)
+        errors = {
+            key: _errors(noise.generators if variant is None else noise.variant(variant), local)
+            for key, noise in known.items()
         }
-        errors = {key: self._errors(noise, local) for key, noise in known.items()}
-        found = Layered(steps, device, known)
         blocks: list[Block] = []
         for layer, dressing in zip(found.layers, found.dressings, strict=False):
             key = layer_key(layer)
@@ -133,28 +173,29 @@ class LearnedBackend(TwirledBackend):
             blocks += [Block(qubits, matrix, matrix) for qubits, matrix in exact]
             blocks += errors[key] + entanglers if known[key].before else entanglers + errors[key]
         blocks += to_blocks(found.closing(found.dressings[-1]), device.noise)
-        return found, merged(blocks)
+        return merged(blocks)
 
-    def _errors(self, noise: _LayerNoise, local: dict[int, int]) -> list[Block]:
-        """A map as diagonal channels. Qubits that are not in use are traced out."""
-        exponents: dict[tuple[int, ...], np.ndarray] = {}
-        for letters, rate in noise.generators:
-            inside = sorted(qubit for qubit in letters if qubit in local)
-            if not inside or not rate:
-                continue
-            coupled = self.target is None or frozenset(inside) in self._working
-            if len(inside) > 2 or (len(inside) == 2 and not coupled):
-                raise InputError(
-                    f"A learned map has a generator on qubits {inside}. Only generators on one "
-                    "qubit or on a coupled pair are supported."
-                )
-            signs = COMMUTES[letters[inside[0]]]
-            signs = np.kron(COMMUTES[letters[inside[1]]], signs) if len(inside) == 2 else signs
-            where = tuple(local[qubit] for qubit in inside)
-            exponents[where] = exponents.get(where, 0.0) + rate * (signs - 1)
-        return [
-            Block(q, np.diag(np.exp(total)), np.eye(len(total))) for q, total in exponents.items()
-        ]
+
+def _errors(generators: Generators, local: dict[int, int]) -> list[Block]:
+    """A map as diagonal channels. Qubits that are not in use are traced out."""
+    exponents: dict[tuple[int, ...], np.ndarray] = {}
+    for generator, rate in generators.items():
+        letters = dict(generator)
+        inside = sorted(qubit for qubit in letters if qubit in local)
+        if not inside or not rate:
+            continue
+        if len(inside) > 2:
+            raise InputError(
+                f"A learned map has a generator on qubits {inside}. Only generators on one or two "
+                "qubits are supported."
+            )
+        signs = COMMUTES[letters[inside[0]]]
+        signs = np.kron(COMMUTES[letters[inside[1]]], signs) if len(inside) == 2 else signs
+        where = tuple(local[qubit] for qubit in inside)
+        exponents[where] = exponents.get(where, 0.0) + rate * (signs - 1)
+    return [
+        Block(q, np.diag(np.exp(total)), np.eye(len(total)), True) for q, total in exponents.items()
+    ]
 
 
 def with_learned_noise(

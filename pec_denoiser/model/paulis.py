@@ -152,9 +152,14 @@ class PauliSum:
             letters[:, places[qubit]] = self.letters[:, qubit]
         return PauliSum.collect(letters, self.coefficients, self.constant)
 
+    def columns(self, qubits: Sequence[int]) -> np.ndarray:
+        """The letters on `qubits`. Beyond the operator's width they are the identity."""
+        padded = np.pad(self.letters, ((0, 0), (0, 1)))
+        return padded[:, np.minimum(np.array(qubits, int), self.width)]
+
     def vector(self, qubits: Sequence[int], dtype: type = np.float64) -> np.ndarray:
         """All 4^n coefficients on `qubits`, which must hold the support."""
         vector: np.ndarray = np.zeros(4 ** len(qubits), dtype)
-        vector[indices_of(self.letters[:, list(qubits)])] = self.coefficients
+        vector[indices_of(self.columns(qubits))] = self.coefficients
         vector[0] = self.constant
         return vector

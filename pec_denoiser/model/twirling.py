@@ -36,7 +36,7 @@ def layer_key(layer: Sequence[Step]) -> LayerKey:
 
 
 @cache
-def _images(name: str) -> np.ndarray:
+def images_under(name: str) -> np.ndarray:
     """The two-qubit Pauli that each one becomes behind an entangler, up to its sign."""
     return np.abs(transfer_matrix(get_standard_gate_name_mapping()[name].to_matrix())).argmax(
         axis=0
@@ -126,7 +126,9 @@ class Layered:
             undo = twirl
             for step in layer:
                 low, high = step.qubits
-                undo[high], undo[low] = divmod(_images(step.name)[twirl[low] + 4 * twirl[high]], 4)
+                undo[high], undo[low] = divmod(
+                    images_under(step.name)[twirl[low] + 4 * twirl[high]], 4
+                )
         return steps + self.closing(self.dressings[-1] @ _PAULIS[undo])
 
 

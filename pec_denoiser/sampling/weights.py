@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
+from pec_denoiser.engine import require_memory
 from pec_denoiser.errors import InputError
 from pec_denoiser.fitting.bases import covers
 from pec_denoiser.model.paulis import PauliSum, sparse_label
@@ -64,6 +65,8 @@ class Weights:
         )
 
         groups = experiment.groups
+        columns = len(groups) + 3 * len(experiment.etas)
+        require_memory(8 * len(letters) * columns, f"Weighting {len(letters):,} Pauli terms")
         bare = raw or all(group.colours is None for group in groups)
         bases = np.reshape([group.basis for group in groups], (len(groups), experiment.width))
         usable = covers(bases, letters)
@@ -83,6 +86,7 @@ class Weights:
         self.terms: list[Terms | None] = []
         for row, group in zip(usable, groups, strict=True):
             rows = np.flatnonzero(row)
+            require_memory(16 * len(rows) * len(operators), f"Weighting {len(rows):,} Pauli terms")
             scaled = table[rows].toarray() * (group.share / coverage[rows, None])
             ratios = _ratios(group, cones[rows], experiment.etas)
             self.terms.append(Terms(letters[rows], scaled, ratios) if len(rows) else None)

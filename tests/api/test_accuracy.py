@@ -2,14 +2,17 @@
 
 import numpy as np
 import pytest
+import scipy.stats
 from qiskit import QuantumCircuit
+from qiskit.quantum_info import Operator, SparsePauliOp
 from qiskit_ibm_runtime.fake_provider import FakeBoston, FakeFez, FakeMiami, FakeSherbrooke
 
 from pec_denoiser import InputError, depolarizing, fit, mitigate, plan, trotter_circuit
 from pec_denoiser.api.planning import schedule_of
-from pec_denoiser.engine import expectation
+from pec_denoiser.engine import adjoint, expectation, reference
 from pec_denoiser.model.blocks import ideal_channels, noisy_channels
-from tests.support import ideal_values, noisy_simulator, random_circuit, with_random_input
+from pec_denoiser.model.paulis import product_vector
+from tests.support import ideal_values, noisy_simulator, operator, random_circuit
 
 NOISE = depolarizing(0.01)
 
@@ -18,21 +21,64 @@ def rms(values):
     return np.sqrt(np.mean(np.square(values)))
 
 
+def error_operator(made, circuit):
+    """The planned estimator's operator minus the ideal one, at the input, as 4^n coefficients.
+
+    The noisy side is plain NumPy, and the ideal side is Qiskit's unitary.
+    """
+    schedule, width = schedule_of(made), circuit.num_qubits
+    (measured,), (label,) = schedule.proposal.measured, made.labels
+    backwards = adjoint(noisy_channels(schedule.program.blocks()))
+    error = reference.evolve(measured.vector(range(width)), backwards, width)
+    unitary = Operator(circuit).data
+    ideal = unitary.conj().T @ operator(label, width).to_matrix() @ unitary
+    terms = SparsePauliOp.from_operator(ideal, atol=0, rtol=0)
+    letters = np.where(terms.paulis.z, 3 - terms.paulis.x, terms.paulis.x)
+    error[letters @ 4 ** np.arange(width)] -= terms.coeffs.real
+    return error
+
+
+def means(coefficients, blochs):
+    """An operator's value in each product state of `blochs`, of shape (states, 8 qubits, 3)."""
+    low, high = (
+        np.array([product_vector(np.insert(state, 0, 1, axis=1)) for state in half])
+        for half in (blochs[:, :4], blochs[:, 4:])
+    )
+    return np.sum(high @ coefficients.reshape(256, 256) * low, axis=1)
+
+
+def prepared(circuit, bloch):
+    start = QuantumCircuit(circuit.num_qubits)
+    for qubit, (x, y, z) in enumerate(bloch):
+        start.u(np.arccos(z), np.arctan2(y, x), 0, qubit)
+    return start.compose(circuit)
+
+
 @pytest.mark.parametrize(
     ("steps", "method", "target"),
-    [(32, "sampled", 0.042), (32, "folded", 0.032), (16, "sampled", 0.025), (16, "folded", 0.018)],
+    [(32, "sampled", 0.042), (32, "folded", 0.020), (16, "sampled", 0.025), (16, "folded", 0.010)],
 )
 def test_headline_task(steps, method, target):
-    """One fit, then 40 inputs that it never saw. The tolerance is that of a mean of 40 squares."""
+    """One fit for all inputs. The error is the bias on 10,000 of them, and the scatter on 24."""
     circuit, rng = trotter_circuit(8, 1.0, steps), np.random.default_rng(0)
-    table, errors, predicted = fit(circuit, NOISE, "Z4", method=method), [], []
-    for seed in range(40):
-        prepared = with_random_input(circuit, rng)
-        result = mitigate(prepared, "Z4", NOISE, denoiser=table, shots=100_000, seed=seed)
-        errors.append(result.values[0] - ideal_values(prepared, ["Z4"])[0])
-        predicted.append(np.hypot(result.biases[0], result.stds[0]))
-    assert np.median(predicted) <= target
-    assert rms(errors) == pytest.approx(np.median(predicted), rel=3 / np.sqrt(80))
+    table = fit(circuit, NOISE, "Z4", method=method)
+    error = error_operator(plan(circuit, "Z4", NOISE, denoiser=table), circuit)
+    blochs = rng.normal(size=(10_000, 8, 3))
+    blochs /= np.linalg.norm(blochs, axis=2, keepdims=True)
+    biases = means(error, blochs)
+
+    # Zero, Néel, domain wall and period 4 come first.
+    bits = np.array([[0] * 8, [0, 1] * 4, [1] * 4 + [0] * 4, [0, 0, 1, 1] * 2])
+    inputs = np.concatenate([(1 - 2.0 * bits)[:, :, None] * [0, 0, 1], blochs[:20]])
+    pulls, stds = [], []
+    for seed, (bloch, bias) in enumerate(zip(inputs, means(error, inputs), strict=True)):
+        run = prepared(circuit, bloch)
+        result = mitigate(run, "Z4", NOISE, denoiser=table, shots=100_000, seed=seed)
+        pulls.append((result.values[0] - ideal_values(run, ["Z4"])[0] - bias) / result.stds[0])
+        stds.append(result.stds[0])
+        assert result.biases[0] == pytest.approx(max(abs(bias), rms(biases)), rel=0.03)
+    assert 0.001 < scipy.stats.chi2.sf(np.sum(np.square(pulls)), len(pulls)) < 0.999
+    assert np.hypot(rms(biases), rms(stds[4:])) <= target
 
 
 @pytest.mark.parametrize("method", ["none", "sampled", "folded"])
@@ -61,8 +107,9 @@ def test_predicted_bias_is_the_root_mean_square_over_inputs(method):
         squares.append(
             (found - expectation(ideal, state, wanted.letters) @ wanted.coefficients) ** 2
         )
-    assert made.biases[0] ** 2 == pytest.approx(np.mean(squares), abs=4 * np.std(squares) / 20)
-    assert made.biases[0] > 1e-3
+    typical = schedule.proposal.biases[0].typical
+    assert typical**2 == pytest.approx(np.mean(squares), abs=4 * np.std(squares) / 20)
+    assert made.biases[0] >= typical > 1e-3
 
 
 def ghz():
@@ -91,10 +138,14 @@ def test_auto_leaves_a_nearly_clean_circuit_alone():
     assert mitigate(circuit, "Z0", NOISE, shots=100_000).method == "folded"
 
 
-def test_a_cap_on_gamma_holds_under_auto():
-    made = plan(trotter_circuit(4, 1.0, 16), "Z0", NOISE, max_gamma=1.5)
-    assert made.method == "sampled"
-    assert made.gammas[0] <= 1.5
+@pytest.mark.parametrize("method", ["auto", "folded", "sampled"])
+@pytest.mark.parametrize("cap", [1.01, 1.5])
+def test_a_cap_on_gamma_holds(method, cap):
+    arguments = (trotter_circuit(4, 1.0, 16), ["Z0", "X0 X1 - Z2"], NOISE)
+    assert plan(*arguments, method="folded").gammas.min() > 1.5
+    made = plan(*arguments, method=method, max_gamma=cap)
+    assert made.gammas.max() <= cap
+    assert made.method != "folded" or made.gammas.min() > 0.999 * cap
 
 
 def test_the_planner_shows_the_trade_of_segments():

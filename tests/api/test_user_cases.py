@@ -36,7 +36,7 @@ def check(circuit, observables, backend, expected, **options):
     result = mitigate(circuit, observables, backend, shots=400_000, seed=1, **options)
     assert np.all(np.abs(result.values - expected) <= 4.5 * result.stds + 3 * result.biases + 1e-4)
     assert result.stds.max() < 0.006
-    assert result.biases.max() < 0.005
+    assert result.biases.max() < 0.003
     return result
 
 
@@ -89,13 +89,14 @@ def test_qubit_order():
         check(circuit, label, AerSimulator(noise_model=model), [value])
 
 
+@pytest.mark.parametrize("method", ["auto", "sampled"])
 @pytest.mark.parametrize(("control", "target"), [(2, 0), (0, 2)])
-def test_direction_of_noise(control, target):
+def test_direction_of_noise(control, target, method):
     circuit, model = QuantumCircuit(3), NoiseModel()
     circuit.cx(control, target)
     model.add_quantum_error(pauli_error([("IX", 0.1), ("II", 0.9)]), "cx", [control, target])
     labels = [f"Z{control}", f"Z{target}"]
-    result = check(circuit, labels, AerSimulator(noise_model=model), [1, 1])
+    result = check(circuit, labels, AerSimulator(noise_model=model), [1, 1], method=method)
     assert result.raw_values == pytest.approx([0.8, 1], abs=5 * result.raw_stds.max())
 
 
@@ -178,7 +179,15 @@ def test_budgets(method):
 def test_reset(backend):
     circuit = bell()
     circuit.reset(0)
-    check(circuit, ["Z0", "Z1"], backend, [1, 0])
+    check(circuit, "Z0", backend, [1])
+    if backend is not BACKENDS["damping"]:
+        check(circuit, ["Z0", "Z1"], backend, [1, 0])
+        return
+    # The pulse of the H leaves ⟨Z0⟩ = 0.006, which the CX copies and the reset makes unknowable.
+    # Only a fit that knew the input could remove it, so the bias must say exactly that.
+    result = mitigate(circuit, ["Z0", "Z1"], backend, shots=10**8, seed=1)
+    assert result.biases[1] == pytest.approx(0.006, rel=0.02)
+    assert result.values[1] == pytest.approx(result.biases[1], abs=4 * result.stds[1])
 
 
 def test_classical_control_is_refused_by_name():

@@ -3,8 +3,19 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from qiskit import QuantumCircuit
+from qiskit_aer.noise import NoiseModel, pauli_error
 
-from pec_denoiser import Denoiser, InputError, depolarizing, fit, mitigate, plan, trotter_circuit
+from pec_denoiser import (
+    Denoiser,
+    InputError,
+    analysis,
+    depolarizing,
+    fit,
+    mitigate,
+    plan,
+    trotter_circuit,
+)
 from tests.support import limit_values
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -20,6 +31,20 @@ def test_tables_of_format_1_open_and_give_the_same_value(name, value):
     assert limit_values(plan(CIRCUIT, "Z0", NOISE, denoiser=table))[0] == pytest.approx(
         value, abs=1e-8
     )
+
+
+def lopsided():
+    """A CX whose control alone is noisy, which no channel of the brickwall can undo."""
+    circuit, model = QuantumCircuit(2), NoiseModel()
+    circuit.cx(0, 1)
+    model.add_quantum_error(pauli_error([("IX", 0.1), ("II", 0.9)]), "cx", [0, 1])
+    return circuit, ["Z0", "Z1"], model
+
+
+def test_a_table_of_format_2_rescales_its_own_observables():
+    table = Denoiser.load(FIXTURES / "table-v2-rescaled.json")
+    assert limit_values(plan(*lopsided(), denoiser=table)) == pytest.approx([1, 1], abs=1e-3)
+    assert analysis.expectation(*lopsided(), denoiser=table) == pytest.approx([1, 1], abs=1e-3)
 
 
 @pytest.mark.parametrize("method", ["sampled", "folded", "none"])
@@ -49,7 +74,7 @@ def damaged(content, kind):
     elif kind == "qubit":
         channel["qubits"][0] = 9
     elif kind == "version":
-        content["version"] = 2
+        content["version"] = 3
     elif kind == "walls":
         content["walls"] = []
     return json.dumps([1] if kind == "other" else content)[: 500 if kind == "cut" else None]
@@ -61,7 +86,7 @@ def damaged(content, kind):
         ("eta", "add up to 1"),
         ("nan", "alpha.*finite"),
         ("qubit", "between 0 and 3"),
-        ("version", "version 2.*Upgrade"),
+        ("version", "version 3.*Upgrade"),
         ("walls", "one wall a segment"),
         ("other", "not a denoiser table"),
         ("cut", "cut short"),

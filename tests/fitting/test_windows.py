@@ -40,7 +40,7 @@ def test_strings_agree_with_dense_vectors(seed):
     circuit = random_circuit(3, 3, np.random.default_rng(seed))
     blocks = compile_circuit(circuit, Backend(DAMPING)).blocks()
     wanted, measured = parse("X0 Z2 - 0.5 Y1", [3]), parse("Z0 + 2 X0 Z2 + 0.3", [3])
-    found, region = taken_back(blocks, wanted, [measured]), Lattice(blocks).region(range(3), 3)
+    found, region = taken_back(blocks, wanted, [measured]), Lattice(blocks, 3).region(range(3), 3)
     dense = np.zeros((2, 64))
     dense[:, indices_of(found.letters)] = found.ideal, found.noisy[0]
     assert dense[0] == pytest.approx(region.target(wanted), abs=1e-5)
@@ -54,13 +54,18 @@ def test_truncation_error_is_fair(method):
     circuit, noise = trotter_circuit(8, 0.5, 6, periodic=False), depolarizing(0.01)
     labels = ["Z3"] * 13  # So many observables are not given the exact check that a few get.
     table = fit(circuit, noise, "Z3", method=method, window=4, starts=1)
-    stated = plan(circuit, labels, noise, denoiser=table, window=4).forecasts[0]
-    truth = plan(circuit, "Z3", noise, denoiser=table, window=8).forecasts[0]
-    best = plan(circuit, "Z3", noise, method=method, window=8, starts=1)
-    lost = np.sqrt(abs(truth.biases[0] ** 2 - best.biases[0] ** 2))
-    assert truth.truncations[0] == 0 < stated.truncations[0]
-    assert abs(stated.truncations[0] - lost) < truth.biases[0] / 3
-    assert 1 / 1.5 < stated.biases[0] / truth.biases[0] < 1.5
+    stated, truth, best = (
+        schedule_of(made).proposal.biases[0]
+        for made in (
+            plan(circuit, labels, noise, denoiser=table, window=4),
+            plan(circuit, "Z3", noise, denoiser=table, window=8),
+            plan(circuit, "Z3", noise, method=method, window=8, starts=1),
+        )
+    )
+    lost = np.sqrt(abs(truth.typical**2 - best.typical**2))
+    assert truth.truncation == 0 < stated.truncation
+    assert abs(stated.truncation - lost) < truth.typical / 3
+    assert 1 / 1.5 < stated.stated() / truth.stated() < 1.5
 
 
 def test_a_window_that_is_too_small_is_reported():
@@ -126,5 +131,12 @@ def test_a_value_too_large_for_a_typical_input_raises_the_bias():
     """On random inputs this correlator is about 0.02, and its bias smaller still."""
     arguments = (ghz(8), "Z0 Z7", depolarizing(0.02))
     result = mitigate(*arguments, method="none", seed=0)
-    assert plan(*arguments, method="none").biases[0] < 0.01
     assert result.biases[0] == pytest.approx(1 - result.values[0], abs=4 * result.stds[0])
+    # The same counts, read with the plan for an input on which the value and its bias vanish.
+    other = QuantumCircuit(8)
+    other.h(range(1, 8))
+    made = plan(other.compose(arguments[0]), *arguments[1:], method="none")
+    agree = round(made.shots * (1 + result.values[0]) / 2)
+    late = made.estimate([{"0" * 8: agree, "0" * 7 + "1": made.shots - agree}])
+    assert made.biases[0] < 0.01
+    assert late.biases[0] == pytest.approx(1 - late.values[0], abs=4 * late.stds[0])

@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 from qiskit import QuantumCircuit
 from qiskit.circuit.library import RZXGate
+from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import PTM, DensityMatrix, Operator, Pauli, PauliLindbladMap, SuperOp
+from qiskit.transpiler import CouplingMap
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, amplitude_damping_error, coherent_unitary_error
 from qiskit_ibm_runtime.fake_provider import FakeFez, FakeSherbrooke
@@ -156,3 +158,23 @@ def test_a_layer_that_was_not_learned_is_named():
         plan(circuit, "Z0", coherent_backend())
     with pytest.raises(InputError, match="2 layers and 0 maps"):
         with_learned_noise(AerSimulator(), learning_layers(CIRCUIT, AerSimulator()), [])
+
+
+def test_generators_on_dead_couplers_are_modelled_and_carry_no_gate():
+    """Qiskit's learner puts generators on every coupler between a layer's qubits, dead or not."""
+    device = GenericBackendV2(
+        4, ["cz", "rz", "sx", "x"], coupling_map=CouplingMap.from_ring(4), control_flow=True, seed=1
+    )
+    for pair in ((0, 3), (3, 0)):
+        device.target["cz"][pair].error = 1.0
+    circuit, layout = QuantumCircuit(4), [0, 1, 2, 3]
+    circuit.h(0)
+    circuit.cx([0, 2, 1], [1, 3, 2])
+    layers = learning_layers(circuit, device, layout=layout)
+    maps = [PauliLindbladMap.from_list([("XIIX", 0.02)])] * len(layers)
+    backend = with_learned_noise(device, layers, maps)
+    made = plan(circuit, "Z0", backend, layout=layout, method="sampled", starts=1, shots=200)
+    assert made.forecasts[1].biases[0] > 0.02
+    for submitted in made.to_circuits():
+        pairs = [item.qubits for item in submitted.data if item.name == "cz"]
+        assert {submitted.qubits[0], submitted.qubits[3]} not in map(set, pairs)
