@@ -302,5 +302,5 @@ def _combined(parts: Sequence[Part], outcomes: Sequence[_Outcome]) -> Bias:
         own=abs(error) if abs(error) > _ROUNDING * math.sqrt(norm) else 0.0,
         size=abs(value),
         escape=sums.escape / norm,
-        model=math.sqrt(max(sums.doubt, np.mean(np.square(shifts or [0])))),
+        model=math.sqrt(max(sums.doubt, float(np.mean(np.square(shifts or [0]))))),
     )

@@ -158,7 +158,8 @@ class Lattice:
         cone = self.cone(support)
         qubits = tuple(sorted(cone[: max(width, len(support))]))
         local = {qubit: index for index, qubit in enumerate(qubits)}
-        active, kept, edges = set(support), [], {}
+        active, edges = set(support), {}
+        kept: list[Block] = []
         for block in reversed(self.blocks):
             if active.isdisjoint(block.qubits):
                 continue

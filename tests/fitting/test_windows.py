@@ -65,7 +65,9 @@ def test_truncation_error_is_fair(method):
     lost = np.sqrt(abs(truth.typical**2 - best.typical**2))
     assert truth.truncation == 0 < stated.truncation
     assert abs(stated.truncation - lost) < truth.typical / 3
-    assert 1 / 1.5 < stated.stated() / truth.stated() < 1.5
+    assert 1 / 1.5 < stated.typical / truth.typical < 1.5
+    # What leaves the window is added to that, and must not inflate the whole bias twofold.
+    assert 1 / 1.5 < stated.stated() / truth.stated() < 2
 
 
 def test_a_window_that_is_too_small_is_reported():
