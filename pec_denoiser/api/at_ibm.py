@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from pec_denoiser.api.recipe import Recipe
 from pec_denoiser.api.record import Record
 from pec_denoiser.api.workers import OnAer
+from pec_denoiser.errors import InputError
 from pec_denoiser.execution import snapshots
 from pec_denoiser.execution.accounts import device_backend
 from pec_denoiser.execution.delivery import Confirm, Delivery, authorise
@@ -30,10 +31,12 @@ def clear_with_ibm(
     confirm: Confirm,
 ) -> None:
     """Return only if the first jobs of a run may be sent."""
-    from pec_denoiser.execution.dispatch import inspect
+    from pec_denoiser.execution.dispatch import afford, inspect
     from pec_denoiser.execution.ibm import Link
 
-    inspect(Link(backend.source), packing.circuits, backend.properties, qubits)
+    link = Link(backend.source)
+    inspect(link, packing.circuits, backend.properties, qubits)
+    afford(link, packing.chunks)
     authorise(packing.chunks, backend.name, delivery, confirm)
 
 
@@ -50,17 +53,28 @@ class AtIbm:
         from pec_denoiser.execution.ibm import Link
 
         kept, given = self.record.manifest.backend, self._given
+        calibration_id = kept.get("calibration_id")
         # Jobs are visible only from their own instance.
         if given is not None and given._instance == kept["instance"]:
+            if "calibration_id" in kept and given.calibration_id != calibration_id:
+                raise InputError(
+                    f"The run in {self.record.directory} has calibration_id={calibration_id!r}, "
+                    f"and the backend given has {given.calibration_id!r}. Give a backend with "
+                    "the run's own, or use another directory."
+                )
             return Link(given)
-        return Link(
-            device_backend(
+        try:
+            backend = device_backend(
                 kept["name"],
                 fractional=kept["fractional"],
                 account=kept["account"],
                 instance=kept["instance"],
+                calibration_id=calibration_id,
             )
-        )
+        except InputError:
+            # The device may be retired. If the account is at fault, this fails in the same way.
+            backend = snapshots.unlisted_device(kept, self.record.directory)
+        return Link(backend)
 
     def _ledger(self) -> Ledger:
         record = self.record

@@ -41,7 +41,11 @@ def unpacked(content: bytes) -> Any:
 
 def reconnection(backend: Any) -> Callable[[], Any]:
     """Gives one of IBM's backends again, through the saved account."""
-    facts = {"account": account_of(backend), "instance": backend._instance}
     return functools.partial(
-        device_backend, backend.name, fractional="rzz" in backend.target, **facts
+        device_backend,
+        backend.name,
+        fractional="rzz" in backend.target,
+        account=account_of(backend),
+        instance=backend._instance,
+        calibration_id=backend.calibration_id,
     )

@@ -6,12 +6,16 @@ The token stays inside Qiskit's client. Only the account's name and the instance
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterable
+import functools
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 from weakref import WeakKeyDictionary
 
 from pec_denoiser.errors import InputError
 
+#: The seconds that a request waits for a connection, and then for each part of the answer.
+TIMEOUT = (5.0, 60.0)
 _accounts: WeakKeyDictionary[Any, str | None] = WeakKeyDictionary()
 
 
@@ -49,32 +53,55 @@ def fake_backends() -> dict[str, type]:
 
 
 def device_backend(
-    name: str, *, fractional: bool | None, account: str | None, instance: str | None = None
+    name: str,
+    *,
+    fractional: bool | None,
+    account: str | None,
+    instance: str | None = None,
+    calibration_id: str | None = None,
 ) -> Any:
     """One of IBM's devices, through a saved account."""
-    import qiskit_ibm_runtime
-    from qiskit.exceptions import QiskitError
     from qiskit.providers.exceptions import QiskitBackendNotFoundError
-    from qiskit_ibm_runtime.accounts import AccountNotFoundError
     from qiskit_ibm_runtime.exceptions import IBMInputValueError
 
-    try:
-        service = qiskit_ibm_runtime.QiskitRuntimeService(name=account, instance=instance)
+    with connected(name, account, instance) as service:
+        find = functools.partial(service.backend, name, calibration_id=calibration_id)
         try:
-            backend = service.backend(name, use_fractional_gates=fractional is not False)
+            backend = find(use_fractional_gates=fractional is not False)
         except IBMInputValueError:
             if fractional:
                 raise InputError(
                     f"{name} has no fractional gates. Leave `fractional` out."
                 ) from None
-            backend = service.backend(name, use_fractional_gates=False)
+            backend = find(use_fractional_gates=False)
         except QiskitBackendNotFoundError:
             offered = sorted(known.name for known in service.backends())
+            if calibration_id is not None and name in offered:
+                raise InputError(
+                    f"IBM does not serve the calibration '{calibration_id}' of {name}. Get the "
+                    "backend again, with another calibration_id or with none."
+                ) from None
             raise InputError(
                 f"Your IBM account has no backend '{name}'. {_nearest(name, offered, 'ibm_')}"
                 f"It offers: {', '.join(offered) or 'none, or IBM did not answer'}."
             ) from None
         backend.properties()
+    _accounts[backend] = account
+    return backend
+
+
+@contextmanager
+def connected(name: str, account: str | None, instance: str | None) -> Iterator[Any]:
+    """The service of a saved account. Any failure to reach the device `name` is explained."""
+    import qiskit_ibm_runtime
+    from qiskit.exceptions import QiskitError
+    from qiskit_ibm_runtime.accounts import AccountNotFoundError
+
+    try:
+        service = qiskit_ibm_runtime.QiskitRuntimeService(name=account, instance=instance)
+        for client in service._get_api_clients().values():
+            limit_waiting(client)
+        yield service
     except AccountNotFoundError:
         which = f"named '{account}'" if account else "at all"
         raise InputError(
@@ -86,8 +113,15 @@ def device_backend(
         raise InputError(
             f"Cannot reach {name}: {reason(error)} Check the network and the saved account."
         ) from None
-    _accounts[backend] = account
-    return backend
+
+
+def limit_waiting(client: Any) -> None:
+    """Give a timeout to every request that has none. Qiskit's client would wait for ever."""
+    client._session.request = functools.partial(_timed_request, client._session)
+
+
+def _timed_request(session: Any, *arguments: Any, timeout: Any = None, **options: Any) -> Any:
+    return type(session).request(session, *arguments, timeout=timeout or TIMEOUT, **options)
 
 
 def account_of(backend: Any) -> str | None:

@@ -15,6 +15,9 @@ from pec_denoiser.errors import InputError
 from pec_denoiser.execution.packing import flattened
 from pec_denoiser.model.device import DEAD
 
+#: A gate's name and its qubits.
+Placed = tuple[str, tuple[int, ...]]
+
 
 def check_circuits(
     circuits: Iterable[QuantumCircuit], target: Target, properties: Any, name: str
@@ -27,7 +30,7 @@ def check_circuits(
             "new run in another directory, which compiles for the device as it is now."
         )
 
-    used: set[tuple[str, tuple[int, ...]]] = set()
+    used: set[Placed] = set()
     for circuit in circuits:
         places = {qubit: index for index, qubit in enumerate(circuit.qubits)}
         for item in flattened(circuit):
@@ -37,14 +40,13 @@ def check_circuits(
                 fault = f"has the angle {item.params[0]:.6g}, outside [0, π/2], the range of"
                 raise refuse(item.name, qubits, fault)
     faulty = set(properties.faulty_qubits())
-    broken = {frozenset(gate.qubits) for gate in properties.faulty_gates() if len(gate.qubits) > 1}
-    broken |= {pair for pair, error in _pair_errors(properties).items() if error >= DEAD}
+    broken = _broken_gates(properties)
     for what, qubits in sorted(used):
         if what == "barrier":
             continue
         if faulty.intersection(qubits):
             raise refuse(what, qubits, "uses a faulty qubit of")
-        if what != "if_else" and frozenset(qubits) in broken:
+        if (what, qubits) in broken:
             raise refuse(what, qubits, "uses a faulty coupler of")
         if not target.instruction_supported(what, qubits):
             raise refuse(what, qubits, "is not an instruction of")
@@ -56,8 +58,10 @@ def calibration_change(then: Any, now: Any, qubits: Sequence[int]) -> str | None
         return None
 
     def means(properties: Any) -> tuple[float, float]:
-        errors = _pair_errors(properties)
-        gates = [error for pair, error in errors.items() if pair <= set(qubits)]
+        worst: dict[frozenset[int], float] = {}
+        for (_, pair), error in _pair_errors(properties).items():
+            worst[frozenset(pair)] = max(error, worst.get(frozenset(pair), 0.0))
+        gates = [error for pair, error in worst.items() if pair <= set(qubits)]
         listed = [properties.qubit_property(qubit).get("readout_error") for qubit in qubits]
         return fmean(gates or [0]), fmean([entry[0] for entry in listed if entry] or [0])
 
@@ -70,14 +74,28 @@ def calibration_change(then: Any, now: Any, qubits: Sequence[int]) -> str | None
     )
 
 
-def _pair_errors(properties: Any) -> dict[frozenset[int], float]:
-    errors: dict[frozenset[int], float] = {}
-    for gate in properties.gates:
-        for entry in gate.parameters:
-            if len(gate.qubits) == 2 and entry.name == "gate_error":
-                pair = frozenset(gate.qubits)
-                errors[pair] = max(entry.value, errors.get(pair, 0.0))
-    return errors
+def _pair_errors(properties: Any) -> dict[Placed, float]:
+    """The measured error of each two-qubit gate. IBM lists 1 for an RZZ that it did not measure."""
+    return {
+        (gate.gate, tuple(gate.qubits)): entry.value
+        for gate in properties.gates
+        for entry in gate.parameters
+        if len(gate.qubits) == 2 and entry.name == "gate_error"
+        if gate.gate != "rzz" or entry.value < 1
+    }
+
+
+def _broken_gates(properties: Any) -> set[Placed]:
+    """The two-qubit gates that do not work. Other gates on the same coupler still may."""
+    errors = _pair_errors(properties)
+    broken = {gate for gate, error in errors.items() if error >= DEAD}
+    broken |= {(g.gate, tuple(g.qubits)) for g in properties.faulty_gates() if len(g.qubits) > 1}
+    # An RZZ without a figure of its own is judged by the other gate on its coupler.
+    broken |= {("rzz", pair) for _, pair in broken if ("rzz", pair) not in errors}
+    # A gate that is listed in one direction only has that figure in both.
+    return broken | {
+        (name, pair[::-1]) for name, pair in broken if (name, pair[::-1]) not in errors
+    }
 
 
 def _day(moment: datetime) -> str:

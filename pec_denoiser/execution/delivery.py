@@ -79,6 +79,34 @@ def authorise(
     _ask(bill, confirm)
 
 
+def check_allowance(usage: dict[str, Any], seconds: float, *, queued: float = 0) -> str | None:
+    """Refuse jobs that the instance's limit would stop. Returns a warning about its allocation.
+
+    Args:
+        usage: what `service.usage()` gives.
+        queued: the estimate for the run's jobs that are under way, and not charged yet.
+    """
+    remedy = "Ask for fewer shots, use another instance, or wait until it has time again."
+    no_units = usage.get("usage_limit_ru") and usage.get("usage_remaining_ru") == 0
+    if usage.get("usage_limit_reached") or no_units:
+        raise InputError(
+            "Your IBM instance has used up its allowance, so nothing was sent. Use another "
+            "instance, or wait until it has time again."
+        )
+    left = usage.get("usage_remaining_seconds")
+    if left is None or seconds + queued <= left:
+        return None
+    shortfall = (
+        f"The jobs take about {duration(seconds)} of QPU time, and your IBM instance has "
+        f"{duration(left)} left"
+    )
+    if queued:
+        shortfall += f", of which the run's earlier jobs will take {duration(queued)}"
+    if usage.get("usage_limit_seconds"):
+        raise InputError(f"{shortfall}, so they were not sent. {remedy}")
+    return f"{shortfall}. That allocation is no hard limit, but jobs beyond it may wait long."
+
+
 def confirm_batches(
     batches: Sequence[Batch], name: str, confirm: Confirm, *, doubtful: int = 0
 ) -> None:

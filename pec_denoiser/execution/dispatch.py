@@ -14,9 +14,9 @@ from pec_denoiser.errors import InputError, MitigationWarning
 from pec_denoiser.estimation.histogram import Histogram
 from pec_denoiser.execution import ibm
 from pec_denoiser.execution.conformance import calibration_change, check_circuits
-from pec_denoiser.execution.delivery import Confirm, Delivery, authorise
+from pec_denoiser.execution.delivery import Confirm, Delivery, authorise, check_allowance
 from pec_denoiser.execution.directory import Unfinished
-from pec_denoiser.execution.ledger import UNDER_WAY, Attempt, Ledger
+from pec_denoiser.execution.ledger import OUT_OF_TIME, UNDER_WAY, Attempt, Ledger
 from pec_denoiser.execution.packing import Chunk
 from pec_denoiser.progress import report
 
@@ -34,10 +34,18 @@ def inspect(
     link: ibm.Link, circuits: Iterable[QuantumCircuit], fitted: Any, qubits: Sequence[int]
 ) -> None:
     """Check circuits against the device as it is now, and warn if that is not as `fitted`."""
+    link.require_offered()
     now = link.calibration() or fitted
     check_circuits(circuits, link.backend.target, now, link.backend.name)
     if change := calibration_change(fitted, now, qubits):
         warnings.warn(change, MitigationWarning, stacklevel=2)
+
+
+def afford(link: ibm.Link, chunks: Sequence[Chunk], queued: float = 0) -> None:
+    """Return only if the instance has the QPU time for `chunks`, beside `queued` seconds."""
+    seconds = sum(chunk.seconds for chunk in chunks)
+    if caution := check_allowance(link.usage(), seconds, queued=queued):
+        warnings.warn(caution, MitigationWarning, stacklevel=2)
 
 
 class Dispatcher:
@@ -81,7 +89,8 @@ class Dispatcher:
                 job = self._job(attempt)
                 found = ("missing", "IBM does not know it") if job is None else self.link.state(job)
                 attempt.state, attempt.reason = found
-                if attempt.state in UNDER_WAY:
+                # The user hears of a job that ran out of time, even if it did so unobserved.
+                if attempt.state in UNDER_WAY or attempt.reason == OUT_OF_TIME:
                     self._watched.add(attempt.id)
 
     def cancel(self) -> None:
@@ -246,32 +255,49 @@ class Dispatcher:
 
     def clear(
         self, chunks: Sequence[Chunk], circuits: Iterable[QuantumCircuit], confirm: Confirm
-    ) -> float:
-        """Return only if these may be sent, with the seconds that count against the cap so far."""
+    ) -> None:
+        """Return only if these may be sent."""
         spent = 0.0 if self.delivery.max_qpu_seconds is None else self._spent()
         inspect(self.link, circuits, self._fitted, self._qubits)
+        under_way = [a.chunk for a in self.ledger.attempts if a.state in UNDER_WAY]
+        afford(self.link, chunks, sum(self.ledger.chunks[chunk].seconds for chunk in under_way))
         authorise(chunks, self.link.backend.name, self.delivery, confirm, spent=spent)
-        return spent
 
     def _offer(self, confirm: Confirm) -> None:
         """Check the chunks that are due, have them confirmed, and send them."""
-        ledger, cap = self.ledger, self.delivery.max_qpu_seconds
+        ledger = self.ledger
         due = [chunk for chunk in ledger.outstanding() if self._due(chunk)]
         if not due:
             return
         self._unless_cancelled()
         chunks = [ledger.chunks[chunk] for chunk in due]
         circuits = {id(c): c for chunk in due for c in ledger.circuits(chunk)}
-        spent = self.clear(chunks, circuits.values(), confirm)
-        # Each job may overrun its estimate by the same factor, which keeps the sum in the cap.
-        slack = None if cap is None else (cap - spent) / sum(chunk.seconds for chunk in chunks)
+        limits = self._limits(due)
+        self.clear(chunks, circuits.values(), confirm)
         with self.link.mode(self.delivery.mode) as mode:
-            for done, (number, chunk) in enumerate(zip(due, chunks, strict=True)):
+            for done, number in enumerate(due):
                 report("Sending jobs", done, len(due))
-                limit = int(min(slack * chunk.seconds + 1e-9, _LONGEST_JOB)) if slack else None
-                self._send_one(mode, number, limit)
+                self._send_one(mode, number, limits.get(number))
         report("Sending jobs", len(due), len(due))
         self._unless_cancelled()
+
+    def _limits(self, due: Sequence[int]) -> dict[int, int]:
+        """Each chunk's share of the cap, in seconds. Refuses one that has proved too small."""
+        ledger, cap = self.ledger, self.delivery.max_qpu_seconds
+        if cap is None:
+            return {}
+        seconds = {chunk: ledger.chunks[chunk].seconds for chunk in due}
+        # Each job may overrun its estimate by the same factor, which keeps the sum in the cap.
+        slack = (cap - self._spent()) / sum(seconds.values())
+        limits = {c: int(min(slack * each + 1e-9, _LONGEST_JOB)) for c, each in seconds.items()}
+        for tried in (attempt for chunk in due for attempt in ledger.attempts_at(chunk)):
+            if tried.reason == OUT_OF_TIME and tried.limit and limits[tried.chunk] <= tried.limit:
+                raise InputError(
+                    f"Chunk {tried.chunk} did not finish in {tried.limit} s of QPU time, and "
+                    f"max_qpu_seconds = {cap:g} leaves it no more than that, so it was not sent "
+                    "again. Raise the cap."
+                )
+        return limits
 
     def _send_one(self, mode: Any, chunk: int, limit: int | None) -> None:
         ledger, pauses = self.ledger, iter(ibm.PAUSES)

@@ -6,26 +6,30 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from datetime import datetime
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.exceptions import QiskitError
-from qiskit_ibm_runtime import Batch, Executor, QuantumProgram
-from qiskit_ibm_runtime.exceptions import (
-    IBMNotAuthorizedError,
-    RuntimeInvalidStateError,
-    RuntimeJobNotFound,
-)
+from qiskit_ibm_runtime import Batch, Executor, QuantumProgram, RuntimeJobV2
+from qiskit_ibm_runtime.exceptions import IBMNotAuthorizedError, RuntimeInvalidStateError
 
-from pec_denoiser.execution.accounts import reason
+from pec_denoiser.errors import InputError
+from pec_denoiser.execution.accounts import limit_waiting, reason
 from pec_denoiser.execution.directory import Unfinished
+from pec_denoiser.execution.ledger import OUT_OF_TIME
+from pec_denoiser.execution.templates import templates
 from pec_denoiser.model.steps import OUTCOMES
 
 T = TypeVar("T")
 #: The seconds to wait before each new try, after a 429, a 5xx or a lost connection.
 PAUSES: Sequence[float] = (2, 5, 15, 30, 60, 60)
-_STATES = {"RUNNING": "running", "DONE": "done", "ERROR": "failed", "CANCELLED": "cancelled"}
+_STATES = {"running": "running", "completed": "done", "failed": "failed", "cancelled": "cancelled"}
+#: IBM's code for a job that was stopped at its time limit.
+_RAN_TOO_LONG = "1305"
+#: How many jobs are asked for in one request.
+_PAGE = 100
 
 
 class NotSent(Exception):
@@ -47,45 +51,102 @@ class Link:
     """One backend, and the jobs of its instance."""
 
     def __init__(self, backend: Any) -> None:
+        # A deep copy of a mock forgets `is_mock`, and keeps the name that IBM gives to all mocks.
+        if backend.is_mock or backend.name.startswith("mock_"):
+            raise InputError(
+                f"{backend.name} is one of IBM's mock devices, which answer with random bits, so "
+                "no value can come of it. Use the real device, or a simulated snapshot such as "
+                "'fake_fez'. `plan` gives the cost without sending anything."
+            )
         self.backend = backend
+        self._client = backend.service._get_api_client(backend._instance)
+        limit_waiting(self._client)
+        limit_waiting(backend._api_client)
+
+    def require_offered(self) -> None:
+        """Return only if the device still takes jobs."""
+        name = self.backend.name
+        if all(device["name"] != name for device in _patiently(self._client.list_backends)):
+            raise InputError(
+                f"IBM no longer offers {name} to this instance. It may have been retired. Jobs "
+                "that ran can be collected, but nothing more can be sent. For further shots, "
+                "start a new run on another device."
+            )
+
+    def usage(self) -> dict[str, Any]:
+        """The QPU time that the backend's instance has used, and has left."""
+        # The service answers for the instance that it dealt with last.
+        self.backend.service._active_api_client = self._client
+        return _patiently(self.backend.service.usage)
 
     def calibration(self) -> Any:
         """The calibration as it is now. The backend object keeps the one that it has."""
         return _patiently(lambda: self.backend.properties(datetime=datetime.now()))
 
     def tagged(self, tag: str) -> list[Any]:
-        """All jobs with `tag`, the oldest first."""
-        service, instance = self.backend.service, self.backend._instance
-        return _patiently(
-            lambda: service.jobs(job_tags=[tag], limit=None, descending=False, instance=instance)
-        )
+        """All jobs with `tag`, the oldest first.
+
+        `service.jobs` trusts the count in IBM's answer: it never ends if that is too high, and
+        may miss jobs if it is too low. Here the list ends with a page that holds nothing new.
+        """
+        found: dict[str, Any] = {}
+        listing = partial(self._client.jobs_get, limit=_PAGE, job_tags=[tag], descending=False)
+        while True:
+            page = _patiently(partial(listing, skip=len(found)))["jobs"] or []
+            new = {job["id"]: self._job_from(job) for job in page if job["id"] not in found}
+            if not new:
+                return list(found.values())
+            found |= new
 
     def job(self, job_id: str) -> Any:
         """The job, or None if IBM does not know it."""
+        described = self._described(job_id)
+        return described and self._job_from(described)
 
-        def find() -> Any:
-            with suppress(RuntimeJobNotFound):
-                return self.backend.service.job(job_id)
+    def _described(self, job_id: str) -> dict[str, Any] | None:
+        def find() -> dict[str, Any] | None:
+            try:
+                return self._client.job_get(job_id)
+            except QiskitError as error:
+                if _http_status(error) == 404:
+                    return None
+                raise
 
         return _patiently(find)
 
+    def _job_from(self, described: dict[str, Any]) -> Any:
+        """`service.job` would look the device up again, without its `calibration_id`."""
+        return RuntimeJobV2(
+            self.backend,
+            self._client,
+            described["id"],
+            described["program"]["id"],
+            self.backend.service,
+            creation_date=described.get("created"),
+            tags=described.get("tags"),
+        )
+
     def state(self, job: Any) -> tuple[str, str | None]:
-        """One of queued, running, done, failed and cancelled, and why the job failed."""
+        """One of queued, running, done, failed, cancelled and missing, and the reason for it.
 
-        def status() -> str:
-            try:
-                return job.status()
-            except QiskitError:
-                # A failed job's status is known even where its error message cannot be had.
-                return job.status()
-
-        state = _STATES.get(_patiently(status), "queued")
+        All is read from one answer. `job.status` needs a second one to tell a job that ran out of
+        time from one that failed, and only the latter is worth another try.
+        """
+        described = self._described(job.job_id())
+        if described is None:
+            return "missing", "IBM does not know it"
+        told = described["state"]
+        status, code = told["status"].lower(), told.get("reason_code") or told.get("reasonCode")
+        if str(code) == _RAN_TOO_LONG or "ran too long" in f"{status} {told.get('reason')}".lower():
+            return "cancelled", OUT_OF_TIME
+        state = _STATES.get(status, "queued")
         if state != "failed":
             return state, None
-        message = (job.error_message() or "").partition("\n")[2]
-        if "maximum execution time" in (job.error_message() or ""):
-            return "cancelled", "it reached its limit of QPU time"
-        return state, reason(RuntimeError(message or "no reason given")).rstrip(".")
+        text = told.get("reason")
+        with suppress(QiskitError, OSError):
+            text = text or self._client.job_results(job.job_id()).strip().rpartition("\n")[2]
+        text = f"Error code {code}; " * bool(code) + (text or "no reason given")
+        return state, reason(RuntimeError(text)).rstrip(".")
 
     def charged(self, job: Any) -> float | None:
         """The QPU seconds of a finished job, once they are settled."""
@@ -112,9 +173,16 @@ class Link:
                 raise
 
         result = _patiently(download)
-        if getattr(result, "passthrough_data", None) != {"chunk": label}:
+        echoed = getattr(result, "passthrough_data", None)
+        if not isinstance(echoed, dict) or echoed.get("chunk") != label:
             raise ValueError("it is empty or belongs to other circuits")
-        return [np.asarray(item[OUTCOMES]) for item in result]
+        items = [np.asarray(item[OUTCOMES]) for item in result]
+        rows = [bits for item in items for bits in (item if item.ndim == 3 else [item])]
+        # Jobs of earlier versions have one item a row, in the chunk's own order.
+        order = echoed.get("rows", range(len(rows)))
+        if sorted(order) != list(range(len(rows))):
+            raise ValueError(f"it has {len(rows)} circuits, not the {len(order)} that were sent")
+        return [rows[place] for place in np.argsort(order)]
 
     def cancel(self, job: Any) -> None:
         def attempt() -> None:
@@ -161,26 +229,27 @@ class Link:
     def _without_retries(self) -> Iterator[None]:
         """The client repeats a POST after a 5xx, which pays twice if the first was accepted.
 
-        It has no option for that. Should its insides change, twins are still found by their tag.
+        It has no option for that. A twin that arises anyway is found by its tag.
         """
-        try:
-            session = self.backend.service._get_api_client(self.backend._instance)._session
-            address = f"{session.base_url}/jobs"
-            session.mount(address, type(session.get_adapter(address))(max_retries=0))
-        except AttributeError:
-            session = None
+        session = self._client._session
+        address = f"{session.base_url}/jobs"
+        session.mount(address, type(session.get_adapter(address))(max_retries=0))
         try:
             yield
         finally:
-            if session is not None:
-                session.adapters.pop(address, None)
+            session.adapters.pop(address, None)
 
 
 def program_of(circuits: Sequence[QuantumCircuit], shots: int, label: str) -> QuantumProgram:
-    """The circuits exactly as they are: the Executor adds no twirling or decoupling."""
-    program = QuantumProgram(shots=shots, passthrough_data={"chunk": label})
-    for circuit in circuits:
-        program.append_circuit_item(circuit)
+    """One item for each template. The Executor adds no twirling or decoupling.
+
+    The label comes back with the result, and so does the place in `circuits` of each row.
+    """
+    found = templates(circuits)
+    order = [row for template in found for row in template.rows]
+    program = QuantumProgram(shots=shots, passthrough_data={"chunk": label, "rows": order})
+    for template in found:
+        program.append_circuit_item(template.circuit, circuit_arguments=template.angles)
     return program
 
 

@@ -13,6 +13,8 @@ from pec_denoiser.execution.packing import Chunk, Packing
 _FILE = "jobs.json"
 #: States in which a job will still deliver.
 UNDER_WAY = ("queued", "running")
+#: The reason of a job that IBM stopped, and charged, at its time limit.
+OUT_OF_TIME = "it reached its limit of QPU time"
 
 
 @dataclass

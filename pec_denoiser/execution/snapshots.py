@@ -8,7 +8,7 @@ from datetime import date
 from functools import cached_property
 from typing import Any
 
-from pec_denoiser.execution.accounts import account_of, fake_backends
+from pec_denoiser.execution.accounts import account_of, connected, fake_backends
 from pec_denoiser.execution.directory import RunDirectory
 from pec_denoiser.model.device import Backend, Device
 from pec_denoiser.model.noise import Depolarizing
@@ -37,6 +37,7 @@ def keep(backend: Backend | None, device: Device, directory: RunDirectory) -> di
             "kind": "ibm",
             "account": account_of(source),
             "instance": source._instance,
+            "calibration_id": source.calibration_id,
             "fractional": "rzz" in source.target,
             **facts,
         }
@@ -76,17 +77,28 @@ def _source(kept: dict[str, Any], directory: RunDirectory) -> Any:
         return fake_backends()[kept["name"]]()
     if kept["kind"] != "ibm":
         return None
+    with directory.reading(_FILE):
+        return _described(directory, None, _Stored(directory.read(_FILE)["properties"]))
+
+
+def unlisted_device(kept: dict[str, Any], directory: RunDirectory) -> Any:
+    """A run's device as it was described then, but connected. Its jobs outlive its listing."""
+    with connected(kept["name"], kept["account"], kept["instance"]) as service:
+        client = service._get_api_client(kept["instance"])
+    facts = {"instance": kept["instance"], "calibration_id": kept.get("calibration_id")}
+    with directory.reading(_FILE):
+        return _described(directory, service, client, **facts)
+
+
+def _described(directory: RunDirectory, service: Any, client: Any, **facts: Any) -> Any:
     from qiskit_ibm_runtime import IBMBackend
     from qiskit_ibm_runtime.utils.backend_decoder import configuration_from_server_data
 
-    data = directory.read(_FILE)
-    with directory.reading(_FILE):
-        configuration = configuration_from_server_data(
-            data["configuration"], use_fractional_gates=None
-        )
-        device = IBMBackend(configuration, None, _Stored(data["properties"]))
-        device.options.use_fractional_gates = None
-        return device
+    stored = directory.read(_FILE)["configuration"]
+    configuration = configuration_from_server_data(stored, use_fractional_gates=None)
+    device = IBMBackend(configuration, service, client, **facts)
+    device.options.use_fractional_gates = None
+    return device
 
 
 def calibration(directory: RunDirectory) -> Any:

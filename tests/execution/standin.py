@@ -5,14 +5,13 @@ It shares no code with the package: requests are decoded and judged with Qiskit'
 
 import base64
 import json
-import re
 import threading
 import time
 import warnings
 from collections import Counter
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from functools import cache
+from functools import cache, cached_property
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from urllib.parse import parse_qs, urlsplit
@@ -20,7 +19,7 @@ from urllib.parse import parse_qs, urlsplit
 import numpy as np
 from ibm_quantum_schemas.common import CompressedTensorModel
 from ibm_quantum_schemas.executor.version_2_0 import ParamsModel
-from qiskit.circuit import Measure, Reset
+from qiskit.circuit import Measure, QuantumCircuit, Reset
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel
 from qiskit_ibm_runtime.fake_provider import FakeBoston
@@ -37,14 +36,18 @@ INSTANCE = "crn:v1:bluemix:public:quantum-computing:us-east:a/0:0::"
 #: The first has fractional gates.
 DEVICES = ("ibm_loop", "ibm_plain")
 WEIGHTS = {"rz": 1, "delay": 1, "sx": 2, "x": 2, "rx": 2, "cz": 5, "rzz": 5, "measure": 10}
-WEIGHTS |= {"measure_2": 10, "reset": 17, "reset_2": 17}
+WEIGHTS |= {"ecr": 5, "cx": 5, "measure_2": 10, "reset": 17, "reset_2": 17}
+
+
+def files_of(fake):
+    """The configuration and the calibration that Qiskit ships for a fake backend's class."""
+    names = (fake.conf_filename, fake.props_filename)
+    return [json.loads(Path(fake.dirname, name).read_text()) for name in names]
 
 
 def snapshot(width=4):
     """Boston's first qubits, with errors large enough for a few thousand shots to show."""
-    folder = Path(FakeBoston.dirname)
-    conf = json.loads((folder / FakeBoston.conf_filename).read_text())
-    props = json.loads((folder / FakeBoston.props_filename).read_text())
+    conf, props = files_of(FakeBoston)
 
     def inside(places):
         return [qubits for qubits in places if max(qubits) < width]
@@ -55,9 +58,6 @@ def snapshot(width=4):
         gate["coupling_map"] = inside(gate["coupling_map"])
     props |= {"qubits": props["qubits"][:width], "general": [], "general_qlists": []}
     props["gates"] = [g for g in props["gates"] if inside([g["qubits"]]) and g["gate"] != "rx"]
-    for qubit in props["qubits"]:
-        # Aer's device model asks for it.
-        qubit.append(qubit[0] | {"name": "frequency", "unit": "GHz", "value": 5.0})
     readout = {"readout_error": 0.06, "prob_meas0_prep1": 0.09, "prob_meas1_prep0": 0.03}
     for entry in (entry for qubit in props["qubits"] for entry in qubit):
         entry["value"] = readout.get(entry["name"], entry["value"])
@@ -79,6 +79,16 @@ def instructions(circuit):
                 yield name, [qubits[index] for index in inner], params
 
 
+def rows_of(program):
+    """The circuit of every row of every item, with its angles put in."""
+    for item in program.items:
+        bound = {}
+        for angles in np.atleast_2d(item.circuit_arguments):
+            if (key := angles.tobytes()) not in bound:
+                bound[key] = item.circuit.assign_parameters(angles)
+            yield bound[key]
+
+
 @dataclass
 class Job:
     id: str
@@ -93,6 +103,10 @@ class Job:
     hidden_listings: int = 0
     outcomes: list = field(default_factory=list)
     result: str = ""
+
+    @cached_property
+    def circuits(self):
+        return list(rows_of(self.program))
 
     @property
     def chunk(self):
@@ -110,6 +124,12 @@ class StandIn:
             job is taken, before the answer.
         hold: keep jobs in the queue.
         outages: statuses to answer the next requests with, for each end of a path.
+        stalls: ends of paths. The next request to each gets no answer until the service closes.
+        devices: the names that are offered. One that starts with "mock" is listed as a mock.
+        fractional: the names of those that offer the fractional gates in their calibration.
+        calibrations: the calibration data for each `calibration_id`.
+        usage: the instance's allowance, as the service reports it.
+        miscount: what is added to the count in a listing of jobs.
         violations: every limit or rule that a request broke.
     """
 
@@ -118,7 +138,9 @@ class StandIn:
         self.jobs, self.script, self.violations, self.batches = [], [], [], {}
         self.hold, self.outages, self.page, self.requests = False, {}, 20, []
         self.limits = {"executions": 1e7, "instructions": 26.8e6, "conditions": 2400, "bytes": 3e8}
-        self.rate = (5, 60.0)
+        self.rate, self.stalls, self._closed = (5, 60.0), [], threading.Event()
+        self.devices, self.fractional = list(DEVICES), DEVICES[:1]
+        self.calibrations, self.usage, self.miscount = {}, {}, 0
         self._lock, self._rng = threading.RLock(), np.random.default_rng(20)
         self._server = ThreadingHTTPServer(("127.0.0.1", 0), _Handler)
         self._server.standin = self
@@ -126,6 +148,7 @@ class StandIn:
         threading.Thread(target=self._server.serve_forever, args=(0.01,), daemon=True).start()
 
     def close(self):
+        self._closed.set()
         self._server.shutdown()
         self._server.server_close()
 
@@ -139,18 +162,22 @@ class StandIn:
 
     def configuration(self, name):
         conf = json.loads(json.dumps(self.conf)) | {"backend_name": name}
-        if name == DEVICES[0]:
-            conf["basis_gates"].append("rzz")
-            conf["supported_instructions"].append("rzz")
-            rzz = {"name": "rzz", "parameters": ["theta"], "qasm_def": None}
-            conf["gates"].append(rzz | {"coupling_map": conf["coupling_map"]})
+        listed = {gate["gate"] for gate in self.props["gates"]} if name in self.fractional else ()
+        # Qiskit's files of the configuration were saved without the fractional gates.
+        for gate in (gate for gate in ("rx", "rzz") if gate in listed):
+            conf["basis_gates"].append(gate)
+            conf["supported_instructions"].append(gate)
+            places = [entry["qubits"] for entry in self.props["gates"] if entry["gate"] == gate]
+            facts = {"name": gate, "parameters": ["theta"], "qasm_def": None}
+            conf["gates"].append(facts | {"coupling_map": places})
         return conf
-
-    def properties(self):
-        return properties_from_server_data(json.loads(json.dumps(self.props)), None)
 
     def answer(self, method, path, query, headers, body):
         """The status and content of the answer; no status to hang up."""
+        if stalled := [end for end in self.stalls if path.endswith(end)]:
+            self.stalls.remove(stalled[0])
+            self._closed.wait()
+            return None, {}
         with self._lock:
             self.requests.append((method, path))
             if path == "/identity/token":
@@ -170,13 +197,16 @@ class StandIn:
             case "GET", "plan":
                 return 200, {"metadata": {"pricing": {"type": "free"}}}
             case "GET", "instances", "usage":
-                return 200, {}
+                return 200, self.usage
             case "GET", "backends":
-                return 200, {"devices": [{"name": name} for name in DEVICES]}
+                kinds = {name: name.partition("_")[0] for name in self.devices}
+                return 200, {"devices": [{"name": n, "class": kind} for n, kind in kinds.items()]}
+            case "GET", "backends", name, _ if name not in self.devices:
+                return 404, {}
             case "GET", "backends", name, "configuration":
                 return 200, self.configuration(name)
             case "GET", "backends", _, "properties":
-                return 200, self.props
+                return 200, self._calibration(*query.get("calibration_id", [None]))
             case "GET", "backends", _, "status":
                 return 200, {"state": True, "status": "active"}
             case "POST", "sessions":
@@ -194,6 +224,9 @@ class StandIn:
                 return self._about(job, method, *rest)
         return 404, {}
 
+    def _calibration(self, name):
+        return self.props if name is None else self.calibrations[name]
+
     def _listing(self, query):
         tags = set(query.get("tags", ()))
         found = [j for j in self.jobs if tags <= set(j.request["tags"]) and j.hidden_listings <= 0]
@@ -201,7 +234,7 @@ class StandIn:
             job.hidden_listings -= 1
         found = found if query.get("sort") == ["ASC"] else found[::-1]
         page = found[int(query.get("offset", [0])[0]) :][: min(int(query["limit"][0]), self.page)]
-        return {"jobs": [_described(job) for job in page], "count": len(found)}
+        return {"jobs": [_described(job) for job in page], "count": len(found) + self.miscount}
 
     def _about(self, job, method, part=None):
         if (method, part) == ("POST", "cancel"):
@@ -246,22 +279,26 @@ class StandIn:
         return 200, {"id": job.id, "backend": request["backend"]}
 
     def _faults(self, name, program, size):
-        properties = self.properties()
         configuration = configuration_from_server_data(self.configuration(name), "", None)
-        target = convert_to_target(configuration, properties)
-        faults, weights, conditions = [], Counter(), 0
-        for item in program.items:
-            faults += filter(None, [is_isa_circuit(item.circuit, target)])
-            for what, qubits, params in instructions(item.circuit):
+        target = convert_to_target(configuration)
+        out_of_order = {
+            qubit
+            for qubit, entries in enumerate(self.props["qubits"])
+            if any(entry["name"] == "operational" and not entry["value"] for entry in entries)
+        }
+        faults = list(filter(None, (is_isa_circuit(i.circuit, target) for i in program.items)))
+        weights, conditions, rows = Counter(), 0, list(rows_of(program))
+        for circuit in rows:
+            for what, qubits, params in instructions(circuit):
                 conditions += what == "if_else"
                 weights.update(dict.fromkeys(qubits, WEIGHTS.get(what, 0)))
                 if what == "rzz" and not 0 < params[0] <= np.pi / 2:
                     faults.append(f"rzz({params[0]})")
-                if what != "barrier" and set(qubits) & set(properties.faulty_qubits()):
+                if what != "barrier" and set(qubits) & out_of_order:
                     faults.append("faulty qubit")
         used = {
-            "executions": program.shots * len(program.items),
-            "instructions": max(weights.values()) + 50 * len(program.items),
+            "executions": program.shots * len(rows),
+            "instructions": max(weights.values()) + 50 * len(rows),
             "conditions": conditions,
             "bytes": size,
         }
@@ -275,43 +312,60 @@ class StandIn:
         elif job.fate == "cancel":
             job.status = "Cancelled"
         else:
-            job.outcomes, job.status = self._execute(job.program), "Completed"
-            kept = job.program.shots - (job.fate == "short")
-            tensors = [CompressedTensorModel.from_numpy(bits[:kept]) for bits in job.outcomes]
+            job.outcomes, job.status = self._execute(job), "Completed"
+            kept, rows = job.program.shots - (job.fate == "short"), iter(job.outcomes)
+            tensors = []
+            for item in job.program.items:
+                bits = np.array([next(rows)[:kept] for _ in range(item.size())])
+                shaped = bits.reshape(*item.shape, *bits.shape[1:])
+                tensors.append(CompressedTensorModel.from_numpy(shaped))
             data = [{"results": {"outcome": t.model_dump()}, "metadata": {}} for t in tensors]
             content = {"schema_version": "v2.0", "data": data, "metadata": {"chunk_timing": []}}
             job.result = json.dumps(content | {"passthrough_data": job.program.passthrough_data})
 
-    def _execute(self, program):
-        """The bits of the register "outcome" for each item. Equal circuits share one Aer run."""
-        simulator = _simulator(json.dumps(self.props), self.conf["dt"])
-        groups = {}
-        for place, item in enumerate(program.items):
-            key = re.sub("<.*?>", "", repr(list(instructions(item.circuit))))
-            groups.setdefault(key, []).append(place)
-        found = {}
+    def _execute(self, job):
+        """The bits of the register "outcome" for each row. Equal rows share one Aer run."""
+        props, groups = self._calibration(job.request.get("calibration_id")), {}
+        for place, circuit in enumerate(job.circuits):
+            groups.setdefault(id(circuit), []).append(place)
+        used = sorted({q for c in job.circuits for _, qubits, _ in instructions(c) for q in qubits})
+        simulator, found = _simulator(json.dumps(_cut(props, used)), self.conf["dt"]), {}
         for places in groups.values():
-            circuit = program.items[places[0]].circuit.copy()
-            for index, item in enumerate(circuit.data):
-                if plain := {"measure_2": Measure, "reset_2": Reset}.get(item.name):
-                    circuit.data[index] = item.replace(operation=plain())
+            wide = job.circuits[places[0]]
+            circuit = QuantumCircuit(len(used))
+            circuit.add_register(*wide.cregs)
+            for item in wide.data:
+                plain = {"measure_2": Measure(), "reset_2": Reset()}.get(item.name, item.operation)
+                qubits = [used.index(wide.find_bit(qubit).index) for qubit in item.qubits]
+                circuit.append(plain, qubits, item.clbits)
             run = {
-                "shots": program.shots * len(places),
+                "shots": job.program.shots * len(places),
                 "seed_simulator": self._rng.integers(2**62),
             }
             result = simulator.run(circuit, memory=True, **run).result()
             words = [word.split()[-1][::-1] for word in result.get_memory()]
             bits = np.array([[bit == "1" for bit in word] for word in words])
             found |= zip(places, np.split(bits, len(places)), strict=True)
-        return [found[place] for place in range(len(program.items))]
+        return [found[place] for place in range(len(job.circuits))]
+
+
+def _cut(props, used):
+    """The calibration of the qubits `used`, numbered from 0, as Aer's device model needs it."""
+    # A measurement's error is the readout error, which Aer would otherwise apply twice.
+    doubled = ("measure", "measure_2", "reset_2")
+    gates = [
+        gate | {"qubits": [used.index(qubit) for qubit in gate["qubits"]]}
+        for gate in props["gates"]
+        if set(gate["qubits"]) <= set(used) and gate["gate"] not in doubled
+    ]
+    frequency = {"name": "frequency", "unit": "GHz", "value": 5.0}
+    qubits = [[*props["qubits"][q], props["qubits"][q][0] | frequency] for q in used]
+    return props | {"qubits": qubits, "gates": gates, "general": [], "general_qlists": []}
 
 
 @cache
 def _simulator(props, dt):
     properties = properties_from_server_data(json.loads(props), None)
-    # A measurement's error is the readout error, which Aer would otherwise apply twice.
-    doubled = ("measure", "measure_2", "reset_2")
-    properties.gates = [gate for gate in properties.gates if gate.gate not in doubled]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         noise = NoiseModel.from_backend_properties(properties, dt=dt * 1e-9)

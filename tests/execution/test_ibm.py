@@ -73,9 +73,7 @@ def test_values_from_a_device_are_the_ideal_ones(standin, monkeypatch, name, met
     assert np.all(np.abs(result.raw_values - ideal) > np.abs(result.values - ideal))
     assert_counted_once(standin, "run", 8030)
     assert len(standin.jobs) == planned.jobs == 2
-    sent = [
-        i for job in standin.jobs for item in job.program.items for i in instructions(item.circuit)
-    ]
+    sent = [i for job in standin.jobs for circuit in job.circuits for i in instructions(circuit)]
     names = {name for name, _, _ in sent}
     assert ("rzz" in names) == (name == "ibm_loop")
     assert bool(names & {"measure_2", "reset_2"}) == (method == "sampled")
@@ -92,7 +90,7 @@ def test_each_limit_splits_the_run(standin, monkeypatch, limit, amount):
     options = {"objective": "frobenius", "starts": 1, "shots": 2000, "shots_per_draw": 50}
     send(method="sampled", **options)
     assert len(standin.jobs) > 1
-    assert sum(job.program.shots * len(job.program.items) for job in standin.jobs) == 2000
+    assert sum(job.program.shots * len(job.circuits) for job in standin.jobs) == 2000
 
 
 @pytest.mark.parametrize("confirm", [None, False, lambda cost: False, "no", lambda cost: "n"])
@@ -300,7 +298,7 @@ def test_a_run_with_learned_noise_is_twirled_and_keeps_to_its_maps(standin):
         Run("run").add_shots(200, confirm=True)
     again(learned(0.01)).add_shots(200, confirm=True)
     Run("run").collect()
-    sent = {repr(list(instructions(i.circuit))) for j in standin.jobs for i in j.program.items}
+    sent = {repr(list(instructions(c))) for job in standin.jobs for c in job.circuits}
     assert len(sent) > 10
     assert_counted_once(standin, "run", 800)
 
@@ -338,7 +336,7 @@ def test_a_new_calibration_is_warned_of_and_changes_no_circuit(standin):
         assert any("calibration has changed" in line for line in Run("run").collect().warnings)
     assert "calibration has changed" in stored("run").recipe.warnings[-1]
     assert Path("run/table.json").read_bytes() == table
-    sent = [{repr(list(instructions(i.circuit))) for i in j.program.items} for j in standin.jobs]
+    sent = [{repr(list(instructions(c))) for c in job.circuits} for job in standin.jobs]
     assert len(sent[0]) == 2
     assert all(circuits == sent[0] for circuits in sent)
     assert_counted_once(standin, "run", 1000)
