@@ -28,6 +28,17 @@ _MARKS = (
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
+class Fault(Exception):
+    """What is wrong with a text, and on which line."""
+
+    def __init__(self, line: int | None, cause: str) -> None:
+        super().__init__(cause)
+        self.line = line
+
+    def in_file(self, path: str | os.PathLike[str]) -> InputError:
+        return InputError(f"{path}{f', line {self.line}' if self.line else ''}: {self}")
+
+
 def read_bytes(path: str | os.PathLike[str], what: str, *, most: int = MAX_BYTES) -> bytes:
     """A user's file of at most `most` bytes. `what` names its kind in error messages."""
     source = Path(os.path.expanduser(path))

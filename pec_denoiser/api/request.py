@@ -19,6 +19,7 @@ from pec_denoiser.execution.delivery import Delivery
 from pec_denoiser.execution.snapshots import has_own_noise
 from pec_denoiser.model.device import Backend
 from pec_denoiser.model.observables import Observable, observables_on
+from pec_denoiser.model.physical import final_qubits
 from pec_denoiser.model.source import read_steps
 from pec_denoiser.sampling.program import Program
 
@@ -100,8 +101,7 @@ def digest(content: Any) -> str:
 def circuit_digest(circuit: QuantumCircuit) -> str:
     """A digest of a circuit with its input state, blind to rounding in the last digits."""
     steps = read_steps(circuit)
-    layout = None if circuit.layout is None else circuit.layout.final_index_layout()
-    found = hashlib.sha256(repr((circuit.num_qubits, layout)).encode())
+    found = hashlib.sha256(repr((circuit.num_qubits, final_qubits(circuit))).encode())
     for step in steps:
         numbers = np.array(step.operation.params, complex).ravel().view(float)
         unit = step.operation.unit if step.name == "delay" else ""

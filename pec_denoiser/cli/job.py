@@ -16,9 +16,11 @@ from pec_denoiser.cli import schema
 from pec_denoiser.denoiser.table import Denoiser
 from pec_denoiser.errors import InputError
 from pec_denoiser.files import read_text
-from pec_denoiser.model.loading import load_circuit, load_hamiltonian
+from pec_denoiser.model.hamiltonians import load_hamiltonian
+from pec_denoiser.model.loading import load_circuit
 from pec_denoiser.model.noise import depolarizing
 from pec_denoiser.model.observables import Observable, parse, widths_of
+from pec_denoiser.model.physical import final_qubits, is_physical
 from pec_denoiser.model.trotter import flipped_qubits, trotter_circuit
 
 MAX_JOB_BYTES = 4 * 2**20
@@ -168,7 +170,12 @@ def _named(item: Any, circuit: QuantumCircuit) -> Any:
     """The observable that a name stands for; anything else as it is."""
     if not isinstance(item, str) or not re.fullmatch(r"\s*domain[-_ ]?wall\s*", item, re.I):
         return item
-    chain = circuit.layout.final_index_layout() if circuit.layout else range(circuit.num_qubits)
+    if is_physical(circuit):
+        raise InputError(
+            "'domain-wall' needs the order of the chain, which a circuit on physical qubits does "
+            'not give. Write the sum out, as in "Z5 + Z4 - Z2 - Z1", or save the circuit as QPY.'
+        )
+    chain = final_qubits(circuit) or range(circuit.num_qubits)
     terms = " ".join(f"{'-' if k < len(chain) // 2 else '+'} Z{q}" for k, q in enumerate(chain))
     return Observable("domain-wall", parse(terms, [circuit.num_qubits]))
 

@@ -16,6 +16,7 @@ from pec_denoiser.model.device import Backend, Device
 from pec_denoiser.model.inputs import ZERO, split_input
 from pec_denoiser.model.learned import VARIANTS, LearnedBackend, TwirledBackend, boxed
 from pec_denoiser.model.paulis import PauliSum
+from pec_denoiser.model.physical import check_physical, final_qubits, is_physical
 from pec_denoiser.model.placement import is_transpiled, place_segments
 from pec_denoiser.model.readout import Readout
 from pec_denoiser.model.source import cut, fingerprint, read_steps
@@ -140,11 +141,16 @@ def compile_circuit(
     model = backend.noise_model
     labels = set(model.noise_instructions) - set(model.basis_gates) if model else set()
     steps = read_steps(circuit, labels)
+    logical, physical = final_qubits(circuit) or [], is_physical(circuit)
+    if physical:
+        # A scheduled circuit has delays on all the other qubits of the device.
+        steps = [step for step in steps if step.qubits[0] in logical]
+        check_physical(circuit, steps, backend, layout)
+        layout = sorted({*logical, *observed} or {0})
     ready = is_transpiled(circuit, steps, backend, layout)
     used = list(range(circuit.num_qubits))
     if ready or circuit.layout is not None:
         # A circuit as wide as a device is cut down to the qubits that it uses.
-        logical = circuit.layout.final_index_layout() if circuit.layout else []
         used = sorted({*(q for step in steps for q in step.qubits), *logical, *observed} or {0})
     local = {qubit: index for index, qubit in enumerate(used)}
     steps = [step._replace(qubits=tuple(local[q] for q in step.qubits)) for step in steps]
@@ -179,7 +185,7 @@ def compile_circuit(
             Segment(native, fingerprint(part), sum(map(is_pair_gate, part)), blocks, layered)
         )
     learned = backend if isinstance(backend, LearnedBackend) else None
-    placed = None if ready else qubits
+    placed = None if ready or physical else qubits
     return Compiled(device, translate(opening), built, starts, ends, placed, learned)
 
 

@@ -15,6 +15,7 @@ from qiskit.transpiler.passes import SabreLayout, SabreSwap
 from pec_denoiser.errors import InputError
 from pec_denoiser.model.device import DEAD, Backend
 from pec_denoiser.model.gates import no_entangler
+from pec_denoiser.model.physical import is_physical
 from pec_denoiser.model.steps import Step, barrier, is_pair_gate, to_circuit
 
 _BEAM = 1500
@@ -40,6 +41,9 @@ def is_transpiled(
 ) -> bool:
     """Whether the circuit is written for this device already. One that claims so must be."""
     target = backend.target
+    if target is not None and is_physical(circuit):
+        # Other tools name physical qubits without keeping to the device's gates.
+        return not any(_fault(step, backend) for step in steps)
     if target is None or circuit.num_qubits != target.num_qubits:
         return False
     if backend.wired and (circuit.layout is None or any(_fault(s, backend) for s in steps)):

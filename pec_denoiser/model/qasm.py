@@ -1,4 +1,4 @@
-"""OpenQASM 2 and 3. Qiskit parses; this module first measures what the text would expand to."""
+"""OpenQASM 2 and 3. Qiskit parses; this module finds the line of whatever is refused."""
 
 from __future__ import annotations
 
@@ -6,53 +6,29 @@ import contextlib
 import io
 import re
 from bisect import bisect_left
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Collection
+from typing import Any
 
 from qiskit import QuantumCircuit, qasm2
 from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.quantum_info import Operator
 
 from pec_denoiser.errors import InputError
-from pec_denoiser.files import without_comments
-from pec_denoiser.model.source import MAX_GATES, MAX_QUBITS, read_steps
+from pec_denoiser.files import Fault, without_comments
+from pec_denoiser.model.qasm_dialects import Known, standard_text
+from pec_denoiser.model.qasm_survey import LIBRARIES, NAME, Survey, statements_of
+from pec_denoiser.model.source import MAX_GATES, read_steps
 
 COMMENTS = r"//.*|/\*[\s\S]*?(?:\*/|\Z)"
 #: OpenQASM 3 is parsed in Python, at a few thousand statements a second.
 MAX_STATEMENTS = {2: MAX_GATES, 3: 200_000}
-MAX_BITS = 100_000
-_DEEPEST = 50
-_LONGEST_ANGLES = 1000
-_LONGEST_STATEMENT = 500_000
-_WIDEST_MODIFIED = 10
-
-_NAME = r"(?<![\w.$])[^\W\d]\w*"
-_LIBRARIES = {2: "qelib1.inc", 3: "stdgates.inc"}
 _SHARED_WORDS = "OPENQASM U CX include qreg creg gate measure reset barrier delay if pi"
 _WORDS = {
     2: f"{_SHARED_WORDS} opaque sin cos tan exp ln sqrt",
     3: f"{_SHARED_WORDS} qubit bit let box ctrl negctrl inv pow gphase phase cphase tau euler",
 }
 _GATES = {item.name for item in qasm2.LEGACY_CUSTOM_INSTRUCTIONS}
-_CONTROL = ("if", "else", "while", "for", "switch")
 _STANDARD = get_standard_gate_name_mapping()
-
-
-class Fault(Exception):
-    """What is wrong with a text, and on which line."""
-
-    def __init__(self, line: int | None, cause: str) -> None:
-        super().__init__(cause)
-        self.line = line
-
-
-class Statement(NamedTuple):
-    """The text up to a semicolon or brace, with that mark, and where it starts and ends."""
-
-    line: int
-    text: str
-    mark: str
-    end: int
 
 
 def read_qasm(text: str) -> QuantumCircuit:
@@ -61,19 +37,20 @@ def read_qasm(text: str) -> QuantumCircuit:
         raise Fault(None, "A /* comment is never closed. The file may be cut short.")
     text = re.sub(r"[^\S\n ]", " ", without_comments(text, COMMENTS)).replace("−", "-")
     version = _version(text)
+    text, gates = standard_text(text, version)
     if text.count(";") + text.count("}") > MAX_STATEMENTS[version]:
         raise Fault(
             None,
             f"It has more than {MAX_STATEMENTS[version]:,} statements, the limit for OpenQASM "
             f"{version}. Use a shorter circuit{', or save it as QPY' if version == 3 else ''}.",
         )
-    text = _respelled(text, version)
-    survey = _Survey(version)
-    for statement in _statements(text):
+    text = _respelled(text, version, gates)
+    survey = Survey(version)
+    for statement in statements_of(text):
         survey.add(statement)
     if survey.open:
         raise Fault(survey.open[-1].line, "This { is never closed. The file may be cut short.")
-    lines, build = _parser_2(text, survey) if version == 2 else _parser_3(text)
+    lines, build = _parser_2(text, survey, gates) if version == 2 else _parser_3(text, gates)
     circuit = build(len(lines))
     if cause := _refusal(circuit):
         # The shortest beginning of the file that is refused ends on the statement at fault.
@@ -110,164 +87,50 @@ def _version(text: str) -> int:
     return int(header[1][0])
 
 
-def _respelled(text: str, version: int) -> str:
+def _respelled(text: str, version: int, gates: Collection[str]) -> str:
     """Give each name that is not known as written the case of the one known name it matches."""
-    library = _LIBRARIES[version]
+    library = LIBRARIES[version]
     text = re.sub(f"[\"'“”]{re.escape(library)}[\"'“”]", f'"{library}"', text, flags=re.I)
     declarations = re.findall(
         r"\b(?:qreg|creg|qubit|bit|gate|opaque|let|input)\b([^;{=]*)", text, re.I
     )
     words = set(_WORDS[version].split())
-    built_in = words | (_GATES if version == 2 else _GATES - {"u"})
-    declared = set(re.findall(_NAME, " ".join(declarations)))
+    declared = set(re.findall(NAME, " ".join(declarations)))
+    taken = {name.lower() for name in declared}
+    built_in = words | _GATES | {name for name in gates if name not in taken}
+    built_in -= set() if version == 2 else {"u"}
     known: dict[str, set[str]] = {}
     for name in (built_in - {"CX"}) | declared:
         known.setdefault(name.lower(), set()).add(name)
     changes: dict[str, str] = {}
-    for name in {found[0] for found in re.finditer(_NAME, text)} - built_in:
+    for name in {found[0] for found in re.finditer(NAME, text)} - built_in:
         alike = known.get(name.lower(), set())
         if len(alike) == 1:
             (match,) = alike
             # Names of one's own must begin in lower case in OpenQASM 2.
             match = match.lower() if version == 2 and match not in words else match
             changes |= {name: match} if match != name else {}
-    return re.sub(_NAME, lambda found: changes.get(found[0], found[0]), text) if changes else text
-
-
-def _statements(text: str) -> Iterator[Statement]:
-    line, start = 1, 0
-    # A set of indices, as in q[{0, 2}], is no block.
-    for found in re.finditer(r"\[\s*\{[^{};]*\}|[;{}]|\Z", text):
-        if len(found[0]) > 1:
-            continue
-        piece = text[start : found.start()]
-        body = piece.lstrip()
-        first = line + piece.count("\n", 0, len(piece) - len(body))
-        if found[0]:
-            yield Statement(first, body.rstrip(), found[0], found.end())
-        elif body:
-            raise Fault(first, "The last statement has no ';'. The file may be cut short.")
-        line, start = line + piece.count("\n"), found.end()
-
-
-class _Survey:
-    """Counts bits and gates statement by statement, without making any."""
-
-    def __init__(self, version: int) -> None:
-        self.version = version
-        self.sizes: dict[str, int] = {}
-        self.totals = {"qubits": 0, "classical bits": 0}
-        #: For each defined gate, how many gates it expands to and how deeply they are nested.
-        self.defined: dict[str, tuple[int, int]] = {}
-        self.open: list[Statement] = []
-        self.complete: list[Statement] = []
-        self.defining: str | None = None
-        self.gates = self.gates_defined = 0
-
-    def add(self, statement: Statement) -> None:
-        line, text, mark, _ = statement
-        found = re.match(r"\w+", text)
-        word = found[0] if found else ""
-        if word.lower() in _CONTROL and word not in self.defined:
-            raise Fault(
-                line,
-                f"Classical control ('{word}') is not supported. Write loops out, replace "
-                "conditions with controlled gates, and measure at the end.",
-            )
-        if len(text) > _LONGEST_STATEMENT:
-            raise Fault(line, f"A statement passes the limit of {_LONGEST_STATEMENT:,} characters.")
-        if text.count("(") and text.rfind(")") - text.find("(") > _LONGEST_ANGLES:
-            raise Fault(line, f"Angles of over {_LONGEST_ANGLES:,} characters pass the limit.")
-        if mark == "{":
-            self.open.append(statement)
-            if len(self.open) > _DEEPEST:
-                raise Fault(line, f"Blocks are nested more than {_DEEPEST} deep, the limit.")
-            if name := re.match(r"gate\s+(\w+)", text):
-                self.defining, self.defined[name[1]] = name[1], (1, 1)
-        elif mark == "}":
-            self.open, self.defining = self.open[:-1], None
-        elif word == "include":
-            self._include(line, text)
-        elif word in ("qreg", "creg", "qubit", "bit", "let"):
-            self._declare(line, word, text)
-        elif word not in ("OPENQASM", "opaque", ""):
-            self._apply(line, text)
-        if not self.open:
-            self.complete.append(statement._replace(text=""))
-
-    def _include(self, line: int, text: str) -> None:
-        library = _LIBRARIES[self.version]
-        if not re.match(rf'include\s*"{re.escape(library)}"', text):
-            raise Fault(
-                line,
-                f'OpenQASM {self.version} may include "{library}" only, not '
-                f"{text[7:].strip():.60}. Paste the other file's gate definitions in its place.",
-            )
-
-    def _declare(self, line: int, word: str, text: str) -> None:
-        head, _, value = text[len(word) :].partition("=")
-        name = next(iter(re.findall(_NAME, head)), "")
-        if word == "let":
-            parts = [self.sizes.get(part, 0) for part in re.findall(_NAME, value)]
-            self.sizes[name] = min(sum(parts), MAX_BITS)
-            return
-        kind, most = ("qubits", MAX_QUBITS) if word[0] == "q" else ("classical bits", MAX_BITS)
-        for size in re.findall(r"\[([^\]]*)", head) or ["1"]:
-            if not re.fullmatch(r"\s*[0-9]+\s*", size):
-                raise Fault(line, f"The register's size is '{size:.30}'. Write a whole number.")
-            self.sizes[name] = int(size.strip().lstrip("0")[:12] or 0)
-            self.totals[kind] += self.sizes[name]
-        if self.totals[kind] > most:
-            raise Fault(line, f"There are more than {most:,} {kind}, the limit. Declare fewer.")
-
-    def _apply(self, line: int, text: str) -> None:
-        *modifiers, call = text.split("@")
-        name = next(iter(re.findall(_NAME, call)), "")
-        gates, depth = self.defined.get(name, (1, 0))
-        operands = call.rpartition(")")[2]
-        if any(int(n[:12]) >= MAX_QUBITS for n in re.findall(r"\$0*([0-9]+)", text)):
-            raise Fault(line, f"A qubit's number passes the limit of {MAX_QUBITS:,} qubits.")
-        if re.search(r"\[\s*0*[1-9][0-9]{9}", text):
-            raise Fault(line, "An index is out of range for its register.")
-        if modifiers:
-            counts = re.findall(r"ctrl\s*(?:\(([^@]*)\))?", "@".join(modifiers))
-            controls = sum(
-                int(n) if re.fullmatch(r"\s*[0-9]+\s*", n) else 99 if n else 1 for n in counts
-            )
-            if max(controls, operands.count(",")) >= _WIDEST_MODIFIED:
-                raise Fault(
-                    line,
-                    f"A gate with modifiers may act on {_WIDEST_MODIFIED} qubits at most, with "
-                    "the number of controls written out. Decompose it, or save it as QPY.",
-                )
-            gates *= (20 * controls**2 or 1) * len(modifiers)
-        if self.defining is not None:
-            before, deepest = self.defined[self.defining]
-            self.defined[self.defining] = (before + gates, max(deepest, depth + 1))
-            self.gates_defined += gates
-            if depth >= _DEEPEST:
-                raise Fault(line, f"Gates are nested more than {_DEEPEST} deep, the limit.")
-        else:
-            whole = re.findall(_NAME + r"\b(?!\s*\[\s*\d+\s*\])", operands)
-            self.gates += gates * max([1, *(self.sizes.get(register, 1) for register in whole)])
-            if re.fullmatch(r"barrier|delay\s*\[[^\]]*\]", text):
-                self.gates += self.totals["qubits"]
-        if max(self.gates, self.gates_defined) > MAX_GATES:
-            raise Fault(line, f"The gates expand to more than {MAX_GATES:,}, the limit.")
+    return re.sub(NAME, lambda found: changes.get(found[0], found[0]), text) if changes else text
 
 
 #: The line of each statement at the top level, and the circuit of the first so many of them.
 Parser = tuple[list[int], Callable[[int], QuantumCircuit]]
 
 
-def _parser_2(text: str, survey: _Survey) -> Parser:
+def _parser_2(text: str, survey: Survey, gates: dict[str, Known]) -> Parser:
     # Qiskit would put its own gate in the place of a user's definition of the same name.
-    extra = [item for item in qasm2.LEGACY_CUSTOM_INSTRUCTIONS if item.name not in survey.defined]
+    own = survey.defined.keys() | survey.sizes.keys()
+    extra = {item.name: item for item in qasm2.LEGACY_CUSTOM_INSTRUCTIONS if item.name not in own}
+    for name in (survey.applied & gates.keys()) - own - survey.opaque - {"CX"}:
+        make, angles, qubits = gates[name]
+        extra[name] = qasm2.CustomInstruction(name, angles, qubits, make, builtin=True)
     ends = [0, *(statement.end for statement in survey.complete)]
 
     def build(count: int) -> QuantumCircuit:
         try:
-            circuit = qasm2.loads(text[: ends[count]], include_path=(), custom_instructions=extra)
+            circuit = qasm2.loads(
+                text[: ends[count]], include_path=(), custom_instructions=list(extra.values())
+            )
         except Exception as error:
             raise _fault(error, r"<input>:(\d+),\d+: (.*)") from None
         return _standardised(circuit) if survey.defined else circuit
@@ -275,10 +138,11 @@ def _parser_2(text: str, survey: _Survey) -> Parser:
     return [statement.line for statement in survey.complete], build
 
 
-def _parser_3(text: str) -> Parser:
+def _parser_3(text: str, gates: dict[str, Known]) -> Parser:
     import openqasm3
     from openqasm3.visitor import QASMVisitor
-    from qiskit_qasm3_import.converter import ConvertVisitor
+
+    from pec_denoiser.model.qasm3_converter import Converter
 
     class Divisions(QASMVisitor):
         def visit_BinaryExpression(self, node: Any) -> None:
@@ -302,7 +166,7 @@ def _parser_3(text: str) -> Parser:
         program = openqasm3.ast.Program(statements[:count])
         try:
             Divisions().visit(program)
-            return _standardised(ConvertVisitor().convert(program, source=text).circuit)
+            return _standardised(Converter(gates).convert(program, source=text).circuit)
         except Fault:
             raise
         except Exception as error:

@@ -18,7 +18,8 @@ from qiskit.quantum_info import Operator
 
 from pec_denoiser import InputError
 from pec_denoiser.files import read_json, read_text, write_atomically
-from pec_denoiser.model.loading import load_circuit, load_hamiltonian
+from pec_denoiser.model.hamiltonians import load_hamiltonian
+from pec_denoiser.model.loading import load_circuit
 
 TWO = 'OPENQASM 2.0;\ninclude "qelib1.inc";\nqreg q[3];\ncreg c[3];\n'
 THREE = 'OPENQASM 3.0;\ninclude "stdgates.inc";\nqubit[3] q;\nbit[3] c;\n'
@@ -289,6 +290,13 @@ TERMS = {"I": -1.5, "X0 X1": 0.5, "Z2": -0.02}
         'Pauli,Coefficient\n"III",-1.5\n"IXX",0.5\n"ZII",-0.02\n,\n',
         "III\t-1.5\nIXX;0.5\nZ2 -0.02\n",
         "-1.5,III\n0.5,IXX\n-0.02,ZII\n",
+        "QubitOperator:\n-1.5 [] +\n0.5 [X0 X1] +\n-0.02 [Z2]",
+        "H2 at 0.74 Å,\n,\nPauli,Coefficient\nIII,-1.5\nIXX,0.5\nZII,-0.02\n".encode("cp1252"),
+        "sep=;\r\nPauli;Coefficient\r\nIII;-1,5\r\n;\r\nIXX;0,5\r\nZII;-2,0E-02\r\n",
+        "III;-1,5\nIXX;0,5\nZII;-0,02\n",
+        'Pauli,Coefficient,Note\nIII,-1.5,\n,,\nIXX,0.5,"bond, 2 sites"\nZII,-0.02,Z2\n',
+        "III,-1.5,offset\nIXX,0.5,bond\nZII,-0.02\n",
+        ",label,coeff\n0,III,-1.5\n1,IXX,0.5\n2,ZII,-0.02\n",
         '{"III": -1.5, "IXX": 0.5, "Z2": -2e-2}',
         '[["", -1.5], ["IXX", 0.5], ["ZII", "(-0.02+0j)"]]',
     ],
@@ -303,7 +311,14 @@ def test_hamiltonians_in_the_usual_spellings(saved, content):
     ("content", "cause"),
     [
         ("1 Z0\n0,5 Z1\n", "line 2: .*with a point"),
-        ("ZII;0,5\n", "line 1: .*with a point"),
+        ("ZII,0,5\n", "line 1: .*with a point"),
+        ("ZII;1,250\n", "line 1: .*1.250 or 1250"),
+        ("ZII;0,5\nIZI;1.250\n", "line 1: .*line 2 has a point"),
+        ("ZII,0.5,2\n", "line 1: .*part of the term"),
+        ("Pauli,Coefficient,Weight\nZII,1,2\n", "line 1: .*several columns"),
+        ("Pauli,Real,Imag\nZII,1,2\n", "line 2: .*not Hermitian"),
+        ("FermionOperator:\n0.5 [0^ 1]\n", "line 1: .*to qubits first"),
+        ("Hydrogen\nZII 0.5\n", "line 1: .*put # before it"),
         ("1 Z0\n\nnan Z1\n", "line 3: Cannot read"),
         ("1e999 Z1\n", "line 1: .*not finite"),
         ("(0.5+0.1j) Z1\n", "line 1: .*not Hermitian"),
