@@ -12,10 +12,10 @@ from pec_denoiser.api.record import Record
 from pec_denoiser.api.workers import OnAer
 from pec_denoiser.errors import InputError
 from pec_denoiser.execution import snapshots
-from pec_denoiser.execution.accounts import device_backend
 from pec_denoiser.execution.delivery import Confirm, Delivery, authorise
 from pec_denoiser.execution.ledger import Ledger, store_packing
 from pec_denoiser.execution.packing import Packing, pack, rep_delay_of
+from pec_denoiser.model.connection import device_backend
 from pec_denoiser.model.device import Backend
 
 if TYPE_CHECKING:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import functools
 import io
 import pickle
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from pec_denoiser.execution.accounts import account_of, device_backend
+from pec_denoiser.model.connection import Reconnecting, reconnection
+
+__all__ = ["packed", "reconnection", "unpacked"]
 
 #: An object, and a picklable function that makes its stand-in; or None, to leave it out.
 Replacement = tuple[Any, Callable[[], Any] | None]
@@ -20,7 +21,7 @@ def packed(state: Any, replacements: Sequence[Replacement]) -> bytes:
 
     class Packer(pickle.Pickler):
         def persistent_id(self, value: Any) -> int | None:
-            return places.get(id(value))
+            return places.get(id(value.backend if isinstance(value, Reconnecting) else value))
 
     stream = io.BytesIO()
     pickle.dump([make for _, make in replacements], stream)
@@ -37,15 +38,3 @@ def unpacked(content: bytes) -> Any:
             return stand_ins[place]
 
     return Unpacker(stream).load()
-
-
-def reconnection(backend: Any) -> Callable[[], Any]:
-    """Gives one of IBM's backends again, through the saved account."""
-    return functools.partial(
-        device_backend,
-        backend.name,
-        fractional="rzz" in backend.target,
-        account=account_of(backend),
-        instance=backend._instance,
-        calibration_id=backend.calibration_id,
-    )

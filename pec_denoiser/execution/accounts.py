@@ -1,22 +1,13 @@
-"""Backends by name: IBM's snapshots, and its devices through Qiskit's saved account.
-
-The token stays inside Qiskit's client. Only the account's name and the instance are ever kept.
-"""
+"""Backends by name: IBM's snapshots, and its devices through Qiskit's saved account."""
 
 from __future__ import annotations
 
-import difflib
-import functools
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from typing import Any
-from weakref import WeakKeyDictionary
 
 from pec_denoiser.errors import InputError
+from pec_denoiser.model.connection import account_of, device_backend, nearest_name, reason
 
-#: The seconds that a request waits for a connection, and then for each part of the answer.
-TIMEOUT = (5.0, 60.0)
-_accounts: WeakKeyDictionary[Any, str | None] = WeakKeyDictionary()
+__all__ = ["account_of", "device_backend", "fake_backends", "named_backend", "reason"]
 
 
 def named_backend(name: str, *, fractional: bool | None = None, account: str | None = None) -> Any:
@@ -34,8 +25,8 @@ def named_backend(name: str, *, fractional: bool | None = None, account: str | N
     found = spellings.get(wanted.replace("_", "").removesuffix("v2"))
     if found is None:
         raise InputError(
-            f"There is no backend '{name}'. {_nearest(wanted, fakes, 'fake_')}Simulated snapshots "
-            "are named like 'fake_fez', and IBM's devices like 'ibm_fez'."
+            f"There is no backend '{name}'. {nearest_name(wanted, fakes, 'fake_')}Simulated "
+            "snapshots are named like 'fake_fez', and IBM's devices like 'ibm_fez'."
         )
     backend = fakes[found]()
     if fractional and "rzz" not in backend.target:
@@ -50,92 +41,3 @@ def fake_backends() -> dict[str, type]:
     classes = (item for item in vars(fake_provider).values() if isinstance(item, type))
     names = {getattr(item, "backend_name", None): item for item in classes}
     return {name: item for name, item in names.items() if isinstance(name, str)}
-
-
-def device_backend(
-    name: str,
-    *,
-    fractional: bool | None,
-    account: str | None,
-    instance: str | None = None,
-    calibration_id: str | None = None,
-) -> Any:
-    """One of IBM's devices, through a saved account."""
-    from qiskit.providers.exceptions import QiskitBackendNotFoundError
-    from qiskit_ibm_runtime.exceptions import IBMInputValueError
-
-    with connected(name, account, instance) as service:
-        find = functools.partial(service.backend, name, calibration_id=calibration_id)
-        try:
-            backend = find(use_fractional_gates=fractional is not False)
-        except IBMInputValueError:
-            if fractional:
-                raise InputError(
-                    f"{name} has no fractional gates. Leave `fractional` out."
-                ) from None
-            backend = find(use_fractional_gates=False)
-        except QiskitBackendNotFoundError:
-            offered = sorted(known.name for known in service.backends())
-            if calibration_id is not None and name in offered:
-                raise InputError(
-                    f"IBM does not serve the calibration '{calibration_id}' of {name}. Get the "
-                    "backend again, with another calibration_id or with none."
-                ) from None
-            raise InputError(
-                f"Your IBM account has no backend '{name}'. {_nearest(name, offered, 'ibm_')}"
-                f"It offers: {', '.join(offered) or 'none, or IBM did not answer'}."
-            ) from None
-        backend.properties()
-    _accounts[backend] = account
-    return backend
-
-
-@contextmanager
-def connected(name: str, account: str | None, instance: str | None) -> Iterator[Any]:
-    """The service of a saved account. Any failure to reach the device `name` is explained."""
-    import qiskit_ibm_runtime
-    from qiskit.exceptions import QiskitError
-    from qiskit_ibm_runtime.accounts import AccountNotFoundError
-
-    try:
-        service = qiskit_ibm_runtime.QiskitRuntimeService(name=account, instance=instance)
-        for client in service._get_api_clients().values():
-            limit_waiting(client)
-        yield service
-    except AccountNotFoundError:
-        which = f"named '{account}'" if account else "at all"
-        raise InputError(
-            f"{name} is an IBM device, and Qiskit has no saved account {which}. Save one with "
-            "QiskitRuntimeService.save_account(token=..., instance=...), or try the simulated "
-            f"'fake_{name.partition('_')[2]}' first."
-        ) from None
-    except (QiskitError, OSError) as error:
-        raise InputError(
-            f"Cannot reach {name}: {reason(error)} Check the network and the saved account."
-        ) from None
-
-
-def limit_waiting(client: Any) -> None:
-    """Give a timeout to every request that has none. Qiskit's client would wait for ever."""
-    client._session.request = functools.partial(_timed_request, client._session)
-
-
-def _timed_request(session: Any, *arguments: Any, timeout: Any = None, **options: Any) -> Any:
-    return type(session).request(session, *arguments, timeout=timeout or TIMEOUT, **options)
-
-
-def account_of(backend: Any) -> str | None:
-    """The name of the saved account that `named_backend` used, if it was not the default."""
-    return _accounts.get(backend)
-
-
-def reason(error: BaseException) -> str:
-    """What went wrong, as one short sentence."""
-    text = " ".join(str(getattr(error, "message", None) or error).split())
-    return f"{text:.300}".strip("'\"").rstrip(". ") + "."
-
-
-def _nearest(word: str, names: Iterable[str], prefix: str) -> str:
-    stems = {name.removeprefix(prefix): name for name in names}
-    near = difflib.get_close_matches(word.rpartition("_")[2].removeprefix("fake"), stems, n=1)
-    return f"Did you mean '{stems[near[0]]}'? " if near else ""

@@ -16,10 +16,10 @@ from qiskit_ibm_runtime import Batch, Executor, QuantumProgram, RuntimeJobV2
 from qiskit_ibm_runtime.exceptions import IBMNotAuthorizedError, RuntimeInvalidStateError
 
 from pec_denoiser.errors import InputError
-from pec_denoiser.execution.accounts import limit_waiting, reason
 from pec_denoiser.execution.directory import Unfinished
 from pec_denoiser.execution.ledger import OUT_OF_TIME
 from pec_denoiser.execution.templates import templates
+from pec_denoiser.model.connection import limit_waiting, reason
 from pec_denoiser.model.steps import OUTCOMES
 
 T = TypeVar("T")

@@ -8,8 +8,9 @@ from datetime import date
 from functools import cached_property
 from typing import Any
 
-from pec_denoiser.execution.accounts import account_of, connected, fake_backends
+from pec_denoiser.execution.accounts import fake_backends
 from pec_denoiser.execution.directory import RunDirectory
+from pec_denoiser.model.connection import account_of, connected
 from pec_denoiser.model.device import Backend, Device
 from pec_denoiser.model.noise import Depolarizing
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -17,6 +18,7 @@ from qiskit_aer.noise import NoiseModel
 
 from pec_denoiser.errors import InputError
 from pec_denoiser.model.calibration import CalibratedNoise
+from pec_denoiser.model.connection import Reconnecting
 from pec_denoiser.model.crosstalk import layer_excess, static_zz
 from pec_denoiser.model.gates import VARIABLE_ENTANGLERS, Gates, choose_gates, entanglers_among
 from pec_denoiser.model.noise import (
@@ -120,6 +122,24 @@ class Backend:
         if isinstance(backend, BackendV2) and not (generic and backend.coupling_map is None):
             self.target = explicit_target(backend)
         self._devices: dict[tuple[int, ...], Device] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """IBM's backend holds the token, so a pickle says only how to connect again."""
+        connected = self.ibm and self.source is not None
+        return vars(self) | ({"source": Reconnecting(self.source)} if connected else {})
+
+    def __copy__(self) -> Backend:
+        twin = type(self).__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Backend:
+        """A device is shared with the copy. IBM's own deep copy would lose `calibration_id`."""
+        if self.remote:
+            memo[id(self.source)] = self.source
+        twin = memo[id(self)] = type(self).__new__(type(self))
+        vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin
 
     @staticmethod
     def of(backend: Any) -> Backend:

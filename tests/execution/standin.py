@@ -358,6 +358,11 @@ def _cut(props, used):
         for gate in props["gates"]
         if set(gate["qubits"]) <= set(used) and gate["gate"] not in doubled
     ]
+    # An error of 1 says that an RZZ was not benchmarked. Here it then works as well as its CZ.
+    of_cz = {tuple(gate["qubits"]): gate["parameters"] for gate in gates if gate["gate"] == "cz"}
+    for gate in (gate for gate in gates if gate["gate"] == "rzz"):
+        if any(e["name"] == "gate_error" and e["value"] == 1 for e in gate["parameters"]):
+            gate["parameters"] = of_cz[tuple(gate["qubits"])]
     frequency = {"name": "frequency", "unit": "GHz", "value": 5.0}
     qubits = [[*props["qubits"][q], props["qubits"][q][0] | frequency] for q in used]
     return props | {"qubits": qubits, "gates": gates, "general": [], "general_qlists": []}

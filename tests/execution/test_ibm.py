@@ -74,6 +74,9 @@ def test_values_from_a_device_are_the_ideal_ones(standin, monkeypatch, name, met
     assert_counted_once(standin, "run", 8030)
     assert len(standin.jobs) == planned.jobs == 2
     sent = [i for job in standin.jobs for circuit in job.circuits for i in instructions(circuit)]
+    for job in standin.jobs:
+        distinct = {repr(list(instructions(circuit))) for circuit in job.circuits}
+        assert len(job.program.items) <= len(distinct)
     names = {name for name, _, _ in sent}
     assert ("rzz" in names) == (name == "ibm_loop")
     assert bool(names & {"measure_2", "reset_2"}) == (method == "sampled")
