@@ -35,7 +35,7 @@ from typing import Any
 from benchmarks.comparison.scoring import Candidate, Effort, errors_of, select
 from benchmarks.comparison.table import markdown, scored
 from benchmarks.comparison.tasks import TASKS, Task, draw_cases
-from pec_denoiser.engine.threads import thread_count
+from pec_denoiser._util.threads import thread_count
 
 FULL = Effort(cases=80, pilots=(8, 20, 40), stride=1, error_terms=500, pna_work=60_000_000)
 QUICK = Effort(cases=6, pilots=(3,), stride=6, error_terms=30, pna_work=600_000)

@@ -26,7 +26,9 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, depolarizing_error
 from scipy.linalg import expm
 
-from pec_denoiser.engine import Channel, Propagator, expectation
+from pec_denoiser.engine.dense.means import pauli_means
+from pec_denoiser.engine.dense.propagator import Propagator
+from pec_denoiser.operators.channels import Channel
 
 NOISE = depolarizing_error(0.01 * 16 / 15, 2)
 PRECISIONS = {"single": np.float32, "double": np.float64}
@@ -101,7 +103,7 @@ def time_engine(width: int, steps: int, dtype: type) -> tuple[float, float]:
     channels = [Channel(bond, gate(duration)[2]) for bond, duration in trotter(width, steps)]
     state = np.array([[1, 0, 0, (-1) ** qubit] for qubit in range(width)])
     paulis = 3 * np.eye(1, width, dtype=np.uint8)
-    seconds, values = timed(lambda: expectation(channels, state, paulis, dtype), 3)
+    seconds, values = timed(lambda: pauli_means(channels, state, paulis, dtype), 3)
     return seconds, float(values[0])
 
 

@@ -14,14 +14,14 @@ import warnings
 import numpy as np
 
 from pec_denoiser import Denoiser, depolarizing, fit, trotter_circuit
-from pec_denoiser.denoiser.ansatz import Stage
-from pec_denoiser.denoiser.table import table_of
+from pec_denoiser.denoisers.sampled import tensor
+from pec_denoiser.denoisers.sampled.brickwall import Stage
+from pec_denoiser.denoisers.table import to_table
+from pec_denoiser.engine.dense.distance import distance
 from pec_denoiser.errors import MitigationWarning
-from pec_denoiser.fitting import tensor
-from pec_denoiser.model.blocks import Block, unwanted
-from pec_denoiser.model.compiled import Compiled, compile_circuit
-from pec_denoiser.model.device import Backend
-from pec_denoiser.model.distance import distance
+from pec_denoiser.noise.backend import Backend
+from pec_denoiser.noise.noisy import NoisyCircuit
+from pec_denoiser.operators.blocks import Block, unwanted
 
 NOISE = depolarizing(0.01)
 BOND_DIMENSION = 32
@@ -29,9 +29,9 @@ BOND_DIMENSION = 32
 DENSE_CALLS = 64
 
 
-def denoised(compiled: Compiled, denoiser: Denoiser) -> list[Block]:
-    (record,) = table_of(denoiser).walls
-    return [*compiled.blocks(), *unwanted(Stage(record.brickwall(), compiled.device).channels())]
+def denoised(compiled: NoisyCircuit, denoiser: Denoiser) -> list[Block]:
+    (record,) = to_table(denoiser).walls
+    return [*compiled.blocks(), *unwanted(Stage(record.brickwall(), compiled.noise).channels)]
 
 
 def row(case: tuple, epsilon: float, discarded: float, check: float, error: float = 0.0) -> dict:
@@ -50,7 +50,7 @@ def row(case: tuple, epsilon: float, discarded: float, check: float, error: floa
 
 def against_dense(periodic: bool, duration: float, steps: int, caps: list[int]) -> list[dict]:
     circuit = trotter_circuit(8, duration, steps, periodic=periodic)
-    compiled, rng, rows = compile_circuit(circuit, Backend(NOISE)), np.random.default_rng(0), []
+    compiled, rng, rows = Backend(NOISE).compile(circuit), np.random.default_rng(0), []
     after = denoised(compiled, fit(circuit, NOISE, starts=1))
     for depth, blocks in enumerate((compiled.blocks(), after)):
         dense = [distance(blocks, 8, rng)[0] for _ in range(DENSE_CALLS)]
@@ -66,10 +66,10 @@ def wide_fit(periodic: bool, duration: float, steps: int) -> dict:
     start = time.perf_counter()
     found = fit(circuit, NOISE, bond_dimension=BOND_DIMENSION)
     seconds = time.perf_counter() - start
-    blocks = denoised(compile_circuit(circuit, Backend(NOISE)), found)
+    blocks = denoised(Backend(NOISE).compile(circuit), found)
     case = (24, "ring" if periodic else "open", duration, steps, 1, BOND_DIMENSION)
     check = tensor.distance(blocks, 24, 2 * BOND_DIMENSION)[0]
-    return row(case, found.epsilon, table_of(found).discarded_weight, check) | {
+    return row(case, found.epsilon, found.discarded_weight, check) | {
         "ε before": round(found.epsilon_before, 5),
         "γ": round(found.gamma, 1),
         "fit (s)": round(seconds, 1),

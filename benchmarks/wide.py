@@ -12,10 +12,10 @@ from qiskit_ibm_runtime.utils import validate_isa_circuits
 
 from benchmarks.common import Row, alone, every_z, rms, timed
 from pec_denoiser import Denoiser, depolarizing, fit, mitigate, plan, trotter_circuit
-from pec_denoiser.api.functions import checked_problem
-from pec_denoiser.api.proposal import Proposal
-from pec_denoiser.fitting.bias import Bias
-from pec_denoiser.model.device import Backend
+from pec_denoiser.denoisers.bias import Bias
+from pec_denoiser.noise.backend import Backend
+from pec_denoiser.planning.arguments import Arguments
+from pec_denoiser.planning.candidate import Candidate
 
 
 def kicked_chain(qubits: int) -> QuantumCircuit:
@@ -95,8 +95,8 @@ def truncated(method: str, windows: tuple[int, ...]) -> list[Row]:
     circuit, noise = trotter_circuit(10, 1.0, 12, periodic=False), depolarizing(0.01)
 
     def judged(table: Denoiser, copies: int, window: int) -> Bias:
-        problem = checked_problem(circuit, ["Z5"] * copies, noise, {"window": window})
-        return Proposal(problem, table).biases[0]
+        problem = Arguments.read(circuit, ["Z5"] * copies, noise, {"window": window}).problem
+        return Candidate(problem, table).biases[0]
 
     tables = {w: fit(circuit, noise, "Z5", method=method, window=w) for w in (*windows, 10)}
     true = {window: judged(table, 1, 10).typical for window, table in tables.items()}

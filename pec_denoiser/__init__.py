@@ -9,43 +9,44 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from pec_denoiser.api.estimator import Estimator
-    from pec_denoiser.api.functions import fit, mitigate, plan
-    from pec_denoiser.api.planning import Plan
-    from pec_denoiser.api.results import Result
-    from pec_denoiser.api.reuse import transfer
-    from pec_denoiser.api.runs import Run, submit
-    from pec_denoiser.denoiser.table import Denoiser
-    from pec_denoiser.errors import InputError, MitigationWarning
-    from pec_denoiser.model.compiled import learning_layers
-    from pec_denoiser.model.learned import with_learned_noise
-    from pec_denoiser.model.noise import depolarizing
-    from pec_denoiser.model.trotter import trotter_circuit
+    from pec_denoiser.analysis.transfer import transfer
+    from pec_denoiser.api import fit, mitigate, plan, submit
+    from pec_denoiser.circuits.trotter import trotter_circuit
+    from pec_denoiser.denoisers.base import Denoiser
+    from pec_denoiser.errors import ExecutionError, InputError, MitigationWarning
+    from pec_denoiser.estimator import Estimator
+    from pec_denoiser.noise.depolarizing import depolarizing
+    from pec_denoiser.noise.learned import learning_layers, with_learned_noise
+    from pec_denoiser.planning.plan import Plan
+    from pec_denoiser.result import Result
+    from pec_denoiser.runs.run import Run
 
 __version__ = "0.1.0"
 
 _HOMES = {
-    "Denoiser": "denoiser.table",
-    "Estimator": "api.estimator",
+    "Denoiser": "denoisers.base",
+    "Estimator": "estimator",
+    "ExecutionError": "errors",
     "InputError": "errors",
     "MitigationWarning": "errors",
-    "Plan": "api.planning",
-    "Result": "api.results",
-    "Run": "api.runs",
-    "depolarizing": "model.noise",
-    "fit": "api.functions",
-    "learning_layers": "model.compiled",
-    "mitigate": "api.functions",
-    "plan": "api.functions",
-    "submit": "api.runs",
-    "transfer": "api.reuse",
-    "trotter_circuit": "model.trotter",
-    "with_learned_noise": "model.learned",
+    "Plan": "planning.plan",
+    "Result": "result",
+    "Run": "runs.run",
+    "depolarizing": "noise.depolarizing",
+    "fit": "api",
+    "learning_layers": "noise.learned",
+    "mitigate": "api",
+    "plan": "api",
+    "submit": "api",
+    "transfer": "analysis.transfer",
+    "trotter_circuit": "circuits.trotter",
+    "with_learned_noise": "noise.learned",
 }
 
 __all__ = [
     "Denoiser",
     "Estimator",
+    "ExecutionError",
     "InputError",
     "MitigationWarning",
     "Plan",

@@ -11,7 +11,7 @@ from qiskit import QuantumCircuit, qasm2, qasm3
 from qiskit.circuit import Operation, library
 from qiskit.quantum_info import Pauli, SparsePauliOp, random_statevector, random_unitary
 
-from pec_denoiser.model.qasm import read_qasm
+from pec_denoiser.io.qasm import read_qasm
 
 #: Statevector cannot run these: two measure, and the third has no definition.
 NO_STATE = {"Measure", "PauliProductMeasurement", "WeightedSumGate"}

@@ -14,10 +14,9 @@ from qiskit_aer.noise import (
     pauli_error,
 )
 
-from pec_denoiser.api.planning import schedule_of
 from pec_denoiser.estimation.histogram import Histogram
-from pec_denoiser.execution.aer import Tails, shared_state
-from pec_denoiser.sampling.weights import Weights
+from pec_denoiser.execution.simulators.dense import Tails, shared_state
+from pec_denoiser.experiment.weights import Weights
 
 
 def operator(label, width):
@@ -50,19 +49,26 @@ def random_circuit(width, gates, rng):
     return with_random_input(circuit, rng)
 
 
+def tails_of(denoised):
+    """The fast route's simulator for a circuit's tails."""
+    noise = denoised.compiled.noise
+    return Tails(noise, shared_state(denoised.concrete(None, [3] * noise.device.width), noise))
+
+
 def limit_values(plan):
     """What a plan's estimator tends to with endless shots. Every pattern must be enumerated."""
-    schedule = schedule_of(plan)
-    experiment, width = schedule.recipe.experiment, schedule.problem.compiled.width
-    weights = Weights(experiment, schedule.proposal.measured, raw=False)
-    tails = Tails(schedule.program, shared_state(schedule.problem.compiled))
+    experiment, width = plan.estimation.experiment, plan.problem.compiled.width
+    weights = Weights(experiment, plan.candidate.measured, raw=False)
+    tails = tails_of(plan.candidate.denoised)
     bits = (np.arange(2**width)[:, None] >> np.arange(width) & 1).astype(np.uint8)
     total = weights.constants.copy()
     for stratum in experiment.strata:
         assert stratum.pattern is not None
         group, terms = experiment.groups[stratum.group], weights.terms[stratum.group]
         if terms is not None:
-            chances = tails.probabilities(group.branches(stratum.pattern), group.basis)
+            chances = tails.probabilities(
+                plan.candidate.denoised.concrete(group.branches(stratum.pattern), group.basis)
+            )
             total += stratum.mass * chances @ weights.outcomes(terms, stratum.pattern, bits)
     return total
 

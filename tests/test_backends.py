@@ -18,15 +18,14 @@ from qiskit_aer.noise import NoiseModel, depolarizing_error
 from qiskit_ibm_runtime import IBMBackend, fake_provider
 
 from pec_denoiser import InputError, mitigate, trotter_circuit
-from pec_denoiser.engine import evolve
-from pec_denoiser.execution.aer import shared_state
-from pec_denoiser.model.blocks import expected_errors, noisy_channels
-from pec_denoiser.model.compiled import compile_circuit
-from pec_denoiser.model.device import Backend
-from pec_denoiser.model.entanglers import STANDARD, as_cx
-from pec_denoiser.model.paulis import product_vector
-from pec_denoiser.model.steps import Step, to_circuit
-from pec_denoiser.model.unmodelled import unmodelled_noise
+from pec_denoiser.circuits.entanglers import STANDARD, as_cx
+from pec_denoiser.circuits.steps import Step, to_circuit
+from pec_denoiser.denoisers.denoised import DenoisedCircuit
+from pec_denoiser.engine.dense.propagator import evolve
+from pec_denoiser.execution.simulators.dense import shared_state
+from pec_denoiser.noise.backend import Backend
+from pec_denoiser.operators.blocks import expected_errors, noisy_channels
+from pec_denoiser.operators.paulis import product_vector
 
 pytestmark = pytest.mark.filterwarnings("ignore::pec_denoiser.MitigationWarning")
 LABELS, IDEAL = ["Z1", "X0 X1"], np.array([math.cos(0.8), math.sin(0.8)])
@@ -87,7 +86,7 @@ def test_a_simulators_coupling_map_is_obeyed_and_its_swaps_are_noisy():
     circuit = pair(3)
     circuit.cx(1, 2)
     circuit.cx(2, 0)
-    compiled = compile_circuit(circuit, Backend(AerSimulator(noise_model=model, coupling_map=LINE)))
+    compiled = Backend(AerSimulator(noise_model=model, coupling_map=LINE)).compile(circuit)
     gates = [step for step in compiled.segments[0].steps if len(step.qubits) == 2]
     assert [step.name for step in gates] == ["cx"] * 6
     assert all([compiled.device.qubits[q] for q in step.qubits] in LINE for step in gates)
@@ -142,7 +141,7 @@ def test_a_generic_backend_in_any_basis(basis):
 def test_a_gate_that_works_one_way_only_is_used_that_way():
     backend = GenericBackendV2(2, ["cx", "u"], seed=1)
     backend.target.update_instruction_properties("cx", (0, 1), InstructionProperties(error=1))
-    compiled = compile_circuit(pair(), Backend(backend), layout=[0, 1])
+    compiled = Backend(backend).compile(pair(), layout=[0, 1])
     assert [s.qubits for s in compiled.segments[0].steps if s.name == "cx"] == [(1, 0)]
     assert_right(backend)
 
@@ -173,7 +172,7 @@ def test_a_device_with_one_qubit_and_one_with_no_working_coupler():
 
 def test_a_device_that_mixes_cx_and_ecr():
     backend = Backend(fake_provider.FakeCairoV2())
-    compiled = compile_circuit(trotter_circuit(12, 1.0, 1, periodic=False), backend)
+    compiled = backend.compile(trotter_circuit(12, 1.0, 1, periodic=False))
     gates = [step for step in compiled.segments[0].steps if len(step.qubits) == 2]
     assert {step.name for step in gates} == {"cx", "ecr"}
     for step in gates:
@@ -216,31 +215,35 @@ def test_another_providers_target():
     circuit = pair(3)
     circuit.delay(1, 0, unit="us")
     circuit.cz(2, 0)
-    compiled = compile_circuit(circuit, Backend(Trap(width=40)))
+    compiled = Backend(Trap(width=40)).compile(circuit)
     steps = [*compiled.opening, *compiled.segments[0].steps]
     assert {step.name for step in steps} == {"r", "rxx"}
     assert Statevector(to_circuit(steps, range(3), 3, measure=False)).equiv(Statevector(circuit))
-    noise = compiled.device.noise
+    noise = compiled.noise
     assert np.trace(noise.error("rxx", (0, 1))) / 16 == pytest.approx(1 - 0.01 * 5 / 4)
     assert noise.confusion(0)[0, 1] == 0.02
-    (text,) = unmodelled_noise(compiled)
+    (text,) = noise_cautions(compiled)
     assert "no clock" in text
     circuit.reset(0)
     with pytest.raises(InputError, match="no reset"):
-        compile_circuit(circuit, Backend(Trap()))
+        Backend(Trap()).compile(circuit)
 
 
 def test_errors_that_are_not_published_are_not_zero():
     for errors in ((None, None, None), (1e-4, None, 0.02)):
         with pytest.raises(InputError, match=r"publishes no two-qubit gate.*unknown"):
-            compile_circuit(pair(), Backend(Trap(errors)))
-    compiled = compile_circuit(pair(), Backend(Trap((1e-4, 0.01, None))))
-    assert "no readout errors" in unmodelled_noise(compiled)[0]
+            Backend(Trap(errors)).compile(pair())
+    compiled = Backend(Trap((1e-4, 0.01, None))).compile(pair())
+    assert "no readout errors" in noise_cautions(compiled)[0]
 
 
 def test_undated_devices_of_one_name_differ_by_their_figures():
-    first, second = (Backend(Trap((1e-4, p, 0.02))).device([0, 1]) for p in (0.01, 0.02))
+    first, second = (Backend(Trap((1e-4, p, 0.02))).compile(pair()).noise for p in (0.01, 0.02))
     assert first.identity != second.identity
+
+
+def noise_cautions(compiled):
+    return list(compiled.noise.cautions(compiled))
 
 
 def real(name, fractional=False):
@@ -277,14 +280,14 @@ def test_an_rzz_that_was_not_benchmarked_takes_the_error_of_its_cz(fez):
     where = next(w for w, f in listed["rzz"].items() if f.error == 1 and frozenset(w) in alive)
     device = fez.device(where)
     assert device.gates.variable == "rzz"
-    rzz, cz = (np.trace(device.noise.error(name, (0, 1))) for name in ("rzz", "cz"))
+    rzz, cz = (np.trace(fez.noise(device).error(name, (0, 1))) for name in ("rzz", "cz"))
     assert rzz == pytest.approx(cz)
 
 
 def test_ibms_two_qubit_error_is_met_with_its_one_qubit_gates(fez):
-    device = compile_circuit(pair(), fez).device
+    device = fez.compile(pair()).device
     own, *pulses = (
-        np.trace(device.noise.error(name, where)) / 4 ** len(where)
+        np.trace(fez.noise(device).error(name, where)) / 4 ** len(where)
         for name, where in (("cz", (0, 1)), ("sx", (0,)), ("sx", (1,)))
     )
     listed = fez.source.target["cz"][device.qubits].error
@@ -294,24 +297,28 @@ def test_ibms_two_qubit_error_is_met_with_its_one_qubit_gates(fez):
 def test_a_real_reset_leaves_one_where_it_misreads(fez):
     circuit = pair()
     circuit.reset(0)
-    compiled = compile_circuit(circuit, fez)
+    compiled = fez.compile(circuit)
     figures = fez.properties.qubit_property(compiled.device.qubits[0])
-    reset = compiled.device.noise.matrix(Step(library.Reset(), (0,)))
+    reset = compiled.noise.matrix(Step(library.Reset(), (0,)))
     for z, key in ((1, "prob_meas1_prep0"), (-1, "prob_meas0_prep1")):
         assert reset @ [1, 0, 0, z] == pytest.approx([1, 0, 0, 1 - 2 * figures[key][0]])
     fitted = evolve(
         product_vector(list(compiled.input_state)), noisy_channels(compiled.blocks()), 2
     )
-    assert shared_state(compiled) == pytest.approx(fitted, abs=1e-9)
+    assert shared_state(
+        DenoisedCircuit(compiled).concrete(None, [3, 3]), compiled.noise
+    ) == pytest.approx(fitted, abs=1e-9)
 
 
 def test_noise_that_no_channel_holds_is_named_when_it_is_large():
     eagle, circuit = real("Sherbrooke"), trotter_circuit(4, 1.0, 4, periodic=False)
-    compiled = compile_circuit(circuit, eagle)
-    layers, zz, echo = unmodelled_noise(compiled)
+    compiled = eagle.compile(circuit)
+    layers, zz, echo = noise_cautions(compiled)
     assert "layer fidelities" in layers and "static ZZ" in zz and "echo" in echo
     assert 1.3 < compiled.device.layer_excess < 1.7
     # The file lists zz_6272 as −6.07e-5 GHz.
-    assert eagle.device([72, 62]).static_zz == {(1, 0): pytest.approx(-60.7e3, rel=1e-3)}
-    assert not unmodelled_noise(compile_circuit(pair(), real("Boston")))
-    assert not unmodelled_noise(compile_circuit(circuit, Backend(fake_provider.FakeManilaV2())))
+    assert eagle.noise(eagle.device([72, 62])).static_zz == {
+        (1, 0): pytest.approx(-60.7e3, rel=1e-3)
+    }
+    assert not noise_cautions(real("Boston").compile(pair()))
+    assert not noise_cautions(Backend(fake_provider.FakeManilaV2()).compile(circuit))

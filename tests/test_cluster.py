@@ -21,12 +21,12 @@ from pec_denoiser import (
     fit,
     mitigate,
     plan,
-    tasks,
     trotter_circuit,
 )
-from pec_denoiser.api import fits
+from pec_denoiser._util import tasks
+from pec_denoiser._util.cache import forget
+from pec_denoiser._util.tasks import run_tasks, using
 from pec_denoiser.cli import main
-from pec_denoiser.tasks import run_tasks, using
 
 # Dask swallows the guard's error when it probes for its own address, so attempts are noted too.
 GUARD = """
@@ -246,7 +246,7 @@ def test_an_empty_cluster_is_pointed_out_and_a_lost_one_is_an_error(monkeypatch)
 def both_ways(call, client):
     found = []
     for where in (None, client):
-        fits._memory.clear()
+        forget()
         found.append(call(cluster=where))
     return found
 
@@ -313,7 +313,7 @@ def test_a_sweep_survives_the_loss_of_a_worker(cluster, client, watch, tmp_path,
     axes = ["--set", "backend.depolarizing=0.005,0.01,0.02", "--set", "circuit.time=0.2,0.4,0.6"]
 
     def sweep(name, *flags):
-        fits._memory.clear()
+        forget()
         command = ["sweep", str(tmp_path / "job.toml"), "--task", "run", "--cold", *axes]
         with pytest.raises(SystemExit) as ended:
             main([*flags, *command, "--out", str(tmp_path / name), "--json"])

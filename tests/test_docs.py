@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import pec_denoiser
-from pec_denoiser.api.options import Options
+from pec_denoiser.options import Options
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

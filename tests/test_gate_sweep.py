@@ -24,14 +24,13 @@ from qiskit_aer.noise import NoiseModel, coherent_unitary_error, depolarizing_er
 from qiskit_ibm_runtime.fake_provider import FakeSherbrooke
 
 from pec_denoiser import depolarizing, mitigate
-from pec_denoiser.execution.aer import Tails, _simulate, shared_state
-from pec_denoiser.model.compiled import compile_circuit
-from pec_denoiser.model.device import Backend
-from pec_denoiser.model.source import read_steps
-from pec_denoiser.model.steps import to_circuit
-from pec_denoiser.sampling.program import Program
+from pec_denoiser.circuits.flatten import read_steps
+from pec_denoiser.circuits.steps import to_circuit
+from pec_denoiser.denoisers.denoised import DenoisedCircuit
+from pec_denoiser.execution.simulators.aer import run_aer
+from pec_denoiser.noise.backend import Backend
 from tests.library_cases import CLASSES, QASM_GATES, RESETTING, library_case, qasm_case
-from tests.support import with_random_input
+from tests.support import tails_of, with_random_input
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:qiskit")
 WIDTH = 5
@@ -85,21 +84,19 @@ def as_read(circuit):
 
 def assert_runs_as(circuit, state, backend):
     """Both routes give the exact chances of `state`, in a basis with all of X, Y and Z."""
-    compiled = compile_circuit(circuit, backend)
-    program, width, ends = Program(compiled), compiled.width, compiled.ends
+    compiled = backend.compile(circuit)
+    program, width, ends = DenoisedCircuit(compiled), compiled.width, compiled.ends
     basis, turns = np.arange(width) % 3 + 1, QuantumCircuit(width)
     for qubit, end in enumerate(ends):
         [turns.h, turns.sx, turns.id][basis[end] - 1](qubit)
     expected = state.evolve(turns).probabilities(np.argsort(ends).tolist())
 
-    fast = Tails(program, shared_state(compiled)).probabilities(None, basis)
+    fast = tails_of(program).probabilities(program.concrete(None, basis))
     assert fast == pytest.approx(expected, abs=1e-5)
-    literal = to_circuit(program.steps(None, basis), range(width), width, measure=False)
+    literal = to_circuit(program.concrete(None, basis).steps, range(width), width, measure=False)
     literal.append(SaveDensityMatrix(width), literal.qubits)
-    found = compiled.device
-    result = _simulate(
-        literal, found.noise.simulated, found.simulator_options, shots=1, seed_simulator=1
-    )
+    found = compiled.noise
+    result = run_aer(literal, found.full_model, found.simulator_options, shots=1, seed_simulator=1)
     assert result.data()["density_matrix"].probabilities() == pytest.approx(expected, abs=1e-5)
 
 

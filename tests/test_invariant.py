@@ -19,18 +19,24 @@ from qiskit_ibm_runtime.fake_provider import FakeFractionalBackend, FakeManilaV2
 from scipy.stats import chisquare
 
 from pec_denoiser import depolarizing, plan
-from pec_denoiser.api.planning import schedule_of
-from pec_denoiser.denoiser.ansatz import ALPHA, ETA, PARAMETERS, Ansatz, Brickwall, Stage
-from pec_denoiser.denoiser.layout import half_layers
-from pec_denoiser.engine import Channel, evolve
-from pec_denoiser.execution.aer import run_on_aer
-from pec_denoiser.fitting.channels import WallChannels
-from pec_denoiser.model.blocks import noisy_channels
-from pec_denoiser.model.compiled import compile_circuit
-from pec_denoiser.model.device import Backend
-from pec_denoiser.model.paulis import indices_of, product_vector
-from pec_denoiser.model.steps import to_circuit
-from pec_denoiser.sampling.program import Program
+from pec_denoiser.circuits.steps import to_circuit
+from pec_denoiser.denoisers.denoised import DenoisedCircuit
+from pec_denoiser.denoisers.sampled.bonds import half_layers
+from pec_denoiser.denoisers.sampled.brickwall import (
+    ALPHA,
+    ETA,
+    PARAMETERS,
+    Ansatz,
+    Brickwall,
+    Stage,
+)
+from pec_denoiser.denoisers.sampled.channels import WallChannels
+from pec_denoiser.engine.dense.propagator import evolve
+from pec_denoiser.execution.simulators.routes import simulate
+from pec_denoiser.noise.backend import Backend
+from pec_denoiser.operators.blocks import noisy_channels
+from pec_denoiser.operators.channels import Channel
+from pec_denoiser.operators.paulis import indices_of, product_vector
 from tests.support import NOISE_KINDS, limit_values, noisy_simulator, with_random_input
 
 PROJECTORS = [Operator(np.diag([1, 0])), Operator(np.diag([0, 1]))]
@@ -147,21 +153,21 @@ CASES += [("device", Ansatz(*parts)) for parts in product((True, False), repeat=
 @pytest.mark.parametrize(("kind", "ansatz"), CASES)
 def test_signed_sum_of_real_circuits_is_the_fitted_channel(kind, ansatz):
     backend, simulator = backend_and_simulator(kind)
-    compiled = compile_circuit(small_circuit(), Backend(backend))
+    compiled = Backend(backend).compile(small_circuit())
     device, layers = compiled.device, half_layers(compiled.blocks(), 3)
     rows = np.random.default_rng(2).uniform(-2, 2, (2, PARAMETERS))
     rows[:, ETA], rows[:, ALPHA] = (-0.3, -0.6), (0.2, 0.5)
     wall = Brickwall(layers, rows, ansatz)
-    program, basis = Program(compiled, [Stage(wall, device)]), np.array([1, 2, 3])
+    program, basis = DenoisedCircuit(compiled, [Stage(wall, compiled.noise)]), np.array([1, 2, 3])
 
     chances = np.zeros(8)
     for pattern in product((0, 1), repeat=2):
-        steps = program.steps(np.array(pattern), basis)
+        steps = program.concrete(np.array(pattern), basis).steps
         circuit = to_circuit(steps, device.qubits, device.size, measure=True)
         weight = wall.etas[0, pattern[0]] * wall.etas[1, pattern[1]]
         chances += weight * simulator.probabilities(circuit, device.qubits)
 
-    matrices = WallChannels(device, ansatz, layers).matrices(rows)
+    matrices = WallChannels(compiled.noise, ansatz, layers).matrices(rows)
     channels = [
         *noisy_channels(compiled.blocks()),
         *(Channel(bond, matrix) for bond, matrix in zip(wall.bonds, matrices, strict=True)),
@@ -183,14 +189,18 @@ def test_literal_and_fast_routes_agree(kind):
     made = plan(
         small_circuit(), "X0 Z1", backend, method="sampled", objective="frobenius", starts=1
     )
-    schedule = schedule_of(made)
-    settings = [s._replace(shots=3000) for s in schedule.recipe.experiment.settings]
-    experiment = replace(schedule.recipe.experiment, settings=settings)
-    qubits = schedule.problem.compiled.device.qubits
+    settings = [s._replace(shots=3000) for s in made.estimation.experiment.settings]
+    experiment = replace(made.estimation.experiment, settings=settings)
+    qubits = made.problem.compiled.device.qubits
     assert len(settings) == 5
     for route in ("fast", "literal"):
-        for index, found in run_on_aer(schedule.program, experiment, 3, route=route):
-            circuit = schedule.program.circuit(experiment, settings[index], physical=True)
+        for index, found in simulate(
+            experiment.workload(made.candidate.denoised),
+            made.problem.compiled.noise,
+            3,
+            route=route,
+        ):
+            circuit = made.workload.qiskit(index, physical=True)
             expected = 3000 * simulator.probabilities(circuit, qubits)
             counts = np.bincount(found.bits @ [1, 2, 4], found.counts, 8)
             rare = expected < 5
@@ -204,9 +214,8 @@ def test_estimator_tends_to_the_value_that_the_fit_predicts(kind, method):
     made = plan(
         small_circuit(), ["Z0", "X0 Y1 - 2 Z2 + 3"], noisy_simulator(kind), method=method, starts=1
     )
-    schedule = schedule_of(made)
-    compiled = schedule.problem.compiled
-    channels = noisy_channels([*schedule.program.blocks(), *compiled.readout.blocks()])
+    compiled = made.problem.compiled
+    channels = noisy_channels([*made.candidate.denoised.blocks(), *compiled.readout.blocks()])
     state = evolve(product_vector(list(compiled.input_state)), channels, 3)
-    predicted = [state @ measured.vector(range(3)) for measured in schedule.proposal.measured]
+    predicted = [state @ measured.vector(range(3)) for measured in made.candidate.measured]
     assert limit_values(made) == pytest.approx(predicted, abs=1e-8)

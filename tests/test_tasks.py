@@ -9,8 +9,9 @@ import numpy  # noqa: F401  Loads the BLAS whose threads are counted.
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from pec_denoiser import InputError, progress, tasks
-from pec_denoiser.tasks import run_tasks, using
+from pec_denoiser import InputError
+from pec_denoiser._util import progress, tasks
+from pec_denoiser._util.tasks import run_tasks, using
 
 
 def blas_threads(_=None):

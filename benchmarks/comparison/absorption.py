@@ -29,7 +29,8 @@ from benchmarks.comparison.translation import (
     rotation_form,
     transfer_matrix,
 )
-from pec_denoiser.engine import Channel, adjoint, evolve, fuse
+from pec_denoiser.engine.dense.propagator import evolve
+from pec_denoiser.operators.channels import Channel, adjoint, fuse
 
 #: How many terms to measure, beyond as many as the task's observable has.
 EXTRA_TERMS = (0, 3, 6, 10, 20, 30, 50, 75, 100, 150, 200, 300, 500, 750, 1000, 1500, 2000, 3000)

@@ -8,13 +8,13 @@ from collections.abc import Iterator
 from benchmarks.comparison.scoring import Candidate, Effort, Estimate, processor_time
 from benchmarks.comparison.tasks import Case, Task, with_input
 from pec_denoiser import fit, mitigate
-from pec_denoiser.api import fits
+from pec_denoiser._util.cache import forget
 from pec_denoiser.errors import MitigationWarning
 
 
 def denoised(method: str, task: Task, effort: Effort) -> Iterator[Candidate]:
     """One fit, which sees no input, serves every case."""
-    fits._memory.clear()
+    forget()
     start = processor_time()
     denoiser = fit(task.circuit, task.backend, task.observable, method=method, shots=effort.shots)
     seconds = processor_time() - start

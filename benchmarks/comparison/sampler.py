@@ -9,7 +9,8 @@ from qiskit import QuantumCircuit
 from qiskit.quantum_info import PTM, Operator, PauliList
 from scipy.linalg import hadamard
 
-from pec_denoiser.engine import Channel, Propagator
+from pec_denoiser.engine.dense.propagator import Propagator
+from pec_denoiser.operators.channels import Channel
 
 
 def letters_of(paulis: PauliList) -> np.ndarray:

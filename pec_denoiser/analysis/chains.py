@@ -7,10 +7,10 @@ from typing import TypeVar
 
 import numpy as np
 
+from pec_denoiser.circuits.steps import Step
+from pec_denoiser.engine.dense.distance import Distance, distance
 from pec_denoiser.errors import InputError
-from pec_denoiser.model.blocks import Block
-from pec_denoiser.model.distance import Distance, distance
-from pec_denoiser.model.steps import Step
+from pec_denoiser.operators.blocks import Block
 
 Item = TypeVar("Item", Step, Block)
 #: The widest twin that is simulated.

@@ -11,22 +11,22 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitError
 from qiskit.circuit.library import UnitaryGate
 
+from pec_denoiser._util.memory import require_memory
 from pec_denoiser.analysis.supercircuit import (
     Supercircuit,
     Walker,
     Wholes,
-    evolution,
     shaped,
     stacks_of,
     wholes,
 )
-from pec_denoiser.denoiser.ansatz import ALPHA
-from pec_denoiser.denoiser.table import Denoiser, WallRecord, table_of
-from pec_denoiser.engine import require_memory
+from pec_denoiser.circuits.flatten import cut, fingerprint, read_steps
+from pec_denoiser.circuits.inputs import evolution
+from pec_denoiser.circuits.steps import Step
+from pec_denoiser.denoisers.base import Denoiser
+from pec_denoiser.denoisers.sampled.brickwall import ALPHA
+from pec_denoiser.engine.dense.distance import vector_bytes
 from pec_denoiser.errors import InputError
-from pec_denoiser.model.distance import vector_bytes
-from pec_denoiser.model.source import cut, fingerprint, read_steps
-from pec_denoiser.model.steps import Step
 
 #: The sign that I, X, Y and Z take between two Z.
 _BETWEEN_Z = np.array([1.0, -1.0, -1.0, 1.0])
@@ -161,10 +161,8 @@ def _conjugate(denoiser: Denoiser) -> Denoiser:
     """U(θ, φ, λ)* = U(θ, −φ, −λ), and the ZZ rotation turns the other way."""
     signs = np.array([1, 1, *[1, -1, -1] * 5])
     signs[ALPHA] = -1
-    table = table_of(denoiser)
-    walls = [record.brickwall() for record in table.walls]
-    records = [WallRecord.of(replace(w, parameters=w.parameters * signs)) for w in walls]
-    return Denoiser(table.model_copy(update={"walls": records}))
+    walls = [replace(wall, parameters=wall.parameters * signs) for wall in denoiser.walls]
+    return replace(denoiser, walls=walls)
 
 
 def _sites(circuit: QuantumCircuit, source: Any, target: Any) -> tuple[int, list[int]]:

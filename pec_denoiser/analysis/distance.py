@@ -13,8 +13,8 @@ from pec_denoiser.analysis.supercircuit import (
     stacks_of,
     wholes,
 )
-from pec_denoiser.denoiser.table import Denoiser
-from pec_denoiser.model.distance import Distance, distance, require_distance
+from pec_denoiser.denoisers.base import Denoiser
+from pec_denoiser.engine.dense.distance import Distance, distance, require_distance
 
 
 def epsilon(

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pec_denoiser.denoiser.ansatz import ALPHA
-from pec_denoiser.denoiser.table import Denoiser, table_of
+from pec_denoiser.denoisers.base import Denoiser
+from pec_denoiser.denoisers.sampled.brickwall import ALPHA
 from pec_denoiser.errors import InputError
 
 
@@ -29,7 +29,7 @@ def distributions(denoiser: Denoiser) -> Distributions:
     """α and γ of every channel of a sampled denoiser."""
     if not isinstance(denoiser, Denoiser) or denoiser.method != "sampled":
         raise InputError('Only a sampled denoiser has channels. Fit one with method="sampled".')
-    walls = [record.brickwall() for record in table_of(denoiser).walls]
+    walls = denoiser.walls
     alphas = np.concatenate([w.parameters[:, ALPHA] * w.ansatz.entangling for w in walls])
     sizes = [len(layer) for wall in walls for layer in wall.layers]
     return Distributions(

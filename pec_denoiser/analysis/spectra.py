@@ -10,11 +10,13 @@ import scipy.linalg
 from qiskit import QuantumCircuit
 from scipy.special import entr
 
+from pec_denoiser._util.memory import require_memory
 from pec_denoiser.analysis.supercircuit import Supercircuit, stacks_of
-from pec_denoiser.denoiser.table import Denoiser
-from pec_denoiser.engine import Propagator, adjoint, require_memory
+from pec_denoiser.denoisers.base import Denoiser
+from pec_denoiser.engine.dense.propagator import Propagator
 from pec_denoiser.errors import InputError
-from pec_denoiser.model.blocks import noisy_channels
+from pec_denoiser.operators.blocks import noisy_channels
+from pec_denoiser.operators.channels import adjoint
 
 
 def spectrum(

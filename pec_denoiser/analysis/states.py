@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
 
-from pec_denoiser import engine
 from pec_denoiser.analysis.supercircuit import (
     Supercircuit,
     Wholes,
@@ -17,14 +15,16 @@ from pec_denoiser.analysis.supercircuit import (
     shaped,
     stacks_of,
 )
-from pec_denoiser.denoiser.table import Denoiser, Table
+from pec_denoiser.circuits.flatten import read_steps
+from pec_denoiser.circuits.inputs import evolution
+from pec_denoiser.circuits.observables import observables_on
+from pec_denoiser.denoisers.base import Denoiser
+from pec_denoiser.engine.dense.distance import dtype_for
+from pec_denoiser.engine.dense.means import pauli_means
 from pec_denoiser.errors import InputError
-from pec_denoiser.model.blocks import noisy_channels
-from pec_denoiser.model.distance import dtype_for
-from pec_denoiser.model.inputs import ZERO, evolution
-from pec_denoiser.model.observables import observables_on
-from pec_denoiser.model.paulis import PauliSum
-from pec_denoiser.model.source import read_steps
+from pec_denoiser.operators.blocks import noisy_channels
+from pec_denoiser.operators.paulis import PauliSum
+from pec_denoiser.operators.wires import ZERO
 
 
 def expectation(
@@ -54,19 +54,19 @@ def expectation(
         observed={q for _, o in wanted for q in o.support},
         folded=max(counts) == 1,
     )
-    table, zeros = whole.table, np.tile(ZERO, (whole.width, 1))
+    zeros = np.tile(ZERO, (whole.width, 1))
     found = {}
     for count in sorted(set(counts), reverse=True):
         stacked = whole.stacked(count)
         operators = [stacked.compiled.locate(operator) for _, operator in wanted]
-        if table is not None and (table.folded or (table.rescaled and count == 1)):
+        if denoiser is not None and count == 1:
             pairs = zip(wanted, operators, strict=True)
-            operators = [_folded(table, given.label, o) for given, o in pairs]
+            operators = [_measured(denoiser, given.label, o) for given, o in pairs]
         # Correcting the readout leaves the tilt that coherent errors give to its axes.
-        tilt = stacked.compiled.readout.blocks() if table and table.method != "none" else []
+        tilt = stacked.compiled.readout.blocks() if denoiser and denoiser.corrects_readout else []
         letters = np.concatenate([operator.letters for operator in operators])
         channels = noisy_channels([*stacked.blocks, *tilt])
-        values = engine.expectation(channels, zeros, letters, dtype_for(whole.width))
+        values = pauli_means(channels, zeros, letters, dtype_for(whole.width))
         parts = np.split(values, np.cumsum([len(operator) for operator in operators])[:-1])
         found[count] = [
             o.constant + o.coefficients @ part for o, part in zip(operators, parts, strict=True)
@@ -103,20 +103,13 @@ def domain_wall(
     return values[:, 0] if values.ndim == 2 else float(values[0])
 
 
-def _folded(table: Table, label: str, operator: PauliSum) -> PauliSum:
+def _measured(denoiser: Denoiser, label: str, operator: PauliSum) -> PauliSum:
     """What a denoiser measures in place of `operator`."""
-    if not len(operator):
-        return operator
-    width, varying = operator.width, replace(operator, constant=0.0).to_dict()
-    for known in table.folded.observables if table.folded else table.rescaled or ():
-        wanted = [PauliSum.from_dict(part.wanted, width) for part in known.parts]
-        if PauliSum.total(wanted, width).to_dict() == varying:
-            measured = [PauliSum.from_dict(part.measured, width) for part in known.parts]
-            total = PauliSum.total(measured, width)
-            return replace(total, constant=total.constant + operator.constant)
-    if not table.folded:
-        return operator
-    raise InputError(
-        f"The folded denoiser was not fitted for '{label}'. Fit again with it included, or use "
-        'method="sampled".'
-    )
+    if parts := denoiser.fitted_parts(operator):
+        return operator.with_terms([part.measured for part in parts])
+    if len(operator) and denoiser.method == "folded":
+        raise InputError(
+            f"The folded denoiser was not fitted for '{label}'. Fit again with it included, or use "
+            'method="sampled".'
+        )
+    return operator

@@ -11,19 +11,20 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from qiskit import QuantumCircuit
 
-from pec_denoiser.denoiser.ansatz import Stage
-from pec_denoiser.denoiser.provenance import check_match
-from pec_denoiser.denoiser.table import Denoiser, table_of
-from pec_denoiser.engine import Channel, Propagator, adjoint
-from pec_denoiser.errors import InputError, MitigationWarning
-from pec_denoiser.model.blocks import Block, noisy_channels, to_blocks, unwanted
-from pec_denoiser.model.compiled import Compiled, compile_circuit
-from pec_denoiser.model.device import Backend
-from pec_denoiser.model.distance import dtype_for
-from pec_denoiser.model.inputs import evolution, stray_rotations
-from pec_denoiser.model.noise import depolarizing
-from pec_denoiser.model.source import MAX_GATES, read_steps
-from pec_denoiser.model.steps import MEASUREMENTS, Step, is_pair_gate
+from pec_denoiser.circuits.flatten import MAX_GATES, read_steps
+from pec_denoiser.circuits.inputs import evolution, stray_rotations
+from pec_denoiser.circuits.steps import MEASUREMENTS, Step, is_pair_gate
+from pec_denoiser.denoisers.base import Denoiser
+from pec_denoiser.denoisers.provenance import check_match
+from pec_denoiser.denoisers.sampled.brickwall import Stage
+from pec_denoiser.engine.dense.distance import dtype_for
+from pec_denoiser.engine.dense.propagator import Propagator
+from pec_denoiser.errors import InputError, MitigationWarning, warn
+from pec_denoiser.noise.backend import Backend
+from pec_denoiser.noise.depolarizing import depolarizing
+from pec_denoiser.noise.noisy import NoisyCircuit
+from pec_denoiser.operators.blocks import Block, noisy_channels, unwanted
+from pec_denoiser.operators.channels import Channel, adjoint
 
 Wholes = int | Sequence[int] | np.ndarray
 
@@ -67,7 +68,7 @@ def doubt_the_input(steps: Sequence[Step]) -> None:
 class Stacked(NamedTuple):
     """Pieces to apply in turn. Equal pieces are one object, and are scheduled once."""
 
-    compiled: Compiled
+    compiled: NoisyCircuit
     pieces: list[list[Block]]
 
     @property
@@ -113,42 +114,42 @@ class Supercircuit:
             )
         backend = depolarizing(0) if backend is None else backend
         self.backend = Backend.of(backend)
-        self.table = None if denoiser is None else table_of(denoiser)
+        self.denoiser = denoiser
         self.body = circuit if flips == "always" else evolution(circuit)
         self._first = self.body if flips == "never" else circuit
         self._observed = observed
         if flips == "never":
             doubt_the_input(self._steps)
         self._layout, self._segments = layout, 1
-        if self.table is not None:
-            fitted = self.table.fitted_for
+        if self.denoiser is not None:
+            fitted = self.denoiser.fitted_for
             self._layout = layout or fitted.layout_for(circuit, self.backend.name)
-            self._segments = self.table.segments_for(sum(map(is_pair_gate, self._steps)))
+            self._segments = self.denoiser.segments_for(sum(map(is_pair_gate, self._steps)))
         self.once = self._compiled(self._first, 1)
-        self._fitted = self.table.fitted_for if self.table and matched else None
+        self._fitted = self.denoiser.fitted_for if self.denoiser and matched else None
         for message in check_match(self._fitted, self.once) if self._fitted else ():
-            warnings.warn(message, MitigationWarning, stacklevel=3)
+            warn([message])
 
     @property
     def width(self) -> int:
         return self.once.width
 
-    def _compiled(self, circuit: QuantumCircuit, count: int) -> Compiled:
-        segments = self._segments * count if self.table else 1
-        return compile_circuit(
-            circuit, self.backend, layout=self._layout, segments=segments, observed=self._observed
+    def _compiled(self, circuit: QuantumCircuit, count: int) -> NoisyCircuit:
+        segments = self._segments * count if self.denoiser else 1
+        return self.backend.compile(
+            circuit, layout=self._layout, segments=segments, observed=self._observed
         )
 
-    def denoiser_channels(self, compiled: Compiled) -> list[list[Channel]]:
+    def denoiser_channels(self, compiled: NoisyCircuit) -> list[list[Channel]]:
         """The channels of each of the table's walls."""
-        walls = self.table.walls if self.table else []
-        return [Stage(wall.brickwall(), compiled.device).channels() for wall in walls]
+        walls = self.denoiser.walls if self.denoiser else []
+        return [Stage(wall, compiled.noise).channels for wall in walls]
 
-    def _piece(self, compiled: Compiled) -> list[Block]:
+    def _piece(self, compiled: NoisyCircuit) -> list[Block]:
         walls = self.denoiser_channels(compiled)
-        blocks = to_blocks(compiled.opening, compiled.device.noise)
-        for index, segment in enumerate(compiled.segments):
-            blocks += segment.blocks
+        blocks = compiled.noise.blocks(compiled.opening)
+        for index, segment in enumerate(compiled.segment_blocks):
+            blocks += segment
             blocks += unwanted(walls[index % len(walls)]) if walls else []
         return blocks
 

@@ -49,7 +49,7 @@ def _before_any_command(
     To begin: pec-denoiser init, then pec-denoiser run job.toml
     """
     if scheduler is not None:
-        from pec_denoiser import tasks
+        from pec_denoiser._util import tasks
 
         context.with_resource(tasks.using(scheduler))
 

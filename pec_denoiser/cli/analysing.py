@@ -37,11 +37,11 @@ def analyse(
     as_json: Json = False,
 ) -> None:
     """Compare the ideal, the noisy and the denoised circuit exactly. No shot is run."""
-    from pec_denoiser.api.comparison import compare
-    from pec_denoiser.cli.job import Job
-    from pec_denoiser.denoiser.table import Denoiser
+    from pec_denoiser._util.tasks import using
+    from pec_denoiser.analysis.comparison import compare
+    from pec_denoiser.denoisers.base import Denoiser
+    from pec_denoiser.io.job import Job
     from pec_denoiser.report import analysis_output
-    from pec_denoiser.tasks import using
 
     job = Job.load(job_file)
     options = job.offline_options

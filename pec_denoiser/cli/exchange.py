@@ -8,8 +8,9 @@ from typing import Annotated
 
 import typer
 
+from pec_denoiser._util.tables import counted
 from pec_denoiser.cli.terminal import JobFile, Json, print_json, print_text, stderr
-from pec_denoiser.errors import InputError, suggestion
+from pec_denoiser.errors import InputError, suggestion, warn
 
 commands = typer.Typer()
 
@@ -24,32 +25,29 @@ def sample(
     as_json: Json = False,
 ) -> None:
     """Write a job's circuits with a manifest, to run them elsewhere."""
-    from pec_denoiser.api import display, functions
-    from pec_denoiser.api.choice import choose
-    from pec_denoiser.api.schedule import Schedule
-    from pec_denoiser.cli import manifest
-    from pec_denoiser.cli.job import Job
-    from pec_denoiser.tasks import using
+    from pec_denoiser.io import manifest
+    from pec_denoiser.io.job import Job
 
     if kind.lower() not in manifest.ENDINGS:
         raise InputError(f"There is no format '{kind}'. {suggestion(kind, manifest.ENDINGS)}")
+    from pec_denoiser.planning.arguments import Arguments
+    from pec_denoiser.planning.plan import make_plan
+
     job = Job.load(job_file)
     manifest.require_room(out)
-    problem = functions.checked_problem(
-        job.circuit, job.required_observables(), job.backend, job.offline_options
+    plan = make_plan(
+        Arguments.read(job.circuit, job.required_observables(), job.backend, job.options)
     )
-    with using(problem.options.cluster):
-        schedule = Schedule(choose(problem, compare=False))
-    functions.warn(schedule.recipe.warnings)
-    manifest.write(schedule, out, kind.lower())
-    experiment = schedule.recipe.experiment
+    warn(plan.estimation.warnings)
+    manifest.write(plan, out, kind.lower())
+    experiment = plan.estimation.experiment
     files, path = len(experiment.settings), out / manifest.NAME
     if as_json:
         print_json({"manifest": str(path), "circuits": files, "shots": experiment.shots})
         return
     print_text(
-        f"Method: {schedule.recipe.description}. Wrote {display.counted(files, 'circuit')} for "
-        f"{display.counted(experiment.shots, 'shot')} to {out}.\n"
+        f"Method: {plan.estimation.description}. Wrote {counted(files, 'circuit')} for "
+        f"{counted(experiment.shots, 'shot')} to {out}.\n"
         f"Run each one as it is, without transpiling, for the shots in {path}.\n"
         f"Then: pec-denoiser estimate {shlex.quote(str(out))} counts.json"
     )
@@ -67,9 +65,9 @@ def estimate(
     as_json: Json = False,
 ) -> None:
     """Turn the counts of sampled circuits into values."""
-    from pec_denoiser.api.functions import warn
-    from pec_denoiser.cli import manifest
     from pec_denoiser.cli.tables import print_result
+    from pec_denoiser.errors import warn
+    from pec_denoiser.io import manifest
 
     result = manifest.estimate(directory, counts)
     warn(result.warnings)

@@ -8,9 +8,10 @@ from typing import Annotated, Any
 
 import typer
 
+from pec_denoiser._util.files import require_writable
+from pec_denoiser._util.tables import factor
 from pec_denoiser.cli.terminal import JobFile, Json, print_json, print_text, stderr
 from pec_denoiser.errors import InputError
-from pec_denoiser.files import require_writable
 
 commands = typer.Typer()
 
@@ -72,8 +73,8 @@ _BOUND = (
 def _planned(
     job_file: Path, tolerance: float | None, shots: float | None, confidence: float | None
 ) -> dict[str, Any]:
-    from pec_denoiser.api import functions
-    from pec_denoiser.cli.job import Job
+    from pec_denoiser import api
+    from pec_denoiser.io.job import Job
 
     job = Job.load(job_file)
     options = dict(job.options)
@@ -81,13 +82,13 @@ def _planned(
         options |= {"tolerance": tolerance, "shots": shots, "precision": None}
     if confidence is not None:
         options["confidence"] = confidence
-    return functions.plan(job.circuit, job.required_observables(), job.backend, **options).to_dict()
+    return api.plan(job.circuit, job.required_observables(), job.backend, **options).to_dict()
 
 
 def _bound(
     gamma: float, tolerance: float | None, shots: float | None, confidence: float
 ) -> dict[str, Any]:
-    from pec_denoiser.estimation.budget import hoeffding_shots, hoeffding_tolerance
+    from pec_denoiser.planning.budget import hoeffding_shots, hoeffding_tolerance
 
     if tolerance is not None:
         count = hoeffding_shots(gamma, tolerance, confidence)
@@ -108,9 +109,9 @@ def fit(
     as_json: Json = False,
 ) -> None:
     """Fit a denoiser and write its table."""
-    from pec_denoiser.api import display, functions
-    from pec_denoiser.cli.job import Job
-    from pec_denoiser.denoiser.table import table_of
+    from pec_denoiser import api
+    from pec_denoiser._util.tables import with_error
+    from pec_denoiser.io.job import Job
 
     job = Job.load(job_file)
     require_writable(out)
@@ -123,18 +124,17 @@ def fit(
     else:
         # The job's seed is for its shots. Without it, this is the fit that `run` makes.
         options = {key: value for key, value in job.offline_options.items() if key != "seed"}
-        found = functions.fit(job.circuit, job.backend, job.observables, **options)
+        found = api.fit(job.circuit, job.backend, job.observables, **options)
     found.save(out)
-    table = table_of(found)
     if as_json:
         keys = ("method", "objective", "epsilon_before", "epsilon", "epsilon_error", "gamma")
-        print_json({key: getattr(table, key) for key in keys} | {"table": str(out)})
+        print_json({key: getattr(found, key) for key in keys} | {"table": str(out)})
         return
-    error = table.epsilon_error
-    after = display.with_error(table.epsilon, error) if error else f"{table.epsilon:.3g}"
+    error = found.epsilon_error
+    after = with_error(found.epsilon, error) if error else f"{found.epsilon:.3g}"
     print_text(
-        f"Method: {table.method}, fitted to the {table.objective} objective.\n"
-        f"ε is {table.epsilon_before:.3g} without the denoiser and {after} with it, at "
-        f"γ = {display.factor(table.gamma)}.\n"
+        f"Method: {found.method}, fitted to the {found.objective} objective.\n"
+        f"ε is {found.epsilon_before:.3g} without the denoiser and {after} with it, at "
+        f"γ = {factor(found.gamma)}.\n"
         f"Wrote {out}. A job uses it with the key 'table' under [denoiser]."
     )

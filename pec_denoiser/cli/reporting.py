@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from pec_denoiser._util.files import require_writable, write_atomically
 from pec_denoiser.cli.terminal import print_json, print_text, stderr
-from pec_denoiser.files import require_writable, write_atomically
 
 if TYPE_CHECKING:
-    from pec_denoiser.api.results import Result
-    from pec_denoiser.cli.job import Job
+    from pec_denoiser.io.job import Job
+    from pec_denoiser.result import Result
 
 commands = typer.Typer()
 
@@ -49,8 +49,8 @@ def report(
     ] = None,
 ) -> None:
     """Write a run's report as one self-contained HTML page."""
-    from pec_denoiser.api.runs import stored
     from pec_denoiser.report.page import page
+    from pec_denoiser.runs.run import stored
 
     record = stored(directory)
     target = out or directory / "report.html"
@@ -61,7 +61,7 @@ def report(
 
 
 def _asks_for_ideal(job_text: str | None) -> bool:
-    from pec_denoiser.cli.schema import normalised
+    from pec_denoiser.io.schema import normalised
 
     try:
         section: Any = normalised(tomllib.loads((job_text or "").replace("\xa0", " "))).get(
@@ -81,11 +81,11 @@ def export(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON in place of CSV.")] = False,
 ) -> None:
     """Write a run's values as CSV or JSON. Without --out, print them."""
-    from pec_denoiser.api.functions import warn
-    from pec_denoiser.api.runs import stored
+    from pec_denoiser.errors import warn
+    from pec_denoiser.runs.run import stored
 
     record = stored(directory)
-    result = record.recipe.estimate(record.counts())
+    result = record.estimation.estimate(record.counts())
     warn(result.warnings)
     if out is not None:
         require_writable(out)

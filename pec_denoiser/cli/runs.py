@@ -14,10 +14,10 @@ import typer
 from pec_denoiser.cli.terminal import JobFile, Json, print_json, stderr, stdout
 
 if TYPE_CHECKING:
-    from pec_denoiser.api.request import Request
-    from pec_denoiser.api.results import Result
-    from pec_denoiser.cli.job import Job
-    from pec_denoiser.execution.delivery import Confirm
+    from pec_denoiser.execution.confirmation import Confirm
+    from pec_denoiser.io.job import Job
+    from pec_denoiser.planning.arguments import Arguments
+    from pec_denoiser.result import Result
 
 commands = typer.Typer()
 
@@ -40,15 +40,15 @@ def run(
     ] = None,
 ) -> None:
     """Fit, run the shots and print the values. On an existing directory, resume."""
-    from pec_denoiser.api import runs
     from pec_denoiser.cli import reporting
-    from pec_denoiser.execution.directory import RunDirectory
+    from pec_denoiser.runs import run as runs
+    from pec_denoiser.runs.directory import RunDirectory
 
-    job, request, out = _prepared(job_file, out)
+    job, arguments, out = _prepared(job_file, out)
     if add_shots is not None:
         RunDirectory(out).require_run()
     with _resumable(out):
-        found = runs.start(request, out, _confirmation(yes), job.text, send_missing=False)
+        found = runs.start(arguments, out, _confirmation(yes), job.text, send_missing=False)
         if add_shots is not None:
             found.add_shots(add_shots, confirm=_confirmation(yes))  # type: ignore[arg-type]
         result = found.collect(confirm=_confirmation(yes))
@@ -58,18 +58,18 @@ def run(
 @commands.command()
 def submit(job_file: JobFile, out: Out = None, as_json: Json = False, yes: Yes = False) -> None:
     """Fit and send the circuits, without waiting for a device."""
-    from pec_denoiser.api import runs
+    from pec_denoiser.runs import run as runs
 
-    job, request, out = _prepared(job_file, out)
+    job, arguments, out = _prepared(job_file, out)
     with _resumable(out):
-        found = runs.start(request, out, _confirmation(yes), job.text)
+        found = runs.start(arguments, out, _confirmation(yes), job.text)
         _show_status(found.status(), out, as_json)
 
 
 @commands.command()
 def status(directory: Directory, as_json: Json = False) -> None:
     """Say how far a run is."""
-    from pec_denoiser.api.runs import Run
+    from pec_denoiser.runs.run import Run
 
     with _resumable(directory):
         _show_status(Run(directory).status(), directory, as_json)
@@ -87,7 +87,7 @@ def collect(
     yes: Yes = False,
 ) -> None:
     """Fetch a run's counts and print the values."""
-    from pec_denoiser.api.runs import Run
+    from pec_denoiser.runs.run import Run
 
     with _resumable(directory):
         found = Run(directory)
@@ -98,7 +98,7 @@ def collect(
 @commands.command()
 def cancel(directory: Directory, as_json: Json = False) -> None:
     """Stop a run. Shots already taken are kept."""
-    from pec_denoiser.api.runs import Run
+    from pec_denoiser.runs.run import Run
 
     with _resumable(directory):
         found = Run(directory)
@@ -106,19 +106,20 @@ def cancel(directory: Directory, as_json: Json = False) -> None:
         _show_status(found.status(), directory, as_json)
 
 
-def _prepared(job_file: Path, out: Path | None) -> tuple[Job, Request, Path]:
-    from pec_denoiser.api.request import Request, digest
-    from pec_denoiser.cli.job import Job
-    from pec_denoiser.execution.directory import MANIFEST
+def _prepared(job_file: Path, out: Path | None) -> tuple[Job, Arguments, Path]:
+    from pec_denoiser.io.job import Job
+    from pec_denoiser.planning.arguments import Arguments
+    from pec_denoiser.runs.directory import MANIFEST
+    from pec_denoiser.runs.identity import digest, identity_of
 
     job = Job.load(job_file)
-    request = Request.read(job.circuit, job.observables, job.backend, job.options)
-    chosen = out or Path("runs") / f"{job_file.stem}-{digest(request.identity)[:6]}"
+    arguments = Arguments.read(job.circuit, job.observables, job.backend, job.options)
+    chosen = out or Path("runs") / f"{job_file.stem}-{digest(identity_of(arguments))[:6]}"
     if (chosen / MANIFEST).is_file():
         stderr().print(f"There is a run in {chosen} already.")
     elif out is None:
         stderr().print(f"The run goes into {chosen}.")
-    return job, request, chosen
+    return job, arguments, chosen
 
 
 def _confirmation(yes: bool) -> Confirm:
@@ -134,7 +135,8 @@ def _confirmation(yes: bool) -> Confirm:
 @contextmanager
 def _resumable(directory: Path) -> Iterator[None]:
     """Exit with 3 while a run has no result, and say how to go on after Ctrl-C."""
-    from pec_denoiser.execution.directory import MANIFEST, Unfinished
+    from pec_denoiser.errors import Unfinished
+    from pec_denoiser.runs.directory import MANIFEST
 
     try:
         yield

@@ -8,9 +8,9 @@ from typing import Annotated
 
 import typer
 
+from pec_denoiser._util.files import require_writable, write_atomically
 from pec_denoiser.cli.terminal import print_text
 from pec_denoiser.errors import InputError
-from pec_denoiser.files import require_writable, write_atomically
 
 commands = typer.Typer()
 

@@ -31,11 +31,11 @@ def sweep(
     as_json: Json = False,
 ) -> None:
     """Fit, plan, run or analyse a job over a grid of values, into a CSV file and plots."""
-    from pec_denoiser.cli import sweep_driver
-    from pec_denoiser.cli.job import Job
-    from pec_denoiser.cli.sweep_grid import Grid
+    from pec_denoiser.io.job import Job
     from pec_denoiser.report.sweep_plots import write_plots
     from pec_denoiser.report.sweep_table import write_csv
+    from pec_denoiser.sweeps import driver as sweep_driver
+    from pec_denoiser.sweeps.grid import Grid
 
     job = Job.load(job_file)
     settings = {"task": task, "warm": False if cold else None, "quantities": quantities or None}
@@ -69,12 +69,12 @@ def figures(
     ] = None,
 ) -> None:
     """Compute and draw the figures of arXiv:2302.05457 and its supplement."""
-    from pec_denoiser.report.paper_sizes import SIZES
+    from pec_denoiser.paper.sizes import SIZES
 
     if size not in SIZES:
         raise InputError(f"There is no size '{size}'. {suggestion(size, SIZES)}")
 
-    from pec_denoiser.report.paper_figures import draw
+    from pec_denoiser.paper.figures import draw
 
     for path in draw(out, SIZES[size], only or ()):
         print_text(str(path))

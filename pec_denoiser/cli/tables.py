@@ -5,19 +5,22 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from pec_denoiser.api import display
 from pec_denoiser.cli.terminal import print_text
 
 if TYPE_CHECKING:
-    from pec_denoiser.api.results import Result
+    from pec_denoiser.result import Result
 
 
 def print_result(result: Result | Mapping[str, Any]) -> None:
+    from pec_denoiser.result import result_text
+
     """Print a result, or what its `to_dict` gave."""
     content = result if isinstance(result, Mapping) else result.to_dict()
-    print_text(display.result_text(content, warnings=False))
+    print_text(result_text(content, warnings=False))
 
 
 def print_plan(plan: Mapping[str, Any]) -> None:
+    from pec_denoiser.planning.display import plan_text
+
     """Print what `Plan.to_dict` gave."""
-    print_text(display.plan_text(plan, warnings=False))
+    print_text(plan_text(plan, warnings=False))

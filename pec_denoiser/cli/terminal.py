@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from pec_denoiser import progress
+from pec_denoiser._util import progress
 from pec_denoiser.errors import MitigationWarning
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 from numba import njit
 
-from pec_denoiser.engine.channels import Channel
+from pec_denoiser.operators.channels import Channel
 
 
 class Exposure:

@@ -1,1 +1,1 @@
-"""Shot budgets, and the way from counts to values with error bars."""
+"""From counts to values with error bars."""

@@ -1,1 +1,1 @@
-"""Running circuits: on Aer, on IBM Runtime, and into a run directory."""
+"""Circuits in, counts out."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pec_denoiser.errors import InputError
-from pec_denoiser.execution.provider import Limits
+from pec_denoiser.execution.backend_v2 import Limits
 
 #: Against drift, no circuit runs at a stretch for more than this part of all shots,
 _LONGEST_STRETCH = 1 / 32
@@ -32,7 +32,7 @@ class Batch(NamedTuple):
         return self.shots * len(self.rows)
 
 
-def batches(shots: Sequence[int] | np.ndarray, limits: Limits) -> list[Batch]:
+def batched(shots: Sequence[int] | np.ndarray, limits: Limits) -> list[Batch]:
     """Few jobs that give circuit k exactly `shots[k]` shots, spread evenly over the run."""
     left = np.array(shots, np.int64)
     most = limits.shots

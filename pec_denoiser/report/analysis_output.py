@@ -12,8 +12,8 @@ from rich.table import Table
 from rich.text import Text
 
 from pec_denoiser.analysis import distributions
+from pec_denoiser.analysis.comparison import Comparison
 from pec_denoiser.analysis.parameters import Distributions
-from pec_denoiser.api.comparison import Comparison
 from pec_denoiser.errors import InputError
 
 

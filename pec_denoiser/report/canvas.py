@@ -8,9 +8,9 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from pec_denoiser.api.display import printable
+from pec_denoiser._util.files import require_writable, write_atomically
+from pec_denoiser._util.tables import printable
 from pec_denoiser.errors import InputError
-from pec_denoiser.files import require_writable, write_atomically
 
 BLUE, ORANGE, GREEN, PINK, GREY, INK = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#8a939b", "#222"
 PALE_BLUE = "#c3dff0"

@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pec_denoiser.api.recipe import Recipe
-from pec_denoiser.api.results import Result
 from pec_denoiser.estimation.histogram import Histogram
-from pec_denoiser.sampling.experiment import Experiment, Setting
+from pec_denoiser.estimation.readings import Estimation
+from pec_denoiser.experiment.settings import Experiment, Setting
+from pec_denoiser.result import Result
 
 _HALVINGS = 9
 _FEWEST_SHOTS = 100
@@ -19,9 +19,9 @@ _FEWEST_SHOTS = 100
 Counts = list[tuple[Setting, Histogram]]
 
 
-def by_shots(recipe: Recipe, counts: Iterable[tuple[int, Histogram]]) -> list[Result]:
+def by_shots(estimation: Estimation, counts: Iterable[tuple[int, Histogram]]) -> list[Result]:
     """Results from …, a quarter, half and all of the shots. Each part lies inside the next."""
-    experiment, rng = recipe.experiment, np.random.default_rng([recipe.seed, 2])
+    experiment, rng = estimation.experiment, np.random.default_rng([estimation.seed, 2])
     kept = [(experiment.settings[k], found) for k, found in sorted(counts, key=lambda c: c[0])]
     results: list[Result] = []
     for _ in range(_HALVINGS + 1):
@@ -30,7 +30,7 @@ def by_shots(recipe: Recipe, counts: Iterable[tuple[int, Histogram]]) -> list[Re
         if results and not _FEWEST_SHOTS <= part.shots <= 0.7 * results[-1].shots:
             break
         histograms = enumerate(histogram for _, histogram in kept)
-        results.append(replace(recipe, experiment=part).estimate(histograms))
+        results.append(replace(estimation, experiment=part).estimate(histograms))
         kept = _halved(experiment, kept, rng)
     return results[::-1]
 

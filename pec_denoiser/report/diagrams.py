@@ -14,9 +14,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from qiskit import QuantumCircuit
 
-from pec_denoiser.api.recipe import Reading
-from pec_denoiser.denoiser.table import WallRecord
-from pec_denoiser.model.paulis import PauliSum
+from pec_denoiser.denoisers.table import WallRecord
+from pec_denoiser.estimation.readings import Reading
+from pec_denoiser.operators.paulis import PauliSum
 from pec_denoiser.report import canvas
 from pec_denoiser.report.canvas import BLUE, GREY, INK, ORANGE, PALE_BLUE, literal
 

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit
 
-from pec_denoiser.engine import Channel, expectation
+from pec_denoiser._util.progress import tracked
+from pec_denoiser.circuits.flatten import read_steps
+from pec_denoiser.circuits.observables import observables_on
+from pec_denoiser.circuits.steps import ideal_matrix
+from pec_denoiser.engine.dense.means import pauli_means
 from pec_denoiser.errors import InputError, MitigationWarning
-from pec_denoiser.model.noise import ideal_matrix
-from pec_denoiser.model.observables import observables_on
-from pec_denoiser.model.source import read_steps
-from pec_denoiser.progress import tracked
+from pec_denoiser.operators.channels import Channel
 
 
 def ideal_values(circuit: QuantumCircuit, observables: Any) -> list[float]:
@@ -24,7 +25,7 @@ def ideal_values(circuit: QuantumCircuit, observables: Any) -> list[float]:
     channels = [Channel(step.qubits, ideal_matrix(step)) for step in steps]
     zeros = np.tile([1.0, 0, 0, 1], (width, 1))
     letters = np.concatenate([operator.letters for operator in operators])
-    (means,) = [expectation(channels, zeros, letters) for _ in tracked([0], "Exact values", 1)]
+    (means,) = [pauli_means(channels, zeros, letters) for _ in tracked([0], "Exact values", 1)]
     shares = np.split(means, np.cumsum([len(operator) for operator in operators])[:-1])
     return [
         float(operator.constant + operator.coefficients @ share)

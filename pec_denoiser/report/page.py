@@ -12,27 +12,29 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
-from pec_denoiser.api import display
-from pec_denoiser.api.recipe import Recipe
-from pec_denoiser.api.record import Record
-from pec_denoiser.denoiser.table import Table, table_of
+from pec_denoiser._util import tables as display
+from pec_denoiser._util.progress import tracked
+from pec_denoiser.denoisers.table import Table, to_table
 from pec_denoiser.errors import MitigationWarning
 from pec_denoiser.estimation.histogram import Histogram
-from pec_denoiser.model.observables import Observable
-from pec_denoiser.model.paulis import PauliSum
-from pec_denoiser.progress import tracked
+from pec_denoiser.estimation.readings import Estimation
+from pec_denoiser.operators.observables import Observable
+from pec_denoiser.operators.paulis import PauliSum
+from pec_denoiser.planning.display import device_lines, methods_grid
 from pec_denoiser.report import canvas, diagrams, plots
 from pec_denoiser.report.convergence import by_shots
 from pec_denoiser.report.ideal import with_ideal
+from pec_denoiser.result import result_grid
+from pec_denoiser.runs.stored import StoredRun
 
 _MOST_PANELS = 4
 
 
-def page(record: Record, *, ideal: bool = False) -> str:
+def page(record: StoredRun, *, ideal: bool = False) -> str:
     """The report, from the stored counts. With `ideal`, exact values are computed and shown."""
-    recipe, counts = record.recipe, list(record.counts())
-    table, plan, example = table_of(record.denoiser), record.plan, record.example_circuit
-    result = recipe.estimate(counts).to_dict()
+    estimation, counts = record.estimation, list(record.counts())
+    table, plan, example = to_table(record.denoiser), record.plan, record.example_circuit
+    result = estimation.estimate(counts).to_dict()
     if ideal and not record.directory.has("circuit.qpy.gz"):
         message = "No ideal values are shown, because this run does not hold its circuit."
         warnings.warn(message, MitigationWarning, stacklevel=2)
@@ -46,9 +48,9 @@ def page(record: Record, *, ideal: bool = False) -> str:
     qubits = table.fitted_for.qubits
     drawings = {
         "values": plots.values(result),
-        "convergence": _convergence(recipe, counts, result["observables"]),
+        "convergence": _convergence(estimation, counts, result["observables"]),
         "history": _history(table),
-        "denoiser": _denoiser(recipe, table),
+        "denoiser": _denoiser(estimation, table),
         "circuit": None if example is None else diagrams.circuit(example, qubits),
         "forecast": plots.forecast(plan) if plan["shots"] else None,
     }
@@ -62,7 +64,7 @@ def page(record: Record, *, ideal: bool = False) -> str:
     )
     environment.filters |= {name: getattr(display, name) for name in ("whole", "factor", "counted")}
     template = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
-    experiment = recipe.experiment
+    experiment = estimation.experiment
     bare = sum(s.shots for s in experiment.settings if experiment.group_of(s).colours is None)
     return (
         environment.from_string(template)
@@ -70,13 +72,13 @@ def page(record: Record, *, ideal: bool = False) -> str:
             name=record.directory.path.name,
             created=record.manifest.created[:19].replace("T", " "),
             result=result,
-            values=display.result_grid(result),
-            methods=display.methods_grid(plan),
+            values=result_grid(result),
+            methods=methods_grid(plan),
             plan=plan,
             table=table,
             images=images,
             raw_shots=bare,
-            device_lines=display.device_lines(plan),
+            device_lines=device_lines(plan),
             example=None if example is None else dict(example.count_ops()),
             wires=0 if example is None else len(diagrams.shown_wires(example)),
             most_layers=diagrams.MOST_LAYERS,
@@ -91,15 +93,17 @@ def page(record: Record, *, ideal: bool = False) -> str:
 
 
 def _convergence(
-    recipe: Recipe, counts: list[tuple[int, Histogram]], rows: Sequence[dict[str, Any]]
+    estimation: Estimation, counts: list[tuple[int, Histogram]], rows: Sequence[dict[str, Any]]
 ) -> Figure | None:
     """For a few observables, taken evenly from first to last."""
-    varying = [k for k, reading in enumerate(recipe.readings) if len(reading.wanted)]
+    varying = [k for k, reading in enumerate(estimation.readings) if len(reading.wanted)]
     if not varying:
         return None
     last = _MOST_PANELS - 1
     chosen = sorted({varying[round(k * (len(varying) - 1) / last)] for k in range(last + 1)})
-    results = by_shots(replace(recipe, readings=[recipe.readings[k] for k in chosen]), counts)
+    results = by_shots(
+        replace(estimation, readings=[estimation.readings[k] for k in chosen]), counts
+    )
     return plots.convergence(results, [rows[k].get("ideal") for k in chosen])
 
 
@@ -112,10 +116,10 @@ def _history(table: Table) -> Figure | None:
     return plots.history(table.history, name, "recorded step of the fit")
 
 
-def _denoiser(recipe: Recipe, table: Table) -> Figure | None:
+def _denoiser(estimation: Estimation, table: Table) -> Figure | None:
     qubits = table.fitted_for.qubits
     if table.method == "folded":
-        return diagrams.windows(recipe.readings, qubits)
+        return diagrams.windows(estimation.readings, qubits)
     if table.walls and table.walls[0].half_layers:
         return diagrams.wall(table.walls[0], qubits)
     return None

@@ -11,9 +11,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from pec_denoiser.api.results import Result
 from pec_denoiser.report import canvas
 from pec_denoiser.report.canvas import BLUE, GREEN, GREY, INK, ORANGE, PALE_BLUE, PINK, literal
+from pec_denoiser.result import Result
 
 Row = Mapping[str, Any]
 #: With more observables than this in a panel, error bars are too small to read.

@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from pec_denoiser.api.display import csv_text
-from pec_denoiser.files import write_atomically
+from pec_denoiser._util.files import write_atomically
+from pec_denoiser._util.tables import csv_text
 
 
 def text_of(value: Any) -> str:

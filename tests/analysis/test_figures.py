@@ -7,9 +7,9 @@ import pytest
 
 from pec_denoiser import InputError, analysis, depolarizing, fit, transfer, trotter_circuit
 from pec_denoiser.cli import main
-from pec_denoiser.report import paper_data
-from pec_denoiser.report.paper_figures import FIGURES, draw
-from pec_denoiser.report.paper_sizes import SIZES, Size
+from pec_denoiser.paper import data as paper_data
+from pec_denoiser.paper.figures import FIGURES, draw
+from pec_denoiser.paper.sizes import SIZES, Size
 
 TINY = Size(
     qubits=4,

@@ -8,10 +8,11 @@ from qiskit.quantum_info import Operator, SparsePauliOp
 from qiskit_ibm_runtime.fake_provider import FakeBoston, FakeFez, FakeMiami, FakeSherbrooke
 
 from pec_denoiser import InputError, depolarizing, fit, mitigate, plan, trotter_circuit
-from pec_denoiser.api.planning import schedule_of
-from pec_denoiser.engine import adjoint, expectation, reference
-from pec_denoiser.model.blocks import ideal_channels, noisy_channels
-from pec_denoiser.model.paulis import product_vector
+from pec_denoiser.engine.dense import reference
+from pec_denoiser.engine.dense.means import pauli_means
+from pec_denoiser.operators.blocks import ideal_channels, noisy_channels
+from pec_denoiser.operators.channels import adjoint
+from pec_denoiser.operators.paulis import product_vector
 from tests.support import ideal_values, noisy_simulator, operator, random_circuit
 
 NOISE = depolarizing(0.01)
@@ -26,9 +27,9 @@ def error_operator(made, circuit):
 
     The noisy side is plain NumPy, and the ideal side is Qiskit's unitary.
     """
-    schedule, width = schedule_of(made), circuit.num_qubits
-    (measured,), (label,) = schedule.proposal.measured, made.labels
-    backwards = adjoint(noisy_channels(schedule.program.blocks()))
+    made, width = made, circuit.num_qubits
+    (measured,), (label,) = made.candidate.measured, made.labels
+    backwards = adjoint(noisy_channels(made.candidate.denoised.blocks()))
     error = reference.evolve(measured.vector(range(width)), backwards, width)
     unitary = Operator(circuit).data
     ideal = unitary.conj().T @ operator(label, width).to_matrix() @ unitary
@@ -86,15 +87,14 @@ def test_predicted_bias_is_the_root_mean_square_over_inputs(method):
     rng = np.random.default_rng(1)
     observable, backend = "Z0 + 0.5 X1 Y2", noisy_simulator("damping")
     made = plan(random_circuit(3, 4, rng), observable, backend, method=method, shots=2000, starts=1)
-    schedule = schedule_of(made)
     compiled, (measured,), (wanted,) = (
-        schedule.problem.compiled,
-        schedule.proposal.measured,
-        schedule.problem.operators,
+        made.problem.compiled,
+        made.candidate.measured,
+        made.problem.operators,
     )
     readout = compiled.readout.blocks(corrected=method != "none")
     noisy, ideal = (
-        noisy_channels(schedule.program.blocks() + readout),
+        noisy_channels(made.candidate.denoised.blocks() + readout),
         ideal_channels(compiled.blocks()),
     )
     squares = []
@@ -102,12 +102,12 @@ def test_predicted_bias_is_the_root_mean_square_over_inputs(method):
         bloch = rng.normal(size=(3, 3))
         state = np.column_stack([np.ones(3), bloch / np.linalg.norm(bloch, axis=1, keepdims=True)])
         found = (
-            measured.constant + expectation(noisy, state, measured.letters) @ measured.coefficients
+            measured.constant + pauli_means(noisy, state, measured.letters) @ measured.coefficients
         )
         squares.append(
-            (found - expectation(ideal, state, wanted.letters) @ wanted.coefficients) ** 2
+            (found - pauli_means(ideal, state, wanted.letters) @ wanted.coefficients) ** 2
         )
-    typical = schedule.proposal.biases[0].typical
+    typical = made.candidate.biases[0].typical
     assert typical**2 == pytest.approx(np.mean(squares), abs=4 * np.std(squares) / 20)
     assert made.biases[0] >= typical > 1e-3
 

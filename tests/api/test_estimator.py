@@ -10,9 +10,11 @@ from qiskit.primitives import BaseEstimatorV2, StatevectorEstimator
 from qiskit.providers import JobError, JobStatus
 from qiskit.quantum_info import SparsePauliOp
 
-from pec_denoiser import Estimator, InputError, MitigationWarning, Run, depolarizing, progress
-from pec_denoiser.api import fits
-from pec_denoiser.execution.accounts import named_backend
+from pec_denoiser import Estimator, InputError, MitigationWarning, Run, depolarizing
+from pec_denoiser._util import progress
+from pec_denoiser.denoisers.sampled.fit import fit_sampled
+from pec_denoiser.execution.ibm.accounts import named_backend
+from pec_denoiser.planning import choice
 from tests.execution.conftest import standin  # noqa: F401
 
 T, A = Parameter("t"), Parameter("a")
@@ -167,13 +169,13 @@ def test_warnings_reach_the_caller_and_the_metadata():
 
 
 def test_sampled_fits_are_reused_and_start_from_the_last(monkeypatch):
-    warm_starts, original = [], fits.sampled
+    warm_starts, original = [], fit_sampled
 
     def spy(*arguments, **options):
         warm_starts.append(options["warm"] is not None)
         return original(*arguments, **options)
 
-    monkeypatch.setattr(fits, "sampled", spy)
+    monkeypatch.setattr(choice, "fit_sampled", spy)
     pub = (ansatz(), "ZZ", [[0.2, 0.9], [0.3, 0.9], [0.3, 0.9], [0.3, 1.7]])
     estimator = Estimator(depolarizing(0.03), seed=1, method="sampled", starts=1)
     (found,) = estimator.run([pub]).result()

@@ -23,12 +23,13 @@ from pec_denoiser import (
     trotter_circuit,
     with_learned_noise,
 )
-from pec_denoiser.api.choice import choose
-from pec_denoiser.api.options import Options
-from pec_denoiser.api.problem import pose
-from pec_denoiser.engine import expectation, memory
-from pec_denoiser.model.blocks import Block, ideal_channels, noisy_channels
-from pec_denoiser.model.inputs import to_wires
+from pec_denoiser._util import memory
+from pec_denoiser.denoisers.problem import compile_problem
+from pec_denoiser.engine.dense.means import pauli_means
+from pec_denoiser.operators.blocks import Block, ideal_channels, noisy_channels
+from pec_denoiser.operators.wires import to_wires
+from pec_denoiser.options import Options
+from pec_denoiser.planning.choice import choose
 from tests.support import ideal_values, random_circuit
 
 NOISE = depolarizing(0.01)
@@ -99,7 +100,7 @@ def test_the_bias_on_the_users_input_after_imperfect_resets(method, seed):
     )
     model.add_all_qubit_quantum_error(pauli_error([("X", 0.05), ("I", 0.95)]), "reset")
     made = plan(circuit, "Z1 + X2", model, method=method, shots=2000)
-    bias = made._schedule.proposal.biases[0]
+    bias = made.candidate.biases[0]
     limit = analysis.expectation(circuit, "Z1 + X2", model, denoiser=made.denoiser)
     error = abs(limit[0] - ideal_values(circuit, ["Z1", "X2"]).sum())
     assert bias.own == pytest.approx(error, abs=1e-5)
@@ -108,7 +109,7 @@ def test_the_bias_on_the_users_input_after_imperfect_resets(method, seed):
 
 def test_a_reset_that_depends_on_the_state_before_it():
     rng = np.random.default_rng(0)
-    blocks = pose(random_circuit(2, 1, rng), None, NOISE, Options()).compiled.blocks()
+    blocks = compile_problem(random_circuit(2, 1, rng), None, NOISE, Options()).compiled.blocks()
     reset = np.outer([1.0, 0, 0, 1], [1, 0, 0, 0])
     faulty = reset + np.vstack([np.zeros(4), rng.normal(scale=0.05, size=(3, 4))])
     blocks = [*blocks, Block((1,), faulty, reset), *blocks]
@@ -118,8 +119,8 @@ def test_a_reset_that_depends_on_the_state_before_it():
     assert wires.width == 3
     for channels in (noisy_channels, ideal_channels):
         padded = np.pad(letters, ((0, 0), (0, 1)))
-        found = expectation(channels(wires.blocks), wires.state(start), padded)
-        assert found == pytest.approx(expectation(channels(blocks), start, letters))
+        found = pauli_means(channels(wires.blocks), wires.state(start), padded)
+        assert found == pytest.approx(pauli_means(channels(blocks), start, letters))
 
 
 def kicked_ising(graph, steps, angle):
@@ -138,7 +139,7 @@ def test_windows_on_a_heavy_hexagon_lattice_are_connected_and_own_up_to_their_le
     found = []
     for angle in (0.3, 0.7):
         circuit = kicked_ising(graph, 20, angle)
-        cone = pose(circuit, None, NOISE, Options()).lattice.cone([centre])
+        cone = compile_problem(circuit, None, NOISE, Options()).light_cones.cone([centre])
         assert all(rx.is_connected(graph.subgraph(cone[:size])) for size in range(1, len(cone)))
         found.append(folded_forecast(circuit, f"Z{centre}"))
     assert found[1].gammas[0] > 1.2 * found[0].gammas[0]
@@ -147,8 +148,8 @@ def test_windows_on_a_heavy_hexagon_lattice_are_connected_and_own_up_to_their_le
 
 def folded_forecast(circuit, label):
     """The forecast of the folded denoiser alone."""
-    problem = pose(circuit, label, NOISE, Options(method="folded"))
-    return choose(problem, compare=False).chosen.forecast(100_000, 0.01)
+    problem = compile_problem(circuit, label, NOISE, Options(method="folded"))
+    return choose(problem).chosen.forecast(100_000, 0.01)
 
 
 @pytest.mark.parametrize("angle", [0.5, 0.9])
@@ -158,8 +159,8 @@ def test_the_bias_covers_an_operator_that_leaves_its_window(angle):
     graph = rx.PyGraph()
     graph.extend_from_edge_list([*edges, (8, 10), (9, 11), (11, 12)])
     circuit = kicked_ising(graph, 10, angle)
-    problem = pose(circuit, "Z5", NOISE, Options(method="folded", window=4))
-    chosen = choose(problem, compare=False).chosen
+    problem = compile_problem(circuit, "Z5", NOISE, Options(method="folded", window=4))
+    chosen = choose(problem).chosen
     limit = analysis.expectation(circuit, "Z5", NOISE, denoiser=chosen.denoiser)
     error = abs(limit - ideal_values(circuit, ["Z5"]))[0]
     assert chosen.biases[0].unseen > 0.1

@@ -20,7 +20,7 @@ from pec_denoiser import (
     trotter_circuit,
 )
 from pec_denoiser.analysis import chains
-from pec_denoiser.api import reuse
+from pec_denoiser.analysis import transfer as reuse
 from tests.support import ideal_values
 
 BACKEND = depolarizing(0.02)

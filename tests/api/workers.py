@@ -8,7 +8,8 @@ from qiskit import QuantumCircuit
 from qiskit.providers import JobError
 from qiskit.providers.fake_provider import GenericBackendV2
 
-from pec_denoiser import Estimator, depolarizing, mitigate, progress
+from pec_denoiser import Estimator, depolarizing, mitigate
+from pec_denoiser._util import progress
 
 PATIENCE = 90
 inherited = {}

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from pec_denoiser import analysis, depolarizing, fit, trotter_circuit
-from pec_denoiser.api.comparison import QUANTITIES
+from pec_denoiser.analysis.comparison import QUANTITIES
 from pec_denoiser.cli import main
 
 JOB = """

@@ -10,12 +10,12 @@ from pathlib import Path
 
 import pytest
 
-from pec_denoiser import Denoiser, Plan, __version__, progress, tasks
-from pec_denoiser.api import functions
-from pec_denoiser.api.choice import choose
-from pec_denoiser.api.schedule import Schedule
+from pec_denoiser import Denoiser, __version__, api
+from pec_denoiser._util import progress, tasks
 from pec_denoiser.cli import app, terminal
-from pec_denoiser.cli.job import Job
+from pec_denoiser.io.job import Job
+from pec_denoiser.planning.arguments import Arguments
+from pec_denoiser.planning.plan import make_plan
 from pec_denoiser.report import canvas
 from tests.support import ideal_values
 
@@ -120,8 +120,7 @@ def test_every_example_job_can_be_planned(path):
     job = Job.load(path)
     # As `run` plans it, and from one start: the fits of rival methods would take minutes.
     options = job.offline_options | {"starts": 1}
-    problem = functions.checked_problem(job.circuit, job.observables, job.backend, options)
-    found = Plan(Schedule(choose(problem, compare=False))).to_dict()
+    found = make_plan(Arguments.read(job.circuit, job.observables, job.backend, options)).to_dict()
     assert found["shots"] > 0 and found["method"] != "none"
 
 
@@ -181,7 +180,7 @@ def test_ctrl_c_exits_130_quietly(command, small, monkeypatch, wrapped):
             raise SystemError("a compiled function failed") from KeyboardInterrupt()
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(functions, "plan", interrupt)
+    monkeypatch.setattr(api, "plan", interrupt)
     assert command("plan", small, code=130) == ("", "")
 
 

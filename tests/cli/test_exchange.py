@@ -13,7 +13,7 @@ from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from pec_denoiser import depolarizing
-from pec_denoiser.cli.job import Job
+from pec_denoiser.io.job import Job
 from tests.support import ideal_values
 
 #: Written by release 0.1.0 from `JOB`. Every later release must read it to the same values.

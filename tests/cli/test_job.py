@@ -11,10 +11,10 @@ from qiskit import QuantumCircuit, qpy, transpile
 from qiskit.quantum_info import Statevector
 
 from pec_denoiser import InputError, fit, mitigate, trotter_circuit
-from pec_denoiser.api.options import Options
-from pec_denoiser.cli.job import Job
-from pec_denoiser.cli.schema import KEYS
-from pec_denoiser.execution import accounts
+from pec_denoiser.execution.ibm import accounts
+from pec_denoiser.io.job import Job
+from pec_denoiser.io.schema import KEYS
+from pec_denoiser.options import Options
 from pec_denoiser.report.ideal import ideal_values
 
 TEXT = """\

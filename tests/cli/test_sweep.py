@@ -6,8 +6,9 @@ import json
 import pytest
 
 from pec_denoiser import Denoiser, analysis, depolarizing, fit, mitigate, trotter_circuit
-from pec_denoiser.cli import main, sweep_driver
+from pec_denoiser.cli import main
 from pec_denoiser.report.sweep_table import write_csv
+from pec_denoiser.sweeps import driver as sweep_driver
 
 JOB = """
 [circuit]

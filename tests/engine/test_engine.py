@@ -10,21 +10,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from qiskit.quantum_info import PTM, DensityMatrix, Pauli, random_quantum_channel
 
-from pec_denoiser.engine import (
-    Chain,
-    Channel,
-    Propagator,
-    adjoint,
-    evolve,
-    expectation,
-    fuse,
-    kernels,
-    memory,
-    propagator,
-    reference,
-    require_memory,
-)
+from pec_denoiser._util import memory
+from pec_denoiser._util.memory import require_memory
+from pec_denoiser.engine.dense import kernels, propagator, reference
+from pec_denoiser.engine.dense.chain import Chain
+from pec_denoiser.engine.dense.means import pauli_means
+from pec_denoiser.engine.dense.propagator import Propagator, evolve
 from pec_denoiser.errors import InputError
+from pec_denoiser.operators.channels import Channel, adjoint, fuse
 
 seeds = st.integers(0, 2**32 - 1)
 dtypes = st.sampled_from([np.float32, np.float64])
@@ -166,17 +159,17 @@ def test_expectation_matches_reference(seed, width, count, terms):
     paulis = rng.integers(4, size=(terms, width), dtype=np.uint8)
     paulis *= rng.random(paulis.shape) < 0.4
     expected = reference_expectation(channels, state, paulis)
-    np.testing.assert_allclose(expectation(channels, state, paulis), expected, atol=1e-11)
+    np.testing.assert_allclose(pauli_means(channels, state, paulis), expected, atol=1e-11)
 
 
 def test_expectation_on_a_wide_chain():
     rng = np.random.default_rng(1)
     channels, state = brickwall(rng, 80, 4), random_state(rng, 80)
     paulis = np.vstack([3 * np.eye(80, dtype=np.uint8), np.ones(80, np.uint8)])
-    values = expectation(channels, state, paulis)
+    values = pauli_means(channels, state, paulis)
     edge = [channel for channel in channels if max(channel.qubits) < 8]
     assert_close(values[:3], reference_expectation(edge, state[:8], paulis[:3, :8]))
-    assert_close(values[40], expectation(channels, state, paulis[40:41])[0])
+    assert_close(values[40], pauli_means(channels, state, paulis[40:41])[0])
 
 
 def test_expectation_splits_terms_whose_joint_cone_is_too_wide():
@@ -184,8 +177,8 @@ def test_expectation_splits_terms_whose_joint_cone_is_too_wide():
     pairs = [pair for _ in range(3) for pair in rng.permutation(200).reshape(-1, 2).tolist()]
     channels = trace_preserving([Channel(tuple(p), random_matrix(rng, 16)) for p in pairs])
     state, paulis = random_state(rng, 200), np.eye(200, dtype=np.uint8)
-    values = expectation(channels, state, paulis)
-    assert_close(values[7], expectation(channels, state, paulis[7:8])[0])
+    values = pauli_means(channels, state, paulis)
+    assert_close(values[7], pauli_means(channels, state, paulis[7:8])[0])
 
 
 def test_conventions_are_qiskits():
@@ -198,7 +191,7 @@ def test_conventions_are_qiskits():
     paulis = np.array(list(np.ndindex(4, 4, 4)), np.uint8)
     labels = ["".join("IXYZ"[letter] for letter in row[::-1]) for row in paulis]
     expected = [density.expectation_value(Pauli(label)).real for label in labels]
-    assert_close(expectation(channels, state, paulis), expected)
+    assert_close(pauli_means(channels, state, paulis), expected)
 
 
 def threaded_job(_=None):
@@ -212,7 +205,7 @@ def threaded_job(_=None):
 def test_results_do_not_depend_on_threads(monkeypatch):
     with ThreadPoolExecutor(3) as pool:
         results = list(pool.map(threaded_job, range(3)))
-    monkeypatch.setattr("pec_denoiser.engine.threads.thread_count", lambda: 1)
+    monkeypatch.setattr("pec_denoiser._util.threads.thread_count", lambda: 1)
     expected = threaded_job()
     assert all(np.array_equal(result, expected) for result in results)
 
@@ -249,7 +242,7 @@ def test_oversized_work_is_refused_with_the_estimate(monkeypatch):
         require_memory(2**32, "that")
     rng = np.random.default_rng(4)
     with pytest.raises(InputError, match="light cone"):
-        expectation(brickwall(rng, 40, 60), random_state(rng, 40), np.ones((1, 40), np.uint8))
+        pauli_means(brickwall(rng, 40, 60), random_state(rng, 40), np.ones((1, 40), np.uint8))
 
 
 def test_the_limit_of_a_parent_control_group_counts(tmp_path):

@@ -11,8 +11,8 @@ from pec_denoiser import (
     plan,
     trotter_circuit,
 )
-from pec_denoiser.estimation.budget import hoeffding_shots, hoeffding_tolerance
 from pec_denoiser.estimation.histogram import Histogram
+from pec_denoiser.planning.budget import hoeffding_shots, hoeffding_tolerance
 
 CIRCUIT = trotter_circuit(4, 1.0, 8, state="neel")
 NOISE = depolarizing(0.01)

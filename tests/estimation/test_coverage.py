@@ -6,10 +6,9 @@ from qiskit import QuantumCircuit
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from pec_denoiser import InputError, depolarizing, mitigate, plan, trotter_circuit
-from pec_denoiser.api.planning import schedule_of
 from pec_denoiser.estimation.histogram import Histogram
-from pec_denoiser.execution.aer import run_on_aer
-from pec_denoiser.model.device import Backend
+from pec_denoiser.execution.simulators.routes import simulate
+from pec_denoiser.noise.backend import Backend
 from tests.support import limit_values, random_counts
 
 CIRCUIT = trotter_circuit(4, 0.3, 6, state="neel")
@@ -84,22 +83,22 @@ def test_a_run_without_a_single_error_does_not_claim_zero():
 
 
 def test_incomplete_counts_are_named():
-    schedule = schedule_of(plan(CIRCUIT, "Z0", depolarizing(0.03), sampling="independent", **PAPER))
-    recipe = schedule.recipe
-    counts = list(run_on_aer(schedule.program, recipe.experiment, 0))
+    schedule = plan(CIRCUIT, "Z0", depolarizing(0.03), sampling="independent", **PAPER)
+    estimation = schedule.estimation
+    counts = list(simulate(schedule.workload, schedule.problem.compiled.noise, 0))
     with pytest.raises(InputError, match="missing for 1 of 9 circuits: 8"):
-        recipe.estimate(counts[:-1])
+        estimation.estimate(counts[:-1])
     with pytest.raises(InputError, match="twice"):
-        recipe.estimate([*counts, counts[0]])
+        estimation.estimate([*counts, counts[0]])
     with pytest.raises(InputError, match="planned for"):
-        recipe.estimate([*counts[:-1], (8, Histogram.from_counts({"0000": 3}, 4))])
+        estimation.estimate([*counts[:-1], (8, Histogram.from_counts({"0000": 3}, 4))])
 
 
 @pytest.mark.parametrize("method", ["sampled", "folded"])
 def test_counts_of_pure_noise_give_nothing(method):
     """No ideal value leaks in: real counts give a large value, random ones none."""
     circuit = trotter_circuit(4, 1.0, 6, state="neel")
-    recipe = schedule_of(plan(circuit, "Z0", depolarizing(0.03), method=method)).recipe
+    estimation = plan(circuit, "Z0", depolarizing(0.03), method=method).estimation
     honest = mitigate(circuit, "Z0", depolarizing(0.03), method=method, seed=0)
-    result = recipe.estimate(random_counts(recipe.experiment, np.random.default_rng(0)))
+    result = estimation.estimate(random_counts(estimation.experiment, np.random.default_rng(0)))
     assert abs(result.values[0]) < 4 * result.stds[0] < abs(honest.values[0]) / 4

@@ -15,7 +15,10 @@ from qiskit_ibm_runtime.accounts import AccountManager
 from qiskit_ibm_runtime.qiskit_runtime_service import QiskitRuntimeService
 
 from pec_denoiser.cli import main
-from pec_denoiser.execution import directory, dispatch, ibm, packing
+from pec_denoiser.execution.ibm import client as ibm
+from pec_denoiser.execution.ibm import packing
+from pec_denoiser.runs import directory
+from pec_denoiser.runs.ibm import dispatch
 from tests.conftest import require_loopback  # Importing it blocks every other socket.
 from tests.execution.standin import INSTANCE, TOKEN
 
@@ -90,7 +93,7 @@ class Command:
     def __init__(self, folder, *arguments, url=None, stop=None):
         # Forked from a server that has the libraries loaded, which saves seconds a process.
         context = multiprocessing.get_context("forkserver")
-        context.set_forkserver_preload([__name__, "pec_denoiser.api.runs", "pec_denoiser.cli.job"])
+        context.set_forkserver_preload([__name__, "pec_denoiser.runs.run", "pec_denoiser.io.job"])
         self._output = Path(folder) / f"output-{os.urandom(4).hex()}"
         given = (str(folder), list(map(str, arguments)), url, stop, self._output)
         self.process = context.Process(target=_child, args=given, daemon=True)

@@ -1,9 +1,9 @@
-from pec_denoiser.api import fits
-from pec_denoiser.denoiser.ansatz import Ansatz
-from pec_denoiser.fitting import sampled
+from pec_denoiser.denoisers.sampled import fit
+from pec_denoiser.denoisers.sampled import search as sampled
+from pec_denoiser.denoisers.sampled.brickwall import Ansatz
 
 
 def only_measuring(patch):
     """Make fits use the channel with a conditional, where a plain reset would win."""
     patch.setattr(sampled, "ansaetze", lambda *_, **__: [Ansatz()])
-    patch.setattr(fits, "remembered", lambda _, compute: compute())
+    patch.setattr(fit, "remembered", lambda _, compute: compute())

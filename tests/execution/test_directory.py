@@ -13,9 +13,10 @@ from qiskit_aer.noise import NoiseModel, depolarizing_error
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from pec_denoiser import InputError, Run, depolarizing, fit, mitigate, submit, trotter_circuit
-from pec_denoiser.api import runs, workers
-from pec_denoiser.api.runs import stored
-from pec_denoiser.execution import directory
+from pec_denoiser.planning import plan as planning
+from pec_denoiser.runs import directory
+from pec_denoiser.runs import simulated as workers
+from pec_denoiser.runs.run import stored
 from tests.support import ideal_values
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "run-v1"
@@ -34,15 +35,15 @@ def simulator(p):
 
 
 def interrupt_after(patch, settings):
-    run_on_aer = workers.run_on_aer
+    simulate = workers.simulate
 
     def interrupted(*arguments, **options):
-        for done, item in enumerate(run_on_aer(*arguments, **options)):
+        for done, item in enumerate(simulate(*arguments, **options)):
             if done == settings:
                 raise KeyboardInterrupt
             yield item
 
-    patch.setattr(workers, "run_on_aer", interrupted)
+    patch.setattr(workers, "simulate", interrupted)
 
 
 @pytest.mark.parametrize("method", ["sampled", "folded"])
@@ -58,11 +59,11 @@ def test_an_interrupted_run_ends_as_an_unbroken_one(tmp_path, monkeypatch, metho
         run.collect(wait=False)
     whole = mitigate(chain(), OBSERVABLES, NOISE, method=method, seed=stored(run).seed)
 
-    monkeypatch.setattr(runs, "choose", lambda *_, **__: pytest.fail("fitted again"))
+    monkeypatch.setattr(planning, "choose", lambda *_, **__: pytest.fail("fitted again"))
     resumed = run.collect()
     assert resumed.values == pytest.approx(whole.values, abs=1e-12)
     assert resumed.stds == pytest.approx(whole.stds, abs=1e-12)
-    monkeypatch.setattr(workers, "run_on_aer", lambda *_, **__: pytest.fail("run again"))
+    monkeypatch.setattr(workers, "simulate", lambda *_, **__: pytest.fail("run again"))
     again = mitigate(chain(), OBSERVABLES, NOISE, method=method, directory=tmp_path)
     assert again.to_dict() == resumed.to_dict()
 
@@ -164,16 +165,16 @@ def test_a_given_denoiser_is_kept_and_thousands_of_circuits_take_few_writes(tmp_
 
 
 def test_cancelling_stops_a_simulation_and_collect_finishes_it(tmp_path, monkeypatch):
-    run_on_aer = workers.run_on_aer
+    simulate = workers.simulate
 
     def cancelled(*arguments, **options):
         assert Run(tmp_path).status()["state"] == "running"
         Run(tmp_path).cancel()
-        return run_on_aer(*arguments, **options)
+        return simulate(*arguments, **options)
 
     with monkeypatch.context() as patch, pytest.raises(InputError, match="cancelled"):
         patch.setattr(directory, "SAVE_INTERVAL", 0)
-        patch.setattr(workers, "run_on_aer", cancelled)
+        patch.setattr(workers, "simulate", cancelled)
         submit(chain(), ["Z0", "X0"], NOISE, tmp_path, method="none")
     assert Run(tmp_path).status()["state"] == "cancelled"
     assert Run(tmp_path).collect().shots == 100_000

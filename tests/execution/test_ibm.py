@@ -23,11 +23,13 @@ from pec_denoiser import (
     trotter_circuit,
     with_learned_noise,
 )
-from pec_denoiser.api.functions import execute
-from pec_denoiser.api.planning import schedule_of
-from pec_denoiser.api.runs import stored
-from pec_denoiser.execution import dispatch, ibm, packing
-from pec_denoiser.execution.accounts import named_backend
+from pec_denoiser.api import execute
+from pec_denoiser.execution.ibm import client as ibm
+from pec_denoiser.execution.ibm import packing
+from pec_denoiser.execution.ibm.accounts import named_backend
+from pec_denoiser.planning.arguments import Arguments
+from pec_denoiser.runs.ibm import dispatch
+from pec_denoiser.runs.run import stored
 from tests.execution.client import assert_counted_once
 from tests.execution.standin import TOKEN, instructions
 from tests.execution.support import only_measuring
@@ -337,7 +339,7 @@ def test_a_new_calibration_is_warned_of_and_changes_no_circuit(standin):
     with pytest.warns(MitigationWarning, match=changed):
         Run("run").add_shots(400, confirm=True)
         assert any("calibration has changed" in line for line in Run("run").collect().warnings)
-    assert "calibration has changed" in stored("run").recipe.warnings[-1]
+    assert "calibration has changed" in stored("run").estimation.warnings[-1]
     assert Path("run/table.json").read_bytes() == table
     sent = [{repr(list(instructions(c))) for c in job.circuits} for job in standin.jobs]
     assert len(sent[0]) == 2
@@ -366,12 +368,12 @@ def test_a_coupler_that_died_since_the_fit_stops_the_sending(standin):
 
 def test_a_device_run_always_has_a_directory(standin):
     backend = named_backend("ibm_loop")
-    schedule = schedule_of(plan(CIRCUIT, OBSERVABLES, backend, **SMALL))
+    arguments = Arguments.read(CIRCUIT, OBSERVABLES, backend, SMALL)
     with pytest.raises(InputError, match="unconfirmed"):
-        execute(schedule, backend=backend)
+        execute(arguments)
     with pytest.warns(MitigationWarning, match="kept in runs"):
         results = [
-            execute(schedule, backend=backend, confirm=True),
+            execute(arguments, confirm=True),
             mitigate(CIRCUIT, OBSERVABLES, backend, confirm=True, **SMALL),
         ]
     kept = [Run(folder).collect().to_dict() for folder in Path("runs").iterdir()]

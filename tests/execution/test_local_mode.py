@@ -7,10 +7,9 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from scipy.stats import chi2
 
 from pec_denoiser import plan, trotter_circuit
-from pec_denoiser.api.planning import schedule_of
-from pec_denoiser.execution.aer import Tails, shared_state
-from pec_denoiser.execution.ibm import program_of
+from pec_denoiser.execution.ibm.client import program_of
 from tests.execution.support import only_measuring
+from tests.support import tails_of
 
 SHOTS = 3000
 
@@ -20,21 +19,20 @@ def test_dynamic_circuits_in_local_mode_agree_with_the_fast_route(monkeypatch):
     backend = AerSimulator.from_backend(FakeManilaV2())
     circuit = trotter_circuit(model="heisenberg", qubits=2, time=0.3, steps=2, state="neel")
     options = {"method": "sampled", "objective": "frobenius", "starts": 1, "layout": [3, 2]}
-    schedule = schedule_of(plan(circuit, ["Z0 Z1", "X0 Y1"], backend, seed=1, **options))
-    program, experiment = schedule.program, schedule.recipe.experiment
-    tails = Tails(program, shared_state(program.compiled))
+    planned = plan(circuit, ["Z0 Z1", "X0 Y1"], backend, seed=1, **options)
+    program, experiment = planned.candidate.denoised, planned.estimation.experiment
+    tails = tails_of(program)
     # With a seed, all circuits of a job share one random stream, and near seeds overlap.
     seeds = np.random.default_rng(1).integers(2**62, size=len(experiment.settings)).tolist()
 
     statistic, dynamic = 0.0, 0
-    for setting, seed in zip(experiment.settings, seeds, strict=True):
-        literal = program.circuit(experiment, setting, physical=True)
+    for index, seed in enumerate(seeds):
+        literal = planned.workload.qiskit(index)
         dynamic += "if_else" in literal.count_ops()
         executor = Executor(backend)
         executor.options.simulator.seed_simulator = seed
         bits = executor.run(program_of([literal], SHOTS, "local")).result()[0]["outcome"]
-        group = experiment.group_of(setting)
-        expected = SHOTS * tails.probabilities(group.branches(setting.pattern), group.basis)
+        expected = SHOTS * tails.probabilities(planned.workload.circuit(index))
         statistic += np.sum((np.bincount(bits @ [1, 2], minlength=4) - expected) ** 2 / expected)
     assert dynamic >= 2
     assert statistic < chi2.isf(1e-4, 3 * len(seeds))

@@ -13,12 +13,12 @@ from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.providers import JobError, JobStatus
 
 from pec_denoiser import Estimator, InputError, MitigationWarning, Run, mitigate, plan, submit
-from pec_denoiser.api.runs import stored
-from pec_denoiser.execution import device_jobs
-from pec_denoiser.execution.batching import batches
-from pec_denoiser.execution.directory import RunDirectory
-from pec_denoiser.execution.provider import Limits, read_counts
+from pec_denoiser.execution.backend_v2 import Limits, read_counts
+from pec_denoiser.execution.batching import batched
 from pec_denoiser.report.page import page
+from pec_denoiser.runs.device import jobs as device_jobs
+from pec_denoiser.runs.directory import RunDirectory
+from pec_denoiser.runs.run import stored
 from tests.execution.device import Device, Job, Retrieving
 
 pytestmark = pytest.mark.filterwarnings("ignore::pec_denoiser.MitigationWarning")
@@ -99,15 +99,15 @@ def test_limits_are_read_wherever_they_are_published():
 @given(st.lists(st.integers(0, 20_000), max_size=12), st.integers(1, 400), st.integers(50, 100_000))
 def test_every_shot_is_placed_once_within_the_limits(shots, circuits, most):
     placed = np.zeros(len(shots), int)
-    for batch in batches(shots, Limits(circuits, most)):
+    for batch in batched(shots, Limits(circuits, most)):
         assert 0 < len(batch.rows) <= circuits and 0 < batch.shots <= most
         np.add.at(placed, batch.rows, batch.shots)
     assert placed.tolist() == shots
 
 
 def test_jobs_are_few_and_circuits_are_spread_over_them():
-    assert len(batches([500] * 3000, Limits(300, 4000))) == 10
-    found = batches([60_000, 30_000, 9_000, 1_000], Limits(25, 4000))
+    assert len(batched([500] * 3000, Limits(300, 4000))) == 10
+    found = batched([60_000, 30_000, 9_000, 1_000], Limits(25, 4000))
     rows = np.concatenate([batch.rows for batch in found])
     assert len(found) <= 4
     for circuit in range(3):
@@ -115,7 +115,7 @@ def test_jobs_are_few_and_circuits_are_spread_over_them():
         times = (np.flatnonzero(rows == circuit) + 0.5) / len(rows)
         assert abs(times.mean() - 0.5) < 0.5 / len(times) + 0.02
     with pytest.raises(InputError, match="no fewer than 100"):
-        batches([5000, 30], Limits(least_shots=100))
+        batched([5000, 30], Limits(least_shots=100))
 
 
 def test_unpublished_limits_and_a_full_queue_are_met(go):

@@ -9,24 +9,23 @@ from qiskit import QuantumCircuit
 from qiskit_ibm_runtime.fake_provider import FakeFractionalBackend, FakeManilaV2
 
 from pec_denoiser import InputError, MitigationWarning, depolarizing, plan, trotter_circuit
-from pec_denoiser.api.planning import schedule_of
-from pec_denoiser.execution import packing
-from pec_denoiser.execution.accounts import named_backend
-from pec_denoiser.execution.conformance import check_circuits
-from pec_denoiser.sampling.experiment import Setting
+from pec_denoiser.execution.ibm import packing
+from pec_denoiser.execution.ibm.accounts import named_backend
+from pec_denoiser.execution.ibm.conformance import check_circuits
+from pec_denoiser.experiment.settings import Setting
 
 CIRCUIT = trotter_circuit(model="heisenberg", qubits=2, time=0.3, steps=1, state="neel")
 
 
 @pytest.fixture(scope="module")
-def schedule():
-    return schedule_of(plan(CIRCUIT, ["Z0", "X0", "Y0"], FakeManilaV2(), method="none"))
+def planned():
+    return plan(CIRCUIT, ["Z0", "X0", "Y0"], FakeManilaV2(), method="none")
 
 
-def packed(schedule, shots, unit):
+def packed(planned, shots, unit):
     settings = [Setting(index % 3, "", count) for index, count in enumerate(shots)]
-    experiment = replace(schedule.recipe.experiment, settings=settings, unit=unit)
-    return packing.pack(schedule.program, experiment, 0)
+    experiment = replace(planned.estimation.experiment, settings=settings, unit=unit)
+    return packing.pack(experiment.workload(planned.candidate.denoised), 0)
 
 
 @pytest.mark.parametrize(
@@ -42,8 +41,8 @@ def packed(schedule, shots, unit):
         ([], 1, 0),
     ],
 )
-def test_every_shot_is_placed_once_in_few_jobs(schedule, shots, unit, most_jobs):
-    chunks, placed = packed(schedule, shots, unit).chunks, Counter()
+def test_every_shot_is_placed_once_in_few_jobs(planned, shots, unit, most_jobs):
+    chunks, placed = packed(planned, shots, unit).chunks, Counter()
     for chunk in chunks:
         assert chunk.shots * len(chunk.rows) <= 1e7
         for row in chunk.rows:
@@ -52,19 +51,19 @@ def test_every_shot_is_placed_once_in_few_jobs(schedule, shots, unit, most_jobs)
     assert len(chunks) <= most_jobs
 
 
-def test_every_stretch_of_a_run_has_the_same_mix(schedule):
+def test_every_stretch_of_a_run_has_the_same_mix(planned):
     shots = np.array([24_000_000, 4_500_000, 1_500_000])
-    chunks = packed(schedule, shots.tolist(), 30_000).chunks
+    chunks = packed(planned, shots.tolist(), 30_000).chunks
     rows = np.concatenate([chunk.rows for chunk in chunks])
     assert len(chunks) > 2
     for stretch in np.split(rows, 10):
         assert np.abs(np.bincount(stretch, minlength=3) - shots / 300_000).max() <= 2
 
 
-def test_a_circuit_beyond_a_whole_job_is_refused(schedule, monkeypatch):
+def test_a_circuit_beyond_a_whole_job_is_refused(planned, monkeypatch):
     monkeypatch.setattr(packing, "LIMITS", packing.LIMITS._replace(instructions=60))
     with pytest.raises(InputError, match=r"single circuit needs \d+ instructions"):
-        packed(schedule, [100], 10)
+        packed(planned, [100], 10)
 
 
 def test_the_plan_counts_jobs_and_the_length_of_the_circuit():

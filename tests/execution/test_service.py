@@ -20,11 +20,11 @@ from pec_denoiser import (
     submit,
     with_learned_noise,
 )
-from pec_denoiser.execution import ibm
-from pec_denoiser.execution.accounts import named_backend
-from pec_denoiser.execution.conformance import check_circuits
-from pec_denoiser.execution.templates import templates
-from pec_denoiser.model import connection
+from pec_denoiser._util import ibm_account as connection
+from pec_denoiser.execution.ibm import client as ibm
+from pec_denoiser.execution.ibm.accounts import named_backend
+from pec_denoiser.execution.ibm.conformance import check_circuits
+from pec_denoiser.execution.ibm.templates import templates
 from tests.execution.client import assert_counted_once
 from tests.execution.standin import TOKEN
 from tests.execution.test_ibm import CIRCUIT, OBSERVABLES, ONCE, SMALL, send, set_error

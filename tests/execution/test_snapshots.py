@@ -9,7 +9,7 @@ from qiskit import QuantumCircuit
 from qiskit_ibm_runtime.utils import backend_decoder
 
 from pec_denoiser import InputError, mitigate
-from pec_denoiser.execution.accounts import fake_backends, named_backend
+from pec_denoiser.execution.ibm.accounts import fake_backends, named_backend
 from tests.execution.standin import files_of, instructions
 
 HERONS = ["aachen", "boston", "fez", "kingston", "marrakesh", "pittsburgh", "torino"]

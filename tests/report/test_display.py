@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pec_denoiser import InputError, Result
-from pec_denoiser.api.display import with_error
+from pec_denoiser._util.tables import with_error
 from pec_denoiser.report import canvas, plots
 
 LABELS = ("=1+1", "\t@SUM(A1)", "<script>x</script>", '[red]a,"b"\n\x1b[2J', r"$\nosuch{$")

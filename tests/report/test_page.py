@@ -10,15 +10,14 @@ import pytest
 from qiskit import QuantumCircuit
 
 from pec_denoiser import MitigationWarning, depolarizing, plan, submit, trotter_circuit
-from pec_denoiser.api.display import with_error
-from pec_denoiser.api.planning import schedule_of
-from pec_denoiser.api.runs import stored
+from pec_denoiser._util.tables import with_error
 from pec_denoiser.estimation.histogram import Histogram
-from pec_denoiser.model.observables import Observable, parse
+from pec_denoiser.operators.observables import Observable, parse
 from pec_denoiser.report import canvas, diagrams, plots
 from pec_denoiser.report.convergence import by_shots
 from pec_denoiser.report.ideal import with_ideal
 from pec_denoiser.report.page import page
+from pec_denoiser.runs.run import stored
 
 CIRCUIT = trotter_circuit(2, 0.3, 2, state="01")
 SAMPLED = {"method": "sampled", "objective": "frobenius", "starts": 1}
@@ -77,12 +76,12 @@ def random_bits(experiment, rng):
 @pytest.mark.parametrize("more", [{}, {"sampling": "independent", "shots_per_draw": 4}])
 def test_parts_of_a_run_scatter_about_the_whole_as_their_errors_say(more):
     planned = plan(CIRCUIT, "Z0", depolarizing(0.03), shots=8000, seed=1, **SAMPLED, **more)
-    recipe = schedule_of(planned).recipe
-    counts, trials = random_bits(recipe.experiment, np.random.default_rng(1)), 60
-    whole = recipe.estimate(counts)
+    estimation = planned.estimation
+    counts, trials = random_bits(estimation.experiment, np.random.default_rng(1)), 60
+    whole = estimation.estimate(counts)
     pulls = []
     for seed in range(trials):
-        *_, quarter, _, last = by_shots(replace(recipe, seed=seed), counts)
+        *_, quarter, _, last = by_shots(replace(estimation, seed=seed), counts)
         assert (last.shots, last.values) == (8000, pytest.approx(whole.values))
         assert quarter.shots == pytest.approx(2000, abs=20)
         pulls.append((quarter.values - whole.values) / np.sqrt(quarter.stds**2 - whole.stds**2))
@@ -93,13 +92,13 @@ def test_parts_of_a_run_scatter_about_the_whole_as_their_errors_say(more):
 def test_a_hundred_qubits_fit_in_figures_of_a_pages_size():
     circuit = trotter_circuit(100, 0.3, 1, model="kicked-ising")
     labels = [f"Z{qubit}" for qubit in range(0, 100, 5)]
-    schedule = schedule_of(plan(circuit, labels, depolarizing(0), shots=200, method="none", seed=1))
-    recipe, experiment = schedule.recipe, schedule.recipe.experiment
-    result = recipe.estimate(random_bits(experiment, np.random.default_rng(1))).to_dict()
-    example = schedule.program.circuit(experiment, experiment.settings[0], physical=False)
+    schedule = plan(circuit, labels, depolarizing(0), shots=200, method="none", seed=1)
+    estimation, experiment = schedule.estimation, schedule.estimation.experiment
+    result = estimation.estimate(random_bits(experiment, np.random.default_rng(1))).to_dict()
+    example = schedule.workload.qiskit(0, physical=False)
     for drawing in (
         plots.values(result),
-        diagrams.windows(recipe.readings, range(100)),
+        diagrams.windows(estimation.readings, range(100)),
         diagrams.circuit(example, range(100)),
     ):
         assert drawing.get_figwidth() <= canvas.WIDTH and drawing.get_figheight() < 7

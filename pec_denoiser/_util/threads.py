@@ -1,0 +1,71 @@
+"""A small thread pool for kernels that release the interpreter lock.
+
+Numba's own pool is not safe after a fork or under calls from several threads. Idle workers here
+sleep, and a caller does any share that no worker has started, so callers never queue.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+from pec_denoiser._util.tasks import after_fork
+
+# Multiply-adds below which waking a thread costs more than it saves.
+_WORTH_A_THREAD = 4_000_000
+
+
+def thread_count() -> int:
+    """The processors that this process may use, or NUMBA_NUM_THREADS if that is fewer."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    count = len(affinity(0)) if affinity else os.cpu_count() or 1
+    with contextlib.suppress(KeyError, ValueError):
+        count = min(count, int(os.environ["NUMBA_NUM_THREADS"]))
+    return max(1, count)
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="pec-denoiser-engine")
+
+
+after_fork(_pool.cache_clear)
+
+
+def share(
+    kernel: Callable[..., None], arguments: tuple, count: int, work: int, unit: int = 1
+) -> None:
+    """Call `kernel(*arguments, start, stop)` on ranges that cover `count` units.
+
+    `work` is the rough number of multiply-adds in all. The bounds are multiples of `unit`.
+    """
+    parts = min(count, work // _WORTH_A_THREAD)
+    if parts < 2 or (threads := min(parts, thread_count())) < 2:
+        kernel(*arguments, 0, count * unit)
+        return
+    # Several ranges per thread even out the load, and let an interrupt through sooner.
+    parts = min(count, threads * max(1, min(8, parts // (4 * threads))))
+    ranges = [(count * k // parts * unit, count * (k + 1) // parts * unit) for k in range(parts)]
+
+    def drain() -> None:
+        while True:
+            try:
+                start, stop = ranges.pop()
+            except IndexError:
+                return
+            kernel(*arguments, start, stop)
+
+    helpers = []
+    with contextlib.suppress(RuntimeError):  # No thread can start while Python shuts down.
+        for _ in range(threads - 1):
+            helpers.append(_pool().submit(drain))
+    try:
+        drain()
+    finally:
+        ranges.clear()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()

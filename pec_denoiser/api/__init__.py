@@ -1,1 +1,0 @@
-"""The stages in a row: compile, fit, plan, run, estimate."""

@@ -1,0 +1,1 @@
+"""From a user's circuit to exactly the instructions that will run."""

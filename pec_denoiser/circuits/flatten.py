@@ -1,0 +1,215 @@
+"""A user's circuit as plain steps: checked, flattened to one- and two-qubit gates, and cut."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Collection, Iterator, Sequence
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import AnnotatedOperation, ControlFlowOp, Gate, Instruction
+from qiskit.circuit.library import UnitaryGate, get_standard_gate_name_mapping
+from qiskit.exceptions import QiskitError
+from qiskit.quantum_info import Operator
+
+from pec_denoiser.circuits.gates import unitary_gate
+from pec_denoiser.circuits.inputs import split_input
+from pec_denoiser.circuits.steps import MEASUREMENTS, Step, ideal_matrix, is_pair_gate
+from pec_denoiser.errors import InputError
+
+MAX_QUBITS = 10_000
+MAX_GATES = 2_000_000
+_STANDARD = get_standard_gate_name_mapping()
+
+
+def read_steps(circuit: QuantumCircuit, noisy_labels: Collection[str] = ()) -> list[Step]:
+    """The circuit's gates, resets and delays. The circuit itself is left as it is.
+
+    Barriers and final measurements are dropped, and so are resets of qubits that are still in
+    |0⟩. A label is dropped unless it is one of `noisy_labels`, because Aer would give the gate
+    no noise at all.
+    """
+    if not isinstance(circuit, QuantumCircuit):
+        raise InputError(
+            f"The circuit is a {type(circuit).__name__}. Pass a Qiskit QuantumCircuit."
+        )
+    if not 0 < circuit.num_qubits <= MAX_QUBITS:
+        raise InputError(
+            f"The circuit has {circuit.num_qubits:,} qubits; from 1 to {MAX_QUBITS:,} are "
+            "supported."
+        )
+    if circuit.parameters:
+        names = ", ".join(f"'{parameter.name}'" for parameter in circuit.parameters[:8])
+        raise InputError(
+            f"The circuit has unbound parameters: {names}. Give them values with "
+            "assign_parameters, or pass the values to Estimator."
+        )
+    steps: list[Step] = []
+    touched: set[int] = set()
+    measured: set[int] = set()
+    for step in _flattened(circuit, range(circuit.num_qubits), noisy_labels):
+        if step.name in MEASUREMENTS:
+            measured.update(step.qubits)
+        elif step.name == "delay" and measured.intersection(step.qubits):
+            continue
+        elif clash := measured.intersection(step.qubits):
+            raise InputError(
+                f"The circuit measures qubit {min(clash)} and then applies '{step.name}' to it. "
+                "Mid-circuit measurements are not supported: measure at the end only."
+            )
+        elif step.name not in ("reset", "delay") or touched.intersection(step.qubits):
+            touched.update(step.qubits)
+            steps.append(step)
+        if len(steps) > MAX_GATES:
+            raise InputError(f"The circuit has more than {MAX_GATES:,} gates, which is the limit.")
+    return steps
+
+
+def _flattened(
+    circuit: QuantumCircuit, places: Sequence[int], labels: Collection[str]
+) -> Iterator[Step]:
+    where = dict(zip(circuit.qubits, places, strict=True))
+    for item in circuit.data:
+        operation, qubits = item.operation, tuple(where[qubit] for qubit in item.qubits)
+        # A user's own gate does what it is defined to do, even if it is called "reset".
+        own = type(operation) in (Instruction, Gate) and operation.definition is not None
+        name = "" if own else operation.name
+        if name == "delay" and operation.unit == "expr":
+            continue  # A stretch fills whatever time is left, as our own delays will.
+        if name == "barrier" or not qubits or name.startswith("save_"):
+            continue
+        if name == "box":
+            yield from _flattened(operation.body, qubits, labels)
+        elif isinstance(operation, ControlFlowOp):
+            raise InputError(
+                f"The circuit has classical control ('{name}', as made by if_test or a loop), "
+                "which is not supported. Replace it with controlled gates and measure at the end."
+            )
+        elif name in ("reset", "delay", *MEASUREMENTS):
+            yield Step(operation, qubits)
+        elif name in ("kraus", "quantum_channel", "superop"):
+            raise InputError(
+                f"The circuit holds a noise channel ('{name}'). Put noise in the backend's noise "
+                "model, so that it can be told from the circuit that you want."
+            )
+        elif len(qubits) <= 2 and (
+            isinstance(operation, Gate) or not isinstance(operation, Instruction)
+        ):
+            yield Step(_plain(operation, labels), qubits)
+        else:
+            # A composite instruction holds the user's own gates; a wide gate's parts are ours.
+            ours = operation.name in _STANDARD or type(operation) not in (Instruction, Gate)
+            for step in _flattened(_definition(operation), qubits, labels):
+                yield step._replace(derived=step.derived or ours)
+
+
+def _definition(operation: Instruction) -> QuantumCircuit:
+    definition = getattr(operation, "definition", None)
+    if definition is not None:
+        return definition
+    from qiskit.transpiler.passes import HighLevelSynthesis
+
+    alone = QuantumCircuit(operation.num_qubits, operation.num_clbits)
+    alone.append(operation, alone.qubits, alone.clbits)
+    try:
+        made = HighLevelSynthesis(basis_gates=["u", "cx"], qubits_initially_zero=False)(alone)
+    except QiskitError:
+        made = alone
+    if operation.name in made.count_ops():
+        if not hasattr(operation, "__array__"):
+            raise InputError(f"The instruction '{operation.name}' has no definition. Give it one.")
+        return UnitaryGate(operation.to_matrix()).definition
+    return made
+
+
+def _meaning(gate: Gate) -> Operator:
+    """What a gate does when it runs: its definition, where it has a matrix as well.
+
+    The two can differ. A `PauliEvolutionGate` has the matrix exp(−iHt), and is defined as the
+    product formula that was asked for.
+    """
+    if isinstance(gate, AnnotatedOperation):
+        return Operator(AnnotatedOperation(UnitaryGate(_meaning(gate.base_op)), gate.modifiers))
+    if isinstance(gate, UnitaryGate) or _is_standard(gate):
+        return Operator(gate)
+    definition = getattr(gate, "definition", None)
+    if definition is None:
+        return Operator(gate)
+    total = Operator(np.exp(1j * float(definition.global_phase)) * np.eye(2**gate.num_qubits))
+    for item in definition.data:
+        where = [definition.find_bit(qubit).index for qubit in item.qubits]
+        if not where:
+            total = total * item.operation.to_matrix()[0, 0]
+        elif item.name != "barrier":
+            total = total.compose(_meaning(item.operation), where)
+    return total
+
+
+def _is_standard(gate: Gate) -> bool:
+    standard = _STANDARD.get(gate.name)
+    return standard is not None and getattr(gate, "base_class", None) is standard.base_class
+
+
+def _plain(gate: Gate, labels: Collection[str]) -> Gate:
+    """A standard gate or a unitary, with finite numbers in it."""
+    label = getattr(gate, "label", None)
+    label = label if label in labels else None
+    if _is_standard(gate):
+        angles = [float(angle) for angle in gate.params]
+        if not np.isfinite(angles).all():
+            raise InputError(
+                f"The gate '{gate.name}' has the angles {angles}, which must be finite."
+            )
+        return gate.base_class(*angles, label=label)
+    try:
+        return unitary_gate(_meaning(gate).data, label)
+    except (QiskitError, ValueError, TypeError) as error:
+        raise InputError(
+            f"The gate '{gate.name}' has no unitary matrix. Give it a definition with finite "
+            "angles."
+        ) from error
+
+
+def fingerprint(steps: Sequence[Step]) -> str:
+    """A digest of what the steps do, whatever the input state or the order of unrelated steps."""
+    wires: dict[int, list[bytes]] = {}
+    for step in split_input(steps)[1]:
+        if step.name != "delay":
+            # The odd scale keeps round numbers away from the edges of the rounding.
+            digits = np.rint(ideal_matrix(step) * 987_654.321).astype("<i8").tobytes()
+            for qubit in step.qubits:
+                wires.setdefault(qubit, []).append(repr(step.qubits).encode() + digits)
+    digest = hashlib.sha256()
+    for qubit in sorted(wires):
+        digest.update(b"".join(wires[qubit]))
+    return digest.hexdigest()[:16]
+
+
+def cut(steps: list[Step], count: int) -> list[list[Step]]:
+    """Cut into `count` segments: the repeats of a block if it has them, else of even depth."""
+    if count == 1:
+        return [steps]
+    pairs = [index for index, step in enumerate(steps) if is_pair_gate(step)]
+    if pairs and len(pairs) % count == 0:
+        trailing, each = len(steps) - pairs[-1], len(pairs) // count
+        edges = [min(pairs[k - 1] + trailing, pairs[k]) for k in range(each, len(pairs), each)]
+        segments = _pieces(steps, edges)
+        if len({fingerprint(segment) for segment in segments}) == 1:
+            return segments
+    depths: dict[int, int] = {}
+    layer_starts: list[int] = []
+    for index in pairs:
+        depth = 1 + max(depths.get(qubit, 0) for qubit in steps[index].qubits)
+        depths.update(dict.fromkeys(steps[index].qubits, depth))
+        if depth > len(layer_starts):
+            layer_starts.append(index)
+    if len(layer_starts) < count:
+        raise InputError(
+            f"The circuit has {len(layer_starts)} layers of two-qubit gates, too few for {count} "
+            "segments. Ask for fewer."
+        )
+    return _pieces(steps, [layer_starts[k * len(layer_starts) // count] for k in range(1, count)])
+
+
+def _pieces(steps: list[Step], edges: list[int]) -> list[list[Step]]:
+    return [steps[a:b] for a, b in zip([0, *edges], [*edges, len(steps)], strict=True)]

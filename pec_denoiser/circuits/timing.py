@@ -1,0 +1,66 @@
+"""Explicit delays, so that the time a qubit waits is in the circuit and therefore in the fit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from qiskit.circuit import Delay
+from qiskit.utils.units import apply_prefix
+
+from pec_denoiser.circuits.steps import Step
+
+
+@dataclass(frozen=True)
+class Timing:
+    """How long a device's instructions take, in its clock ticks.
+
+    Attributes:
+        dt: seconds per tick.
+        ticks: the duration of each `(name, qubits)`.
+        grain: delays are multiples of this many ticks.
+        shortest: the shortest delay that the device takes.
+    """
+
+    dt: float
+    ticks: dict[tuple[str, tuple[int, ...]], int]
+    grain: int = 1
+    shortest: int = 1
+
+    def duration(self, step: Step) -> int:
+        if step.name == "delay":
+            length, unit = step.operation.params[0], step.operation.unit
+            return int(length) if unit == "dt" else round(apply_prefix(length, unit) / self.dt)
+        own = self.ticks.get((step.name, step.qubits), 0)
+        return own + sum(self.duration(inner) for inner in step.then)
+
+    def wait(self, ticks: int, qubit: int) -> list[Step]:
+        """A delay of about `ticks`, or nothing if the device has none so short."""
+        ticks -= ticks % self.grain
+        return [Step(Delay(ticks), (qubit,))] if ticks >= max(self.shortest, 1) else []
+
+    def schedule(self, steps: Sequence[Step]) -> tuple[list[Step], dict[int, int]]:
+        """Run each step as late as possible and fill the gaps between steps with delays.
+
+        Returns the steps, and for each qubit in them how long before the end it starts.
+        """
+        starts: dict[int, int] = {}
+        backwards: list[Step] = []
+        for step in reversed(steps):
+            end = max(starts.get(qubit, 0) for qubit in step.qubits)
+            length = self.duration(step)
+            for qubit in step.qubits:
+                backwards += self.wait(end - starts.get(qubit, 0), qubit)
+                starts[qubit] = end + length
+            backwards += self.wait(length, step.qubits[0]) if step.name == "delay" else [step]
+        return backwards[::-1], starts
+
+    def length(self, steps: Sequence[Step]) -> int:
+        return max(self.schedule(steps)[1].values(), default=0)
+
+    def padded(self, steps: Sequence[Step], qubits: Iterable[int], total: int = 0) -> list[Step]:
+        """`steps`, scheduled so that all `qubits` are equally long busy, `total` or more."""
+        scheduled, starts = self.schedule(steps)
+        total = max([total, *starts.values()])
+        waits = [wait for q in qubits for wait in self.wait(total - starts.get(q, 0), q)]
+        return waits + scheduled

@@ -1,1 +1,0 @@
-"""What a denoiser is: its channels, their layout, their light cones, and the table file."""

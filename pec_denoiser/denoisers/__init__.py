@@ -1,0 +1,1 @@
+"""What undoes the noise, and how it is fitted."""

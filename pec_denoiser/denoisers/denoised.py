@@ -1,0 +1,61 @@
+"""A circuit together with the walls of a denoiser."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pec_denoiser.circuits.concrete import ConcreteCircuit, Piece
+from pec_denoiser.circuits.steps import barrier
+from pec_denoiser.denoisers.sampled.bonds import felt_channels
+from pec_denoiser.denoisers.sampled.brickwall import Stage
+from pec_denoiser.noise.noisy import NoisyCircuit
+from pec_denoiser.operators.blocks import Block, unwanted
+
+
+@dataclass(frozen=True, eq=False)
+class DenoisedCircuit:
+    """A compiled circuit with a denoiser after each of its segments, or with none at all."""
+
+    compiled: NoisyCircuit
+    stages: Sequence[Stage] = ()
+
+    @property
+    def etas(self) -> np.ndarray:
+        return np.concatenate([np.zeros((0, 2)), *(stage.wall.etas for stage in self.stages)])
+
+    @property
+    def cones(self) -> np.ndarray:
+        walls = [stage.wall for stage in self.stages]
+        return felt_channels(walls, self.compiled.segment_blocks, self.compiled.width)
+
+    def blocks(self) -> list[Block]:
+        """The channels of the signed sum over all patterns, up to the readout."""
+        blocks = []
+        for index in range(len(self.compiled.segments)):
+            blocks += self.compiled.blocks(index)
+            blocks += unwanted(self.stages[index].channels) if self.stages else []
+        return blocks
+
+    @cached_property
+    def _fence(self) -> Piece:
+        return [barrier(self.compiled.width)]
+
+    def concrete(
+        self, branches: np.ndarray | None, basis: Sequence[int], twirl: int = 0
+    ) -> ConcreteCircuit:
+        """The circuit for one branch of every channel. None leaves the denoiser out."""
+        compiled, rng = self.compiled, np.random.default_rng(twirl)
+        sections: list[list[Piece]] = []
+        rest = [] if branches is None else branches.tolist()
+        for index, segment in enumerate(compiled.segments):
+            steps = segment.layered.steps(rng) if twirl and segment.layered else segment.steps
+            sections.append([self._fence if index else compiled.opening, steps])
+            if branches is not None:
+                count = len(self.stages[index].wall.parameters)
+                sections.append(self.stages[index].pieces(rest[:count]))
+                del rest[:count]
+        return ConcreteCircuit(sections, compiled.readout.turns(basis))

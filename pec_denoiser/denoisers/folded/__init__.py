@@ -1,0 +1,1 @@
+"""The folded denoiser: measure another operator in place of the observable."""

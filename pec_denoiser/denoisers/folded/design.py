@@ -1,0 +1,236 @@
+"""The folded denoiser: measure D†O in place of O, with bases and shots chosen along with it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+from threadpoolctl import threadpool_limits
+
+from pec_denoiser._util.memory import require_memory
+from pec_denoiser._util.progress import tracked
+from pec_denoiser._util.tasks import run_tasks
+from pec_denoiser.denoisers.folded.regression import (
+    MOST_STRINGS,
+    Quadratic,
+    Regression,
+    own_strings,
+    select_strings,
+)
+from pec_denoiser.denoisers.loss import Part
+from pec_denoiser.engine.light_cones import LightCones, split
+from pec_denoiser.noise.noisy import NoisyCircuit
+from pec_denoiser.noise.readout import spreads
+from pec_denoiser.operators.grouping import Proposer, balanced, covering_bases, covers
+from pec_denoiser.operators.paulis import PauliSum
+
+_ROUNDS = 24
+#: A basis with fewer shots than this gives no usable variance estimate.
+_FEWEST_SHOTS = 30
+
+
+class Folded(NamedTuple):
+    """The parts of each observable, the bases with their shares, and the loss along the way."""
+
+    parts: list[list[Part]]
+    bases: np.ndarray
+    shares: np.ndarray
+    history: list[float]
+
+
+class _Piece(NamedTuple):
+    owner: int
+    wanted: PauliSum
+    form: Quadratic
+    strings: np.ndarray  # rows of the table of all strings
+    weight: float
+
+
+def best_design(
+    compiled: NoisyCircuit,
+    observables: Sequence[PauliSum],
+    *,
+    shots: int,
+    window: int,
+    max_bases: int,
+    measured: tuple[np.ndarray, np.ndarray] | None = None,
+    variance_caps: Sequence[float] = (),
+) -> Folded:
+    """Minimise the sum of bias² + variance over `observables`, each relative to its norm.
+
+    Args:
+        measured: bases and shares that are given, because their shots have been taken.
+        variance_caps: the largest variance for one shot that each observable may have.
+    """
+    light_cones = LightCones([*compiled.blocks(), *compiled.readout.blocks()], compiled.width)
+    own = np.concatenate([observable.letters for observable in observables])
+    sizes = np.concatenate([o.coefficients / (o.norm or 1) for o in observables])
+    usage = np.stack([sizes**2 @ (own == letter) for letter in range(4)], axis=1)
+    usage[:, 0] = 1e-9
+    guess = usage / usage.sum(axis=1, keepdims=True)
+    guess = 0.6 * guess + (0.4 + 0.6 * guess[:, :1]) / 3
+    guess[:, 0] = 1
+    # A wire that was left behind at a reset cannot be measured.
+    guess = np.vstack([guess, np.tile([1.0, 0, 0, 0], (light_cones.wires.width - len(guess), 1))])
+
+    wanted = [
+        (k, part) for k, o in enumerate(observables) for part in split(o, light_cones, window)
+    ]
+    require_memory(
+        len(wanted) * MOST_STRINGS * 3 * compiled.width, f"Fitting {len(wanted):,} groups of terms"
+    )
+    forms = _forms(light_cones, [part for _, part in wanted], guess, shots, window)
+    listed = [own, *(form.letters for form in forms)]
+    letters, where = np.unique(np.concatenate(listed), axis=0, return_inverse=True)
+    own_rows, *rows = np.split(where.ravel(), np.cumsum(list(map(len, listed)))[:-1])
+    pieces = [
+        _Piece(owner, part, form, strings, observables[owner].norm ** -2)
+        for (owner, part), form, strings in zip(wanted, forms, rows, strict=True)
+    ]
+    design = _Design(pieces, letters, shots / spreads(compiled.readout.scores, letters))
+    with threadpool_limits(1, user_api="blas"):
+        if measured is None:
+            required = covering_bases(own, sizes)
+            bases, shares = design.optimise(required, own_rows, max_bases, _FEWEST_SHOTS / shots)
+        else:
+            bases, shares = measured
+        coverage = shares @ covers(bases, letters)
+        solutions = design.solve(coverage)
+        for owner, cap in enumerate(variance_caps):
+            for index, solution in design.capped(coverage, owner, cap / shots):
+                solutions[index] = solution
+
+    parts: list[list[Part]] = [[] for _ in observables]
+    for piece, coefficients in zip(pieces, solutions, strict=True):
+        offset = -float(piece.form.offsets @ coefficients)
+        found = PauliSum.collect(
+            letters[piece.strings], piece.form.per_string(coefficients), offset
+        )
+        parts[piece.owner].append(Part(piece.wanted, found))
+    return Folded(parts, bases, shares, design.history)
+
+
+def _forms(
+    light_cones: LightCones, parts: Sequence[PauliSum], shares: np.ndarray, shots: int, window: int
+) -> list[Quadratic]:
+    """Each part's form, with strings on the circuit's qubits. Equal windows are fitted once."""
+    requests = {}
+    for index, part in enumerate(parts):
+        if not light_cones.escapes(part, window):
+            # Strings may stand wherever the observable itself reaches.
+            reached = light_cones.cone(part.support)[: max(window, len(part.support))]
+            region = light_cones.region(reached, window)
+            requests[index] = Regression(region, part, shares[list(region.qubits)], shots)
+    distinct = {request.key: request for request in requests.values()}
+    sizes = (min(MOST_STRINGS, 4**request.region.width) for request in distinct.values())
+    require_memory(sum(8 * size**2 for size in sizes), f"Fitting {len(distinct):,} windows")
+    built = run_tasks(select_strings, list(distinct.values()), "Fitting windows")
+    local = dict(zip(distinct, built, strict=True))
+    forms = []
+    for index, part in enumerate(parts):
+        if index in requests:
+            form = local[requests[index].key]
+            letters = np.zeros((len(form.letters), light_cones.wires.width), np.uint8)
+            letters[:, list(requests[index].region.qubits)] = form.letters
+            forms.append(form._replace(letters=letters[:, : part.width]))
+        else:
+            forms.append(own_strings(light_cones.blocks, part))
+    return forms
+
+
+class _Design:
+    """Alternates between the coefficients for given bases and the bases for given coefficients."""
+
+    def __init__(self, pieces: list[_Piece], letters: np.ndarray, precisions: np.ndarray) -> None:
+        self._pieces = pieces
+        self._letters = letters
+        self._precisions = precisions
+        self.history: list[float] = []
+
+    def solve(self, coverage: np.ndarray) -> list[np.ndarray]:
+        """Each piece's coefficients, given the share of the shots that measures each string."""
+        precisions = coverage * self._precisions
+        solved = [piece.form.solve(precisions[piece.strings]) for piece in self._pieces]
+        losses = (
+            piece.weight * loss for piece, (_, loss) in zip(self._pieces, solved, strict=True)
+        )
+        self.history.append(sum(losses))
+        return [coefficients for coefficients, _ in solved]
+
+    def capped(self, coverage: np.ndarray, owner: int, cap: float) -> list[tuple[int, np.ndarray]]:
+        """The pieces of one observable, refitted with a variance of at most `cap`.
+
+        The variance is given ever more weight beside the bias, as it would have with fewer shots.
+        """
+        precisions = coverage * self._precisions
+        pieces = {k: piece for k, piece in enumerate(self._pieces) if piece.owner == owner}
+
+        def solved(log_weight: float) -> list[tuple[int, np.ndarray]]:
+            scaled = precisions * np.exp(-log_weight)
+            return [(k, p.form.solve(scaled[p.strings])[0]) for k, p in pieces.items()]
+
+        def excess(log_weight: float) -> float:
+            total = np.zeros(len(precisions))
+            for k, coefficients in solved(log_weight):
+                total[pieces[k].strings] += pieces[k].form.per_string(coefficients)
+            return float(np.sum(total[total != 0] ** 2 / precisions[total != 0])) - cap
+
+        if excess(0) <= 0:
+            return []
+        return solved(brentq(excess, 0, 60, xtol=1e-4) + 2e-4)
+
+    def _demand(self, coverage: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each string, its variance times its coverage, and the gain from covering it more."""
+        squares, worth = np.zeros((2, len(self._letters)))
+        for piece, coefficients in zip(self._pieces, self.solve(coverage), strict=True):
+            slopes = piece.form.linear - piece.form.gram @ coefficients
+            # The slope of a sum of strings is shared among them by their part in its variance.
+            slopes /= np.bincount(piece.form.members, piece.form.sizes**2)
+            squares[piece.strings] += piece.weight * piece.form.per_string(coefficients) ** 2
+            worth[piece.strings] += piece.weight * piece.form.per_string(slopes) ** 2
+        return squares / self._precisions, worth * self._precisions
+
+    def optimise(
+        self, required: np.ndarray, own_rows: np.ndarray, most: int, least_share: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Bases and shares, starting from the `required` ones that cover the observables."""
+        letters = self._letters
+        proposer = Proposer(letters, np.random.default_rng(0))
+        bases, shares = required, np.full(len(required), 1 / len(required))
+        most = max(min(most, int(0.25 / least_share)), len(required))
+        least_share = max(least_share, 0.05 / most)
+        covered = covers(bases, letters)
+        for round_ in tracked(range(_ROUNDS), "Choosing bases", _ROUNDS):
+            squares, worth = self._demand(shares @ covered)
+            if round_ > 2 and self.history[-1] > 0.998 * self.history[-3]:
+                break
+            shares = balanced(shares, covered, squares, 4)
+            kept = self._kept(shares, covered[:, own_rows], most, least_share)
+            bases, covered, shares = bases[kept], covered[kept], shares[kept] / shares[kept].sum()
+            if round_ >= _ROUNDS - 3:
+                continue
+            fresh = np.unique(proposer.propose(worth, max(2, most // 8)), axis=0)
+            fresh = fresh[~(fresh[:, None] == bases).all(axis=2).any(axis=1)]
+            reach = covers(fresh, letters)
+            # A basis is worth a trial only if shots would gain more there than where they are.
+            useful = reach @ worth > 1.05 * (shares @ covered) @ worth
+            if useful.any():
+                trial = min(0.5 / (len(bases) + useful.sum()), 0.05)
+                bases = np.vstack([bases, fresh[useful]])
+                covered = np.vstack([covered, reach[useful]])
+                shares = np.concatenate([shares, np.full(useful.sum(), trial)])
+                shares /= shares.sum()
+        shares = balanced(shares, covered, squares, 2)
+        kept = self._kept(shares, covered[:, own_rows], most, least_share)
+        shares = np.maximum(shares[kept], min(least_share, 0.5 / len(kept)))
+        return bases[kept], shares / shares.sum()
+
+    @staticmethod
+    def _kept(shares: np.ndarray, own: np.ndarray, most: int, least_share: float) -> np.ndarray:
+        """The busiest bases, and any that the observables' own terms need for their raw values."""
+        order = np.argsort(-shares, kind="stable")
+        keep = (np.arange(len(order)) < most) & (shares[order] >= least_share)
+        keep[np.argmax(own[order], axis=0)] = True
+        return order[keep]

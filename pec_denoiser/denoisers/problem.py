@@ -1,0 +1,152 @@
+"""What a user asked for, checked and compiled."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from pec_denoiser.circuits.flatten import read_steps
+from pec_denoiser.circuits.observables import observables_on
+from pec_denoiser.circuits.steps import is_pair_gate
+from pec_denoiser.denoisers.loss import Part
+from pec_denoiser.denoisers.provenance import check_match
+from pec_denoiser.engine.light_cones import LightCones, split
+from pec_denoiser.errors import InputError
+from pec_denoiser.noise.backend import Backend
+from pec_denoiser.noise.noisy import NoisyCircuit
+from pec_denoiser.operators.observables import Observable
+from pec_denoiser.operators.paulis import PauliSum
+
+if TYPE_CHECKING:
+    from pec_denoiser.options import Options
+
+#: Windows have this many qubits. One or two more cost up to 16 times as much, and are taken only
+#: if that holds the whole light cones of a few observables that need it.
+_WINDOW = 8
+_FEW_OBSERVABLES = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A compiled circuit, observables on its qubits, and the options.
+
+    Attributes:
+        recut: makes the same problem with another number of segments, for the Frobenius objective.
+    """
+
+    compiled: NoisyCircuit
+    observables: list[Observable]
+    options: Options
+    recut: Callable[[int], Problem]
+
+    @property
+    def labels(self) -> list[str]:
+        return [observable.label for observable in self.observables]
+
+    @property
+    def operators(self) -> list[PauliSum]:
+        return [observable.operator for observable in self.observables]
+
+    @property
+    def varying(self) -> int:
+        """How many observables are not constants."""
+        return sum(len(operator) > 0 for operator in self.operators)
+
+    @cached_property
+    def plain_parts(self) -> list[list[Part]]:
+        """Each observable as parts that are measured as they are."""
+        return [
+            [Part(part, part) for part in split(operator, self.light_cones, self.window)]
+            for operator in self.operators
+        ]
+
+    @cached_property
+    def light_cones(self) -> LightCones:
+        return LightCones(self.compiled.blocks(), self.compiled.width)
+
+    @cached_property
+    def window(self) -> int:
+        """How many qubits a fit looks at around an observable."""
+        if self.options.window is not None:
+            return self.options.window
+        widest = max((len(self.light_cones.cone(o.support)) for o in self.operators), default=0)
+        if not _WINDOW < widest <= _WINDOW + 2 or len(self.observables) > _FEW_OBSERVABLES:
+            return _WINDOW
+        parts = (part for o in self.operators for part in split(o, self.light_cones, _WINDOW))
+        return _WINDOW if all(self.light_cones.holds(part, _WINDOW) for part in parts) else widest
+
+    @cached_property
+    def digest(self) -> str:
+        """Equal for problems with the same fit: the input state is not in it."""
+        compiled, device = self.compiled, self.compiled.device
+        digest = hashlib.sha256(
+            repr(
+                (
+                    device.name,
+                    device.qubits,
+                    device.calibrated,
+                    compiled.noise.identity,
+                    compiled.layout,
+                    self.labels,
+                    self.window,
+                )
+            ).encode()
+        )
+        for segment in compiled.segments:
+            digest.update(segment.fingerprint.encode())
+        for block in compiled.blocks():
+            digest.update(
+                repr(block.qubits).encode() + block.noisy.tobytes() + block.ideal.tobytes()
+            )
+        for operator in self.operators:
+            digest.update(repr(operator.to_dict()).encode())
+        digest.update(compiled.readout.bit_one.tobytes())
+        return digest.hexdigest()
+
+    @cached_property
+    def noisy(self) -> bool:
+        blocks = [*self.compiled.blocks(), *self.compiled.readout.blocks(corrected=False)]
+        return any(not np.allclose(b.noisy, b.ideal, rtol=0, atol=1e-12) for b in blocks)
+
+
+def compile_problem(
+    circuit: QuantumCircuit, observables: Any, backend: Any, options: Options
+) -> Problem:
+    """Check everything that a user passed, and compile. `observables` may be None."""
+    if not isinstance(circuit, QuantumCircuit):
+        raise InputError(
+            f"The circuit is a {type(circuit).__name__}. Pass a Qiskit QuantumCircuit."
+        )
+    wanted = [] if observables is None else observables_on(circuit, observables)
+    backend = Backend.of(backend)
+
+    layout, segments = options.layout, options.segments
+    if (given := options.denoiser) is not None:
+        layout = layout or given.fitted_for.layout_for(circuit, backend.name)
+        segments = segments or given.segments_for(sum(map(is_pair_gate, read_steps(circuit))))
+    observed = {q for _, o in wanted for q in o.support}
+    compiled = backend.compile(circuit, layout=layout, segments=segments or 1, observed=observed)
+    if given is not None:
+        check_match(given.fitted_for, compiled)
+    located = [Observable(label, compiled.locate(operator)) for label, operator in wanted]
+
+    return Problem(
+        compiled, located, options, partial(_recut, circuit.copy(), wanted, backend, options)
+    )
+
+
+def _recut(
+    circuit: QuantumCircuit,
+    wanted: list[Observable],
+    backend: Backend,
+    options: Options,
+    count: int,
+) -> Problem:
+    changes = {"segments": count, "objective": "frobenius", "denoiser": None}
+    return compile_problem(circuit, wanted or None, backend, options.model_copy(update=changes))

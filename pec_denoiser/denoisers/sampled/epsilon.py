@@ -1,0 +1,60 @@
+"""The Frobenius objective of a whole circuit: on dense vectors if they fit, else on tensors."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pec_denoiser.denoisers.sampled.brickwall import Bond
+from pec_denoiser.denoisers.sampled.frobenius import Frobenius
+from pec_denoiser.denoisers.sampled.optimiser import Objective
+from pec_denoiser.engine.dense.distance import distance
+from pec_denoiser.errors import InputError
+from pec_denoiser.operators.blocks import Block
+from pec_denoiser.operators.wires import to_wires
+
+#: The widest circuit whose ε is computed on dense vectors.
+DENSE_QUBITS = 12
+BOND_DIMENSION = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Epsilon:
+    """ε on `width` qubits. Giving `bond_dimension` asks for tensor networks at any width."""
+
+    width: int
+    rng: np.random.Generator
+    bond_dimension: int | None = None
+
+    @property
+    def _dense(self) -> bool:
+        return self.bond_dimension is None and self.width <= DENSE_QUBITS
+
+    def objective(self, blocks: Sequence[Block], bonds: Sequence[Bond]) -> Objective:
+        wires = to_wires(blocks, self.width)
+        if self._dense and wires.width <= DENSE_QUBITS:
+            return Frobenius(blocks, bonds, self.width, self.rng)
+        if wires.width > self.width:
+            raise InputError(
+                f"Each reset of an entangled qubit counts as one more qubit, which makes "
+                f"{wires.width}. With resets the Frobenius objective takes {DENSE_QUBITS}, and no "
+                "bond_dimension. Fit to your observables instead."
+            )
+        from pec_denoiser.denoisers.sampled.tensor import TensorFrobenius
+
+        return TensorFrobenius(
+            wires.blocks, bonds, self.width, self.bond_dimension or BOND_DIMENSION
+        )
+
+    def distance(self, blocks: Sequence[Block]) -> tuple[float, float, float | None]:
+        """ε, its statistical error, and the weight that a tensor network discarded."""
+        if self._dense:
+            return *distance(blocks, self.width, self.rng), None
+        from pec_denoiser.denoisers.sampled import tensor
+
+        epsilon, discarded = tensor.distance(
+            blocks, self.width, self.bond_dimension or BOND_DIMENSION
+        )
+        return epsilon, 0.0, discarded

@@ -1,0 +1,173 @@
+"""The sampled denoiser, and fitting it to a problem."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pec_denoiser._util.cache import remembered
+from pec_denoiser.denoisers.base import Denoiser, summary, thinned
+from pec_denoiser.denoisers.bias import biases_of
+from pec_denoiser.denoisers.denoised import DenoisedCircuit
+from pec_denoiser.denoisers.loss import Part
+from pec_denoiser.denoisers.problem import Problem
+from pec_denoiser.denoisers.provenance import provenance
+from pec_denoiser.denoisers.sampled.bonds import half_layers, is_uniform
+from pec_denoiser.denoisers.sampled.brickwall import ETA, Brickwall, Stage
+from pec_denoiser.denoisers.sampled.channels import WallChannels
+from pec_denoiser.denoisers.sampled.epsilon import Epsilon
+from pec_denoiser.denoisers.sampled.observables_loss import ObservablesLoss
+from pec_denoiser.denoisers.sampled.optimiser import Fitted, log_gammas
+from pec_denoiser.denoisers.sampled.search import Effort, ansaetze, fit_wall
+from pec_denoiser.errors import InputError
+from pec_denoiser.noise.noisy import NoisyCircuit
+from pec_denoiser.noise.readout import spreads
+from pec_denoiser.operators.blocks import Block, expected_errors
+from pec_denoiser.operators.paulis import PauliSum
+
+#: A sampled denoiser stays the paper's plain brickwall unless a factor on each observable leaves
+#: less than this share of the squared error, which halves the error.
+_RESCALING_GAIN = 0.25
+
+
+class SampledDenoiser(Denoiser):
+    """A brickwall after each segment. Each shot runs one branch of every channel."""
+
+    method = "sampled"
+
+    def gammas(
+        self, circuit: DenoisedCircuit, problem: Problem, measured: Sequence[PauliSum]
+    ) -> np.ndarray:
+        """A term pays for the channels in its light cone only."""
+        logs, cones = np.log(np.abs(circuit.etas).sum(axis=1)), circuit.cones
+        gammas = np.ones(len(measured))
+        for index, (wanted, found) in enumerate(zip(problem.operators, measured, strict=True)):
+            each = np.exp(np.minimum((found.letters > 0) @ cones @ logs, 300))
+            each *= np.sqrt(spreads(problem.compiled.readout.scores, found.letters))
+            if len(wanted):
+                gammas[index] = np.linalg.norm(each * found.coefficients) / wanted.norm
+        return gammas
+
+    def description(self, segments: int, parts: Sequence[Part], bases: int) -> str:
+        return f"sampled, depth {self.walls[0].depth}" + f", {segments} segments" * (segments > 1)
+
+
+def frobenius_denoiser(
+    compiled: NoisyCircuit,
+    walls: list[Brickwall],
+    distance: Callable[[list[Block]], tuple[float, float, float | None]],
+    history: Sequence[float] = (),
+) -> Denoiser:
+    """The denoiser with these walls, and its ε by `distance`."""
+    stages = [Stage(wall, compiled.noise) for wall in walls]
+    epsilon, error, discarded = distance(DenoisedCircuit(compiled, stages).blocks())
+    return SampledDenoiser(
+        objective="frobenius",
+        gamma=min(math.prod(wall.gamma for wall in walls), 1e300),
+        epsilon_before=distance(compiled.blocks())[0],
+        epsilon=epsilon,
+        epsilon_error=error,
+        discarded_weight=discarded,
+        fitted_for=provenance(compiled),
+        walls=walls,
+        history=thinned(history),
+    )
+
+
+def fit_sampled(
+    problem: Problem,
+    shots: int,
+    depth: int,
+    *,
+    quick: bool = False,
+    seed: int = 0,
+    warm: Brickwall | None = None,
+) -> Denoiser:
+    """Fit a sampled denoiser, to the observables if there are any and the options allow."""
+    options = problem.options
+    ansaetze(problem.compiled.device)
+    if options.objective == "observables" and not problem.observables:
+        raise InputError("The observables objective needs observables. Give them, or leave it out.")
+    observed = (
+        problem.varying > 0
+        and options.objective != "frobenius"
+        and len(problem.compiled.segments) == 1
+    )
+    large = len(problem.observables) > 16 or depth > 2 or problem.compiled.width > 9
+    starts = options.starts or (1 if quick else 2 if large else 4)
+    effort = Effort(starts, seed, options.max_gamma, quick, warm)
+
+    def compute() -> Denoiser:
+        return (
+            _observed(problem, shots, depth, effort)
+            if observed
+            else _frobenius(problem, depth, effort)
+        )
+
+    if warm is not None:
+        return compute()
+    return remembered(
+        (problem.digest, observed and shots, depth, effort, options.shared, options.bond_dimension),
+        compute,
+    )
+
+
+def _observed(problem: Problem, shots: int, depth: int, effort: Effort) -> Denoiser:
+    compiled, blocks = problem.compiled, problem.compiled.blocks()
+    layers = half_layers(blocks, compiled.width) * depth
+    objective = ObservablesLoss(
+        compiled, layers, problem.operators, shots=shots, window=problem.window
+    )
+    fitted = fit_wall(
+        compiled.noise,
+        layers,
+        objective,
+        effort,
+        errors=expected_errors(blocks),
+        shared=bool(problem.options.shared),
+    )
+    if not fitted.wall.shared:
+        fitted.wall.parameters[objective.unfelt, ETA] = 0
+    parts, rescaled = problem.plain_parts, []
+    if layers and problem.options.max_gamma is None:
+        wall = fitted.wall
+        matrices = WallChannels(compiled.noise, wall.ansatz, layers).matrices(wall.parameters)
+        factors, loss = objective.factors(matrices, log_gammas(wall.parameters[:, ETA])[0])
+        if loss < _RESCALING_GAIN * fitted.loss:
+            each = iter(factors)
+            parts = [[Part(w, w.scaled(next(each))) for w, _ in row] for row in parts]
+            rescaled = list(zip(problem.labels, parts, strict=True))
+    denoised = DenoisedCircuit(compiled, [Stage(fitted.wall, compiled.noise)])
+    facts = summary(problem, biases_of(problem, denoised, parts), fitted.history, shots)
+    return SampledDenoiser(gamma=fitted.wall.gamma, walls=[fitted.wall], fitted=rescaled, **facts)
+
+
+def _frobenius(problem: Problem, depth: int, effort: Effort) -> Denoiser:
+    compiled, width = problem.compiled, problem.compiled.width
+    if effort.max_gamma is not None:
+        effort = replace(effort, max_gamma=effort.max_gamma ** (1 / len(compiled.segments)))
+    whole = Epsilon(
+        width, np.random.default_rng([effort.seed, 0xF]), problem.options.bond_dimension
+    )
+    found: dict[str, Fitted] = {}
+    for index, segment in enumerate(compiled.segments):
+        if segment.fingerprint in found:
+            continue
+        blocks = compiled.blocks(index)
+        colours = half_layers(blocks, width)
+        shared = problem.options.shared
+        found[segment.fingerprint] = fit_wall(
+            compiled.noise,
+            colours * depth,
+            whole.objective(blocks, [bond for layer in colours * depth for bond in layer]),
+            effort,
+            errors=expected_errors(blocks),
+            shared=is_uniform(compiled.segment_blocks[index], colours, width)
+            if shared is None
+            else shared,
+        )
+    fits = [found[segment.fingerprint] for segment in compiled.segments]
+    return frobenius_denoiser(compiled, [fit.wall for fit in fits], whole.distance, fits[0].history)

@@ -1,0 +1,65 @@
+"""The objective of arXiv:2302.05457: ε = ‖C − D̃C̃‖² / 4^n, from random probe vectors.
+
+A probe goes through the deep circuit once. Each iteration then touches the denoiser only.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pec_denoiser._util.memory import require_memory
+from pec_denoiser.denoisers.sampled.brickwall import Bond
+from pec_denoiser.engine.dense.chain import Chain
+from pec_denoiser.engine.dense.distance import random_signs
+from pec_denoiser.engine.dense.propagator import Propagator
+from pec_denoiser.operators.blocks import Block, ideal_channels, noisy_channels
+from pec_denoiser.operators.wires import to_wires
+
+
+class Frobenius:
+    """ε on fixed probes, times a small power of γ.
+
+    ε alone has flat directions along which γ drifts by orders of magnitude. The factor picks the
+    cheap end of those and costs well under 1% in ε.
+    """
+
+    GAMMA_POWER = 0.01
+
+    def __init__(
+        self, blocks: Sequence[Block], bonds: Sequence[Bond], width: int, rng: np.random.Generator
+    ) -> None:
+        measured = width
+        # Probes go in on every wire, and those that a reset leaves behind are traced out.
+        blocks, width, _ = to_wires(blocks, measured)
+        # Single precision is off by about 1e-7 a component, far below any ε worth a fit this wide.
+        self._dtype = np.float64 if width <= 4 else np.float32
+        require_memory(4 * 4**width * (len(bonds) + 8), f"A Frobenius fit on {width} qubits")
+        if width <= 4:
+            probes = np.eye(4**width) / 2**width
+        else:
+            # As many numbers as one probe of 8 qubits has, scaled so that the squares add up to ε.
+            probes = random_signs((4 ** max(8 - width, 0), 4**width), rng, self._dtype)
+            probes /= self._dtype(np.sqrt(probes.size))
+        self._noisy, self._ideal = (
+            Propagator(channels(blocks), width, self._dtype).apply(probes)[:, : 4**measured].copy()
+            for channels in (noisy_channels, ideal_channels)
+        )
+        self._layout = (list(bonds), measured, self._dtype)
+        self._chain: Chain | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_chain": None}
+
+    def __call__(
+        self, matrices: np.ndarray, log_gammas: np.ndarray
+    ) -> tuple[float, np.ndarray, np.ndarray]:
+        if self._chain is None:
+            self._chain = Chain(*self._layout)
+        residual = self._chain.forward(matrices, self._noisy) - self._ideal
+        factor = np.exp(self.GAMMA_POWER * log_gammas.sum())
+        loss = factor * float(np.square(residual).sum(dtype=np.float64))
+        by_log = np.full(len(log_gammas), self.GAMMA_POWER * loss)
+        return loss, 2 * factor * self._chain.backward(residual), by_log

@@ -1,0 +1,198 @@
+"""The observables objective for a sampled denoiser: predicted bias² + variance at a budget."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pec_denoiser._util.memory import require_memory
+from pec_denoiser._util.tasks import run_tasks
+from pec_denoiser.denoisers.folded.regression import images_of
+from pec_denoiser.denoisers.loss import Metric, input_weights
+from pec_denoiser.denoisers.sampled.bonds import felt_channels
+from pec_denoiser.denoisers.sampled.brickwall import PARAMETERS, Bond, Brickwall
+from pec_denoiser.engine.dense.chain import Chain
+from pec_denoiser.engine.dense.propagator import evolve
+from pec_denoiser.engine.light_cones import REAL, LightCones, Window, split
+from pec_denoiser.noise.noisy import NoisyCircuit
+from pec_denoiser.noise.readout import spreads
+from pec_denoiser.operators.blocks import noisy_channels
+from pec_denoiser.operators.channels import adjoint
+from pec_denoiser.operators.grouping import grouped
+from pec_denoiser.operators.paulis import PauliSum, letters_of
+
+#: Up to this many qubits, all strings that a denoiser can reach are taken back once and for all.
+_TABULATED_QUBITS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    region: Window
+    wanted: PauliSum
+    qubits: tuple[int, ...]  # where the denoised operator lives
+
+    @property
+    def key(self) -> tuple[object, ...]:
+        letters = self.wanted.columns(self.region.qubits)
+        return self.region.key, self.places, letters.tobytes(), self.wanted.coefficients.tobytes()
+
+    @property
+    def places(self) -> tuple[int, ...]:
+        return tuple(self.region.qubits.index(qubit) for qubit in self.qubits)
+
+
+class _Tabulated(NamedTuple):
+    """The loss of an operator on a few qubits, as a small quadratic form."""
+
+    gram: np.ndarray
+    linear: np.ndarray
+    rest: float
+
+    def pull(self, operator: np.ndarray) -> tuple[float, np.ndarray]:
+        half = self.gram @ operator - self.linear
+        return max(float((half - self.linear) @ operator) + self.rest, 0.0), half
+
+
+class _Propagated(NamedTuple):
+    """The same loss for a wider operator, from a pass through the circuit each way."""
+
+    region: Window
+    metric: Metric
+    indices: np.ndarray
+
+    def pull(self, operator: np.ndarray) -> tuple[float, np.ndarray]:
+        wide = np.zeros(4**self.region.width, REAL)
+        wide[self.indices] = operator
+        loss, half = self.metric.pull(self.region.backward.apply(wide, overwrite=True))
+        return loss, self.region.forward.apply(half, overwrite=True)[self.indices]
+
+
+def _prepare(job: _Job) -> _Tabulated | _Propagated:
+    region, count = job.region, len(job.qubits)
+    target = region.target(job.wanted)
+    metric = Metric(target, input_weights(region.width), job.wanted.norm, free_offset=False)
+    indices = letters_of(np.arange(4**count), count) @ 4 ** np.array(job.places)
+    if count > _TABULATED_QUBITS or region.width > 9:
+        return _Propagated(region, metric, indices)
+    rows = metric.whitened(images_of(region, indices))
+    goal = metric.whitened(target[None])[0]
+    if region.width <= 6:
+        rows, goal = rows.astype(float), goal.astype(float)
+    rest = float(np.square(goal).sum(dtype=np.float64))
+    return _Tabulated((rows @ rows.T).astype(float), (rows @ goal).astype(float), rest)
+
+
+class _Piece(NamedTuple):
+    weight: float
+    channels: np.ndarray  # the cone's channels, the last to run first
+    bonds: list[Bond]
+    width: int
+    operator: np.ndarray
+    loss: _Tabulated | _Propagated
+
+
+class ObservablesLoss:
+    """The sum over observables of bias² + variance, each relative to its norm."""
+
+    def __init__(
+        self,
+        compiled: NoisyCircuit,
+        layers: Sequence[Sequence[Bond]],
+        observables: Sequence[PauliSum],
+        *,
+        shots: int,
+        window: int,
+    ) -> None:
+        bonds = [bond for layer in layers for bond in layer]
+        empty = Brickwall([list(layer) for layer in layers], np.zeros((len(bonds), PARAMETERS)))
+        felt = felt_channels([empty], [[]], compiled.width)
+        light_cones = LightCones(compiled.blocks(), compiled.width)
+
+        def reach(operator: PauliSum) -> tuple[np.ndarray, tuple[int, ...]]:
+            channels = np.flatnonzero(felt[list(operator.support)].any(axis=0))[::-1]
+            return channels, tuple(
+                sorted({*operator.support, *(q for c in channels for q in bonds[c])})
+            )
+
+        parts = [(o.norm**-2, part) for o in observables for part in split(o, light_cones, window)]
+        jobs = [
+            _Job(light_cones.region(at := reach(part)[1], window), part, at) for _, part in parts
+        ]
+        distinct = {job.key: job for job in jobs}
+        # Each window keeps three operators, and each part one for every channel of its cone.
+        numbers = sum(3 * 4**job.region.width for job in distinct.values())
+        numbers += sum((len(reach(job.wanted)[0]) + 3) * 4 ** len(job.qubits) for job in jobs)
+        require_memory(8 * numbers, f"A sampled denoiser for {len(jobs):,} groups of terms")
+        built = run_tasks(_prepare, list(distinct.values()), "Fitting windows")
+        losses = dict(zip(distinct, built, strict=True))
+        tilts = noisy_channels(compiled.readout.blocks())
+        self._pieces = []
+        for (weight, part), job in zip(parts, jobs, strict=True):
+            channels, qubits = reach(part)
+            local = {qubit: index for index, qubit in enumerate(qubits)}
+            near = [c._replace(qubits=(local[c.qubits[0]],)) for c in tilts if c.qubits[0] in local]
+            operator = evolve(part.vector(qubits), adjoint(near), len(qubits))
+            placed = [(local[bonds[c][0]], local[bonds[c][1]]) for c in channels]
+            piece = _Piece(weight, channels, placed, len(qubits), operator[None], losses[job.key])
+            self._pieces.append(piece)
+
+        letters = np.concatenate([part.letters for _, part in parts])
+        sizes = np.concatenate([part.coefficients * weight**0.5 for weight, part in parts])
+        self._owners = np.repeat(np.arange(len(parts)), [len(part) for _, part in parts])
+        _, _, coverage = grouped(letters, sizes)
+        self._cones = ((letters > 0) @ felt).astype(float)
+        self._variances = sizes**2 * spreads(compiled.readout.scores, letters) / (shots * coverage)
+        self._chains: list[Chain] = []
+
+    @property
+    def unfelt(self) -> np.ndarray:
+        """Whether each channel lies outside every light cone, so that the fit leaves it alone."""
+        return np.asarray(~self._cones.any(axis=0))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_chains": []}
+
+    def factors(self, matrices: np.ndarray, log_gammas: np.ndarray) -> tuple[np.ndarray, float]:
+        """The best factor for each part after this wall, and the loss with them.
+
+        A channel treats its two qubits alike, so it cannot undo noise that does not. With the loss
+        a·c² − 2b·c + rest and the variance v·c², the best factor is c = b / (a + v).
+        """
+        variances = np.bincount(self._owners, self._variances_with(log_gammas))
+        factors, total = [], 0.0
+        for piece, chain, variance in zip(
+            self._pieces, self._built_chains(), variances, strict=True
+        ):
+            denoised = chain.forward(matrices[piece.channels].mT, piece.operator)[0]
+            rest, at_zero = piece.loss.pull(np.zeros_like(denoised))
+            b = -float(at_zero @ denoised)
+            a = float(piece.loss.pull(denoised)[1] @ denoised) + b
+            factors.append(b / (a + variance / piece.weight))
+            total += piece.weight * max(rest - b * factors[-1], 0.0)
+        return np.array(factors), total
+
+    def _variances_with(self, log_gammas: np.ndarray) -> np.ndarray:
+        return self._variances * np.exp(np.minimum(2 * self._cones @ log_gammas, 300))
+
+    def _built_chains(self) -> list[Chain]:
+        if not self._chains:
+            self._chains = [
+                Chain(piece.bonds, piece.width, REAL if piece.width > 6 else np.float64)
+                for piece in self._pieces
+            ]
+        return self._chains
+
+    def __call__(
+        self, matrices: np.ndarray, log_gammas: np.ndarray
+    ) -> tuple[float, np.ndarray, np.ndarray]:
+        variances = self._variances_with(log_gammas)
+        total, environments = float(variances.sum()), np.zeros_like(matrices)
+        for piece, chain in zip(self._pieces, self._built_chains(), strict=True):
+            denoised = chain.forward(matrices[piece.channels].mT, piece.operator)
+            loss, half = piece.loss.pull(denoised[0])
+            total += piece.weight * loss
+            environments[piece.channels] += 2 * piece.weight * chain.backward(half[None]).mT
+        return total, environments, 2 * variances @ self._cones

@@ -1,0 +1,233 @@
+"""The table file: a fitted denoiser as versioned JSON that a person can read."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import re
+from collections.abc import Iterator
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, ValidationError, model_validator
+
+from pec_denoiser._util.files import read_json, write_atomically
+from pec_denoiser._util.validation import Frozen
+from pec_denoiser.denoisers.base import Denoiser, Method, NoDenoiser
+from pec_denoiser.denoisers.folded.fit import FoldedDenoiser
+from pec_denoiser.denoisers.loss import Part
+from pec_denoiser.denoisers.provenance import Provenance
+from pec_denoiser.denoisers.sampled.brickwall import (
+    ALPHA,
+    ETA,
+    PARAMETERS,
+    ROTATIONS,
+    Ansatz,
+    Brickwall,
+)
+from pec_denoiser.denoisers.sampled.fit import SampledDenoiser
+from pec_denoiser.errors import InputError
+from pec_denoiser.operators.paulis import PauliSum, dense_label, dense_letters
+
+FORMAT = "pec-denoiser table"
+#: Version 2 adds the key `rescaled`. A table without it is still written as version 1.
+VERSIONS = (1, 2)
+
+#: The keys that are attributes of every denoiser as they stand.
+_SUMMARY = (
+    *("objective", "gamma", "fitted_for", "history"),
+    *("epsilon_before", "epsilon", "epsilon_error", "discarded_weight"),
+)
+
+Angles = tuple[float, float, float]
+Terms = dict[Annotated[str, Field(pattern=r"^(I|[XYZ]\d{1,5}( [XYZ]\d{1,5})*)$")], float]
+
+
+class ChannelRecord(Frozen):
+    qubits: tuple[int, int]
+    eta: tuple[float, float]
+    alpha: float
+    before: Angles
+    after: Angles
+    basis: Angles
+    flip: Angles
+    prepare: Angles
+
+    @model_validator(mode="after")
+    def _preserves_trace(self) -> Self:
+        if not math.isclose(sum(self.eta), 1, abs_tol=1e-9):
+            raise ValueError(f"the two η must add up to 1, but they are {self.eta}")
+        return self
+
+
+class WallRecord(Frozen):
+    """The denoiser that follows one segment of the circuit."""
+
+    entangling: bool
+    measuring: bool
+    shared: bool
+    half_layers: list[list[ChannelRecord]]
+
+    @classmethod
+    def of(cls, wall: Brickwall) -> WallRecord:
+        channels = (
+            ChannelRecord(
+                qubits=bond,
+                eta=(1 - row[ETA], row[ETA]),
+                alpha=row[ALPHA],
+                **dict(zip(ROTATIONS, row[2:].reshape(-1, 3).tolist(), strict=True)),
+            )
+            for bond, row in zip(wall.bonds, wall.parameters, strict=True)
+        )
+        return cls(
+            entangling=wall.ansatz.entangling,
+            measuring=wall.ansatz.measuring,
+            shared=wall.shared,
+            half_layers=[[next(channels) for _ in layer] for layer in wall.layers],
+        )
+
+    def brickwall(self) -> Brickwall:
+        rows = [
+            [channel.eta[1], channel.alpha, *(a for n in ROTATIONS for a in getattr(channel, n))]
+            for layer in self.half_layers
+            for channel in layer
+        ]
+        return Brickwall(
+            [[channel.qubits for channel in layer] for layer in self.half_layers],
+            np.reshape(rows, (-1, PARAMETERS)),
+            Ansatz(self.entangling, self.measuring),
+            self.shared,
+        )
+
+
+class PartRecord(Frozen):
+    """Terms of an observable that were fitted together, and what is measured in their place."""
+
+    wanted: Terms
+    measured: Terms
+
+
+class ObservableRecord(Frozen):
+    label: str
+    parts: list[PartRecord]
+
+
+class FoldedRecord(Frozen):
+    """The share of the shots for each basis, as a Qiskit label, and the folded observables."""
+
+    bases: dict[Annotated[str, Field(pattern=r"^[XYZ]+$")], Annotated[float, Field(gt=0)]]
+    observables: list[ObservableRecord]
+
+
+class Table(Frozen):
+    """All that a table file holds. Qubits count those in `fitted_for.qubits` from 0."""
+
+    format: Literal["pec-denoiser table"] = "pec-denoiser table"
+    version: Literal[1, 2] = 1
+    method: Method
+    objective: Literal["frobenius", "observables"]
+    gamma: float
+    epsilon_before: float
+    epsilon: float
+    epsilon_error: float
+    discarded_weight: float | None = None
+    fitted_for: Provenance
+    walls: list[WallRecord] = Field(default=[])
+    folded: FoldedRecord | None = None
+    rescaled: list[ObservableRecord] | None = None
+    history: list[float] = Field(default=[])
+
+    @model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        width, segments = len(self.fitted_for.qubits), len(self.fitted_for.circuit)
+        if len(self.walls) != (segments if self.method == "sampled" else 0):
+            raise ValueError("a sampled table needs one wall a segment, and any other table none")
+        if (self.folded is not None) != (self.method == "folded"):
+            raise ValueError("a folded table, and no other, needs the key 'folded'")
+        for layer in (layer for wall in self.walls for layer in wall.half_layers):
+            used = [qubit for channel in layer for qubit in channel.qubits]
+            if len(set(used)) < len(used):
+                raise ValueError("a half layer uses a qubit twice")
+        if self.folded and any(len(basis) != width for basis in self.folded.bases):
+            raise ValueError(f"each basis needs {width} letters")
+        if any(not 0 <= qubit < width for qubit in self._qubits()):
+            raise ValueError(f"qubits must lie between 0 and {width - 1}")
+        return self
+
+    def _qubits(self) -> Iterator[int]:
+        for wall in self.walls:
+            yield from (q for layer in wall.half_layers for item in layer for q in item.qubits)
+        for observable in self.folded.observables if self.folded else self.rescaled or ():
+            for part in observable.parts:
+                yield from map(int, re.findall(r"\d+", " ".join([*part.wanted, *part.measured])))
+
+
+def to_table(denoiser: Denoiser) -> Table:
+    """A denoiser in the form that is stored."""
+    fitted = [
+        ObservableRecord(
+            label=label,
+            parts=[PartRecord(wanted=w.to_dict(), measured=m.to_dict()) for w, m in parts],
+        )
+        for label, parts in denoiser.fitted
+    ]
+    content: dict[str, Any] = {name: getattr(denoiser, name) for name in _SUMMARY}
+    if isinstance(denoiser, FoldedDenoiser):
+        bases = dict(zip(map(dense_label, denoiser.bases), denoiser.shares.tolist(), strict=True))
+        content["folded"] = FoldedRecord(bases=bases, observables=fitted)
+    elif fitted:
+        content |= {"rescaled": fitted, "version": 2}
+    return Table(method=denoiser.method, walls=list(map(WallRecord.of, denoiser.walls)), **content)
+
+
+def from_table(table: Table) -> Denoiser:
+    def operator(terms: Terms) -> PauliSum:
+        return PauliSum.from_dict(terms, len(table.fitted_for.qubits))
+
+    content = {name: getattr(table, name) for name in _SUMMARY}
+    content["fitted"] = [
+        (record.label, [Part(operator(p.wanted), operator(p.measured)) for p in record.parts])
+        for record in (table.folded.observables if table.folded else table.rescaled or ())
+    ]
+    if table.folded:
+        bases = np.array([dense_letters(label) for label in table.folded.bases])
+        return FoldedDenoiser(
+            bases=bases, shares=np.array([*table.folded.bases.values()]), **content
+        )
+    if table.walls:
+        return SampledDenoiser(walls=[wall.brickwall() for wall in table.walls], **content)
+    return NoDenoiser(**content)
+
+
+def save_table(denoiser: Denoiser, path: str | os.PathLike[str]) -> None:
+    table = to_table(denoiser)
+    content = table.model_dump(exclude=set() if table.rescaled else {"rescaled"})
+    text = json.dumps(content, indent=1, ensure_ascii=False)
+    on_one_line = re.sub(r"\[\n[-+\d.e,\s]*\]", lambda m: json.dumps(json.loads(m[0])), text)
+    write_atomically(path, on_one_line + "\n")
+
+
+def load_table(path: str | os.PathLike[str]) -> Denoiser:
+    """Read a table file."""
+    content = read_json(path, "table")
+    if isinstance(content, dict):
+        # Names that a person has retyped may differ in letter case.
+        content = {key.lower(): value for key, value in content.items()}
+        names = content.keys() & {"format", "method", "objective"}
+        content |= {key: str(content[key]).lower() for key in names}
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise InputError(f"{path} is not a denoiser table. `pec-denoiser fit` writes one.")
+    if content.get("version") not in VERSIONS:
+        raise InputError(
+            f"The table {path} has format version {content.get('version')!r}, and this release "
+            f"reads the numbers 1 and 2. Upgrade pec-denoiser, or restore the file."
+        )
+    try:
+        return from_table(Table.model_validate(content))
+    except ValidationError as error:
+        fault = error.errors()[0]
+        place = ".".join(map(str, fault["loc"])) or "the top"
+        raise InputError(
+            f"The table {path} is damaged at {place}: {fault['msg']}. Restore it, or fit anew."
+        ) from error

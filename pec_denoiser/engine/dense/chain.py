@@ -1,0 +1,74 @@
+"""Gates in fixed positions whose matrices change with each call, and their gradients."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from pec_denoiser._util.memory import require_memory
+from pec_denoiser._util.threads import share
+from pec_denoiser.engine.dense import kernels
+from pec_denoiser.engine.dense.arrays import aligned_empty, kernel_input, precision
+from pec_denoiser.engine.dense.tiling import MIN_WIDTH, schedule
+
+# Narrow vectors are handled several at a time, in pieces of about this many elements.
+_PIECE = 4096
+
+
+class Chain:
+    """Two-qubit gates on `bonds`, in order, with reverse-mode derivatives.
+
+    An instance remembers its last `forward`, so each thread needs its own.
+    """
+
+    def __init__(
+        self, bonds: Sequence[tuple[int, ...]], width: int, dtype: DTypeLike = np.float64
+    ) -> None:
+        self.bonds = tuple(tuple(bond) for bond in bonds)
+        self.width = width
+        self.dtype = precision(dtype)
+        if width < 2:
+            raise ValueError("a chain needs at least two qubits")
+        self._operations = schedule(self.bonds, width, max(width, MIN_WIDTH)).operations
+        self._matrices = np.empty((len(self.bonds), 16, 16))
+        self._shape: tuple[int, ...] | None = None
+
+    def _allocate(self, shape: tuple[int, ...]) -> None:
+        length = 4**self.width
+        if len(shape) not in (1, 2) or shape[-1] != length:
+            raise ValueError(f"shape {shape} does not hold vectors on {self.width} qubits")
+        total = length * (shape[0] if len(shape) == 2 else 1)
+        unit = max(length, 4**MIN_WIDTH)
+        size = unit * max(1, -(-min(total, _PIECE) // unit))
+        pieces, gates = -(-total // size), len(self.bonds)
+        require_memory(
+            pieces * (gates + 2) * size * self.dtype.itemsize,
+            f"differentiating {gates} gates on {self.width} qubits",
+        )
+        self._tape = aligned_empty((pieces, gates + 1, size), self.dtype)
+        self._work = 16 * pieces * size * gates
+        self._shape = shape
+
+    def forward(self, matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        """The images of `vectors` (batch, 4^n) under `matrices` (gates, 16, 16)."""
+        vectors = kernel_input(vectors, self.dtype)
+        if vectors.shape != self._shape:
+            self._allocate(vectors.shape)
+        self._matrices[...] = matrices
+        out = np.empty(vectors.shape, self.dtype)
+        arguments = (vectors.ravel(), out.ravel(), self._matrices, self._operations, self._tape)
+        share(kernels.record, arguments, len(self._tape), self._work)
+        return out
+
+    def backward(self, cotangent: np.ndarray) -> np.ndarray:
+        """The float64 gradient of sum(cotangent * out) in the matrices of the last `forward`."""
+        cotangent = kernel_input(cotangent, self.dtype)
+        if cotangent.shape != self._shape:
+            raise ValueError("backward needs a cotangent shaped like the output of forward")
+        pieces = len(self._tape)
+        gradients = np.empty((pieces, len(self.bonds), 16, 16))
+        arguments = (cotangent.ravel(), gradients, self._matrices, self._operations, self._tape)
+        share(kernels.rewind, arguments, pieces, 2 * self._work)
+        return gradients[0] if pieces == 1 else gradients.sum(axis=0)

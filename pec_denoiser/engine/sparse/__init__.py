@@ -1,0 +1,1 @@
+"""Operators as lists of their largest Pauli strings, at any width."""

@@ -1,0 +1,94 @@
+"""From counts to values and standard errors.
+
+Each shot gives one number for each observable, summed over its terms, so the covariance between
+terms that share a basis is in the sample variance. Strata are independent and add up.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from pec_denoiser.errors import InputError
+from pec_denoiser.estimation.histogram import Histogram
+from pec_denoiser.experiment.weights import Weights
+
+
+class Tally:
+    """Running sums over the settings of an experiment. Its memory does not grow with the shots."""
+
+    def __init__(self, weights: Weights) -> None:
+        self._weights = weights
+        experiment = weights.experiment
+        shape = (len(experiment.strata), len(weights.constants))
+        self._seen = np.zeros(len(experiment.settings), bool)
+        self._shots, self._draws = np.zeros((2, shape[0]))
+        self._means = np.zeros(shape)
+        # Sums of squares: between settings' means, and within settings.
+        self._between = np.zeros(shape)
+        self._within = np.zeros(shape)
+
+    def add(self, index: int, histogram: Histogram) -> None:
+        """Count the shots of setting `index`."""
+        experiment = self._weights.experiment
+        setting = experiment.settings[index]
+        if self._seen[index]:
+            raise InputError(f"The counts of circuit {index} were given twice.")
+        self._seen[index] = True
+        where, shots = setting.stratum, histogram.shots
+        stratum = experiment.strata[where]
+        drawn = stratum.pattern is None
+        # A fixed pattern is unbiased with any number of shots. Random draws are not: a pattern's
+        # shots are what tells how often it was drawn.
+        if shots != setting.shots and (drawn or shots < 2 or setting.twirl):
+            raise InputError(
+                f"Circuit {index} was planned for {setting.shots:,} shots, but its counts add up "
+                f"to {shots:,}. Run it for exactly the planned shots."
+            )
+        terms = self._weights.terms[stratum.group]
+        if terms is None:
+            return
+        values = self._weights.outcomes(terms, setting.pattern, histogram.bits)
+        mean = histogram.counts @ values / shots
+        within = histogram.counts @ (values - mean) ** 2
+        # What is independent is a draw: a twirl, a random pattern, or else a single shot.
+        draws = 1 if setting.twirl else shots / experiment.unit if drawn else shots
+        # Of the scatter within merged draws, this part would show in the draws' own means.
+        within *= (draws - 1) / max(shots - 1, 1)
+        self._draws[where] += draws
+        before, shift = self._shots[where], mean - self._means[where]
+        self._shots[where] += shots
+        self._means[where] += shift * shots / (before + shots)
+        self._between[where] += shift**2 * before * shots / (before + shots)
+        self._within[where] += within
+
+    def result(self) -> tuple[np.ndarray, np.ndarray]:
+        """The values and their standard errors. Every setting must have been counted."""
+        weights, experiment = self._weights, self._weights.experiment
+        missing = np.flatnonzero(~self._seen)
+        if len(missing):
+            raise InputError(
+                f"Counts are missing for {len(missing)} of {len(self._seen)} circuits: "
+                f"{', '.join(map(str, missing[:10]))}{' …' if len(missing) > 10 else ''}. Leaving "
+                "them out would bias the values; run them first."
+            )
+        used = self._shots > 0
+        masses = np.array([stratum.mass for stratum in experiment.strata])[used]
+        drawn = np.array([stratum.pattern is None for stratum in experiment.strata], bool)[used]
+        shots, draws = self._shots[used], self._draws[used]
+        scatter = (self._between + self._within)[used]
+        variances = scatter * (masses**2 / (shots * np.maximum(draws - 1, 1)))[:, None]
+        if experiment.unit > 1 and drawn.any():
+            # A handful of draws can miss every pattern of the other sign, or agree by chance. So
+            # one such draw is assumed, Student's t widens the rest, and a lone draw claims nothing.
+            few = draws[drawn, None]
+            variances[drawn] *= (stdtrit(np.maximum(few - 1, 1), 0.975) / ndtri(0.975)) ** 2
+            missed = 2 * masses[drawn, None] * self._means[used][drawn] / few
+            variances[drawn] += missed**2 + (weights.half_ranges()[used][drawn] / few**2) ** 2
+        total = variances.sum(axis=0)
+        if experiment.noisy and (scatter.sum(axis=0) < 1e-20).any():
+            # Nor does a run in which no error happened to show prove that there are none.
+            total = np.maximum(
+                total, (2 * weights.half_ranges().sum(axis=0) / max(shots.sum(), 1)) ** 2
+            )
+        return weights.constants + masses @ self._means[used], np.sqrt(total)

@@ -1,0 +1,1 @@
+"""Counts from IBM's service."""

@@ -1,0 +1,281 @@
+"""Every request to IBM about jobs, through Qiskit's Runtime client."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from datetime import datetime
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.exceptions import QiskitError
+from qiskit_ibm_runtime import Batch, Executor, QuantumProgram, RuntimeJobV2
+from qiskit_ibm_runtime.exceptions import IBMNotAuthorizedError, RuntimeInvalidStateError
+
+from pec_denoiser._util.ibm_account import limit_waiting, reason
+from pec_denoiser.circuits.steps import OUTCOMES
+from pec_denoiser.errors import InputError, Unfinished
+from pec_denoiser.execution.ibm.templates import templates
+
+T = TypeVar("T")
+#: The seconds to wait before each new try, after a 429, a 5xx or a lost connection.
+PAUSES: Sequence[float] = (2, 5, 15, 30, 60, 60)
+_STATES = {"running": "running", "completed": "done", "failed": "failed", "cancelled": "cancelled"}
+#: IBM's code for a job that was stopped at its time limit.
+_RAN_TOO_LONG = "1305"
+#: The reason of a job that IBM stopped, and charged, at its time limit.
+OUT_OF_TIME = "it reached its limit of QPU time"
+
+#: How many jobs are asked for in one request.
+_PAGE = 100
+
+
+class NotSent(Exception):
+    """A submission got no job id.
+
+    Attributes:
+        refused: the service said no, so there is certainly no job.
+        passing: the same request may succeed later.
+    """
+
+    def __init__(self, error: BaseException) -> None:
+        super().__init__(reason(error))
+        status = _http_status(error)
+        self.refused = 400 <= status < 500 and status != 408
+        self.passing = status == 429 or not self.refused
+
+
+class Link:
+    """One backend, and the jobs of its instance."""
+
+    def __init__(self, backend: Any) -> None:
+        # A deep copy of a mock forgets `is_mock`, and keeps the name that IBM gives to all mocks.
+        if backend.is_mock or backend.name.startswith("mock_"):
+            raise InputError(
+                f"{backend.name} is one of IBM's mock devices, which answer with random bits, so "
+                "no value can come of it. Use the real device, or a simulated snapshot such as "
+                "'fake_fez'. `plan` gives the cost without sending anything."
+            )
+        self.backend = backend
+        self._client = backend.service._get_api_client(backend._instance)
+        limit_waiting(self._client)
+        limit_waiting(backend._api_client)
+
+    def require_offered(self) -> None:
+        """Return only if the device still takes jobs."""
+        name = self.backend.name
+        if all(device["name"] != name for device in _patiently(self._client.list_backends)):
+            raise InputError(
+                f"IBM no longer offers {name} to this instance. It may have been retired. Jobs "
+                "that ran can be collected, but nothing more can be sent. For further shots, "
+                "start a new run on another device."
+            )
+
+    def usage(self) -> dict[str, Any]:
+        """The QPU time that the backend's instance has used, and has left."""
+        # The service answers for the instance that it dealt with last.
+        self.backend.service._active_api_client = self._client
+        return _patiently(self.backend.service.usage)
+
+    def calibration(self) -> Any:
+        """The calibration as it is now. The backend object keeps the one that it has."""
+        return _patiently(lambda: self.backend.properties(datetime=datetime.now()))
+
+    def tagged(self, tag: str) -> list[Any]:
+        """All jobs with `tag`, the oldest first.
+
+        `service.jobs` trusts the count in IBM's answer: it never ends if that is too high, and
+        may miss jobs if it is too low. Here the list ends with a page that holds nothing new.
+        """
+        found: dict[str, Any] = {}
+        listing = partial(self._client.jobs_get, limit=_PAGE, job_tags=[tag], descending=False)
+        while True:
+            page = _patiently(partial(listing, skip=len(found)))["jobs"] or []
+            new = {job["id"]: self._job_from(job) for job in page if job["id"] not in found}
+            if not new:
+                return list(found.values())
+            found |= new
+
+    def job(self, job_id: str) -> Any:
+        """The job, or None if IBM does not know it."""
+        described = self._described(job_id)
+        return described and self._job_from(described)
+
+    def _described(self, job_id: str) -> dict[str, Any] | None:
+        def find() -> dict[str, Any] | None:
+            try:
+                return self._client.job_get(job_id)
+            except QiskitError as error:
+                if _http_status(error) == 404:
+                    return None
+                raise
+
+        return _patiently(find)
+
+    def _job_from(self, described: dict[str, Any]) -> Any:
+        """`service.job` would look the device up again, without its `calibration_id`."""
+        return RuntimeJobV2(
+            self.backend,
+            self._client,
+            described["id"],
+            described["program"]["id"],
+            self.backend.service,
+            creation_date=described.get("created"),
+            tags=described.get("tags"),
+        )
+
+    def state(self, job: Any) -> tuple[str, str | None]:
+        """One of queued, running, done, failed, cancelled and missing, and the reason for it.
+
+        All is read from one answer. `job.status` needs a second one to tell a job that ran out of
+        time from one that failed, and only the latter is worth another try.
+        """
+        described = self._described(job.job_id())
+        if described is None:
+            return "missing", "IBM does not know it"
+        told = described["state"]
+        status, code = told["status"].lower(), told.get("reason_code") or told.get("reasonCode")
+        if str(code) == _RAN_TOO_LONG or "ran too long" in f"{status} {told.get('reason')}".lower():
+            return "cancelled", OUT_OF_TIME
+        state = _STATES.get(status, "queued")
+        if state != "failed":
+            return state, None
+        text = told.get("reason")
+        with suppress(QiskitError, OSError):
+            text = text or self._client.job_results(job.job_id()).strip().rpartition("\n")[2]
+        text = f"Error code {code}; " * bool(code) + (text or "no reason given")
+        return state, reason(RuntimeError(text)).rstrip(".")
+
+    def charged(self, job: Any) -> float | None:
+        """The QPU seconds of a finished job, once they are settled."""
+        usage: dict[str, Any] = {}
+        with suppress(Unfinished):
+            usage = _patiently(job.metrics).get("usage") or {}
+        settled = usage.get("status", "pending") != "pending"
+        return usage.get("qpu_charge_time_seconds") if settled else None
+
+    def calibration_of(self, job: Any) -> Any:
+        """The calibration at the time when `job` ran; None if IBM does not tell."""
+        with suppress(Unfinished):
+            return _patiently(job.properties)
+
+    def outcomes(self, job: Any, label: str) -> list[np.ndarray]:
+        """The final bits of each row of a finished job. Raises ValueError for a foreign result."""
+
+        def download() -> Any:
+            try:
+                return job.result()
+            except QiskitError as error:
+                if _http_status(error) in (404, 410):
+                    raise ValueError("IBM no longer has it") from None
+                raise
+
+        result = _patiently(download)
+        echoed = getattr(result, "passthrough_data", None)
+        if not isinstance(echoed, dict) or echoed.get("chunk") != label:
+            raise ValueError("it is empty or belongs to other circuits")
+        items = [np.asarray(item[OUTCOMES]) for item in result]
+        rows = [bits for item in items for bits in (item if item.ndim == 3 else [item])]
+        # Jobs of earlier versions have one item a row, in the chunk's own order.
+        order = echoed.get("rows", range(len(rows)))
+        if sorted(order) != list(range(len(rows))):
+            raise ValueError(f"it has {len(rows)} circuits, not the {len(order)} that were sent")
+        return [rows[place] for place in np.argsort(order)]
+
+    def cancel(self, job: Any) -> None:
+        def attempt() -> None:
+            # Raised for a job that has ended meanwhile.
+            with suppress(RuntimeInvalidStateError):
+                job.cancel()
+
+        _patiently(attempt)
+
+    @contextmanager
+    def mode(self, name: str | None) -> Iterator[Any]:
+        """What jobs are sent to: the backend, or a batch that is closed to new jobs afterwards."""
+        if name != "batch":
+            yield self.backend
+            return
+        batch = _patiently(lambda: Batch(self.backend))
+        try:
+            yield batch
+        finally:
+            # A batch that is left open costs nothing, and expires.
+            with suppress(QiskitError, OSError):
+                batch.close()
+
+    def send(
+        self,
+        mode: Any,
+        circuits: Sequence[QuantumCircuit],
+        shots: int,
+        tags: list[str],
+        most_seconds: int | None,
+    ) -> str:
+        """Submit one job, once, and return its id. The last tag comes back with the result."""
+        executor = Executor(mode)
+        executor.options.environment.job_tags = tags
+        if most_seconds is not None:
+            executor.options.max_execution_time = most_seconds
+        try:
+            with self._without_retries():
+                return executor.run(program_of(circuits, shots, tags[-1])).job_id()
+        except (QiskitError, OSError) as error:
+            raise NotSent(error) from None
+
+    @contextmanager
+    def _without_retries(self) -> Iterator[None]:
+        """The client repeats a POST after a 5xx, which pays twice if the first was accepted.
+
+        It has no option for that. A twin that arises anyway is found by its tag.
+        """
+        session = self._client._session
+        address = f"{session.base_url}/jobs"
+        session.mount(address, type(session.get_adapter(address))(max_retries=0))
+        try:
+            yield
+        finally:
+            session.adapters.pop(address, None)
+
+
+def program_of(circuits: Sequence[QuantumCircuit], shots: int, label: str) -> QuantumProgram:
+    """One item for each template. The Executor adds no twirling or decoupling.
+
+    The label comes back with the result, and so does the place in `circuits` of each row.
+    """
+    found = templates(circuits)
+    order = [row for template in found for row in template.rows]
+    program = QuantumProgram(shots=shots, passthrough_data={"chunk": label, "rows": order})
+    for template in found:
+        program.append_circuit_item(template.circuit, circuit_arguments=template.angles)
+    return program
+
+
+def _patiently(request: Callable[[], T]) -> T:
+    """Make a request that is safe to repeat."""
+    pauses = iter(PAUSES)
+    while True:
+        try:
+            return request()
+        except (QiskitError, OSError) as error:
+            status, pause = _http_status(error), next(pauses, None)
+            if pause is None or (400 <= status < 500 and status not in (408, 429)):
+                raise Unfinished(
+                    f"IBM did not serve a request: {reason(error)} Nothing is lost. Check the "
+                    "network and the account, and try again."
+                ) from None
+            time.sleep(pause)
+
+
+def _http_status(error: BaseException | None) -> int:
+    """The status behind one of the client's errors; -1 if there was no answer."""
+    while error is not None:
+        if isinstance(error, IBMNotAuthorizedError):
+            return 401
+        if getattr(error, "status_code", -1) > 0:
+            return error.status_code  # type: ignore[attr-defined]
+        error = error.__cause__ or (error.__context__ if error.__suppress_context__ else None)
+    return -1

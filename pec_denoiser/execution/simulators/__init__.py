@@ -1,0 +1,1 @@
+"""Counts from a simulation in this process."""

@@ -1,0 +1,1 @@
+"""Which circuits run, for how many shots."""

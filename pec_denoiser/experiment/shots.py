@@ -1,0 +1,148 @@
+"""Laying out an experiment, and splitting a number of shots among its circuits."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pec_denoiser.errors import InputError
+from pec_denoiser.experiment.patterns import chances_of, colouring, draw, heaviest
+from pec_denoiser.experiment.settings import Experiment, Group, Setting, Stratum
+from pec_denoiser.experiment.weights import Weights
+from pec_denoiser.operators.grouping import covers, own_bases
+from pec_denoiser.operators.paulis import PauliSum
+
+#: At most this many patterns of a basis get a stratum of their own.
+_ENUMERATED = 256
+#: The most distinct random patterns that are held in memory.
+MAX_PATTERNS = 2_000_000
+_NO_DIGITS = np.zeros(0)
+
+
+def bare_layout(blank: Experiment, bases: np.ndarray, shares: np.ndarray) -> Experiment:
+    """The circuit alone in each basis: all that a folded denoiser, or none, needs."""
+    groups = [Group(b, float(s), None, _NO_DIGITS) for b, s in zip(bases, shares, strict=True)]
+    strata = [Stratum(index, 1.0, "", group.share) for index, group in enumerate(groups)]
+    return replace(blank, groups=groups, strata=strata)
+
+
+def sampled_layout(
+    blank: Experiment, observables: Sequence[PauliSum], shots: int, *, independent: bool
+) -> Experiment:
+    """Patterns in each basis, with shots in proportion to their part in the standard error.
+
+    A few shots go to the circuit without the denoiser, for the raw values.
+    """
+    bases, shares = own_bases(observables)
+    bare = bare_layout(blank, bases, shares)
+    letters = np.concatenate([o.letters for o in observables])
+    cones = (letters > 0) @ blank.cones
+    groups, strata = list(bare.groups), list(bare.strata)
+    for basis, share, covered in zip(bases, shares, covers(bases, letters), strict=True):
+        colours = colouring(cones[covered], independent=independent)
+        chances = chances_of(colours, blank.etas)
+        units = share * shots / (blank.unit if blank.aligned else 1)
+        total = 2 ** len(chances)
+        if not len(chances) or (not independent and total <= min(_ENUMERATED, units / 8)):
+            listed = heaviest(chances, total, 0.0)
+        else:
+            listed = [] if independent else heaviest(chances, _ENUMERATED, 8 / units)
+        strata += [Stratum(len(groups), mass, pattern) for pattern, mass in listed]
+        if len(listed) < total:
+            strata.append(Stratum(len(groups), max(1 - sum(m for _, m in listed), 0.0), None))
+        groups.append(Group(basis, float(share), colours, chances))
+    layout = replace(blank, groups=groups, strata=strata)
+    if not strata:
+        return layout
+
+    norms = np.array([o.norm or 1 for o in observables])
+    spread = np.sqrt((Weights(layout, observables, raw=False).variances() / norms**2).sum(axis=1))
+    overhead = spread.sum() ** 2 / len(observables)
+    for_raw = float(np.clip(1 / (1 + overhead), 0.01, 0.05))
+    parts = (1 - for_raw) * spread / spread.sum()
+    parts[: len(shares)] = for_raw * shares
+    return replace(
+        layout, strata=[s._replace(share=float(p)) for s, p in zip(strata, parts, strict=True)]
+    )
+
+
+def device_unit(shots: int) -> int:
+    """A shot count that a device's circuits can all be multiples of: about a thousandth."""
+    most = max(shots // 1000, 1)
+    return next((unit for unit in range(most, most // 2, -1) if shots % unit == 0), most)
+
+
+def allotment(experiment: Experiment, shots: int) -> np.ndarray:
+    """Each stratum's part of exactly `shots` shots."""
+    strata = experiment.strata
+    if not strata:
+        return np.zeros(0, int)
+    drawn = np.array([stratum.pattern is None for stratum in strata])
+    sizes = np.where(drawn | experiment.aligned, experiment.unit, 1)
+    # Two shots, or two twirls, give a variance. Strata that have some already need no more.
+    least = np.where((sizes > 1) & (not experiment.twirled), sizes, 2 * sizes)
+    least *= experiment.stratum_shots() == 0
+    if least.sum() > shots:
+        raise InputError(
+            f"{shots:,} shots are too few for the circuits of this denoiser and these observables, "
+            f"which need at least {least.sum():,}. Ask for more shots or fewer observables."
+        )
+    wanted = np.maximum(shots * np.array([stratum.share for stratum in strata]) - least, 0) + 1e-9
+    wanted *= (shots - least.sum()) / wanted.sum()
+    counts = least + (wanted // sizes).astype(np.int64) * sizes
+    left = shots - int(counts.sum())
+    for index in np.argsort(-(wanted % sizes) / sizes, kind="stable"):
+        if sizes[index] <= left:
+            counts[index] += sizes[index]
+            left -= sizes[index]
+    counts[np.argmax(np.where(drawn, -1, counts))] += left
+    return counts
+
+
+def with_shots(experiment: Experiment, shots: int, seed: int) -> Experiment:
+    """The experiment with settings for `shots` further shots after those that it has."""
+    rng = np.random.default_rng([seed, 1, len(experiment.settings)])
+    settings = []
+    counts = allotment(experiment, shots)
+    for index in np.flatnonzero(counts).tolist():
+        stratum, count = experiment.strata[index], int(counts[index])
+        if stratum.pattern is not None:
+            settings.append(Setting(index, stratum.pattern, count))
+            continue
+        chances = experiment.groups[stratum.group].chances
+        draws = count // experiment.unit
+        if distinct_draws(chances, draws) > MAX_PATTERNS:
+            raise InputError(
+                f"{draws:,} random draws would give over {MAX_PATTERNS:,} distinct circuits. Raise "
+                "shots_per_draw, or use a shallower denoiser or fewer segments."
+            )
+        listed = [s.pattern for s in experiment.strata if s.group == stratum.group and s.pattern]
+        found = draw(chances, draws, listed, rng)
+        settings += [Setting(index, pattern, n * experiment.unit) for pattern, n in found.items()]
+    if experiment.twirled:
+        settings = [
+            setting._replace(shots=size, twirl=int(rng.integers(1, 2**53)))
+            for setting in settings
+            for size in _units(setting.shots, experiment.unit)
+        ]
+    return replace(experiment, settings=[*experiment.settings, *settings])
+
+
+def _units(shots: int, unit: int) -> list[int]:
+    count = max(shots // unit, 1)
+    return [unit] * (count - 1) + [shots - unit * (count - 1)]
+
+
+def distinct_draws(chances: np.ndarray, draws: int) -> int:
+    """About how many different patterns `draws` draws give."""
+    # The patterns' probabilities, binned by their logarithm.
+    numbers = np.zeros(4000)
+    numbers[0] = 1
+    for chance in chances:
+        steps = (min(round(-20 * np.log(p)), 3999) for p in (chance, 1 - chance))
+        numbers = np.sum([np.append(np.zeros(k), numbers[: 4000 - k]) for k in steps], axis=0)
+    masses = np.exp(-np.arange(4000) / 20)
+    unbinned = max(1 - float(numbers @ masses), 0.0) if len(chances) > 100 else 0.0
+    return min(draws, round(float(numbers @ -np.expm1(-draws * masses)) + draws * unbinned))

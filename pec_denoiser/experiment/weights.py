@@ -1,0 +1,169 @@
+"""The signed weight with which each Pauli term's outcome counts in each circuit.
+
+A term is weighted by the channels of its own light cone only, so one set of shots serves all.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from pec_denoiser._util.memory import require_memory
+from pec_denoiser.errors import InputError
+from pec_denoiser.experiment.settings import Experiment, Group, digits
+from pec_denoiser.noise.readout import spreads
+from pec_denoiser.operators.grouping import covers
+from pec_denoiser.operators.paulis import PauliSum, sparse_label
+
+
+class Terms(NamedTuple):
+    """The terms that one group measures.
+
+    Attributes:
+        letters: the strings.
+        coefficients: their coefficients in each observable, times the group's part in each term.
+        ratios: for each term, digit and branch, η over the chance of drawing that branch.
+    """
+
+    letters: np.ndarray
+    coefficients: np.ndarray
+    ratios: np.ndarray
+
+    def weights(self, pattern: str) -> np.ndarray:
+        return self.ratios[:, np.arange(len(pattern)), digits(pattern)].prod(axis=1)
+
+
+class Weights:
+    """How the outcomes of an experiment add up to the given operators.
+
+    Args:
+        raw: read the circuits without a denoiser, and take their bits at face value.
+
+    Attributes:
+        terms: for each group, what it contributes; None if nothing.
+    """
+
+    def __init__(self, experiment: Experiment, operators: Sequence[PauliSum], *, raw: bool) -> None:
+        self.experiment = experiment
+        self.constants = np.array([operator.constant for operator in operators])
+        self.scores = experiment.scores
+        if raw:
+            self.scores = np.broadcast_to([1.0, -1.0], self.scores.shape).copy()
+            self.scores[:, 0] = 1
+        letters, where = np.unique(
+            np.concatenate([operator.letters for operator in operators]),
+            axis=0,
+            return_inverse=True,
+        )
+        owners = np.repeat(np.arange(len(operators)), [len(operator) for operator in operators])
+        values = np.concatenate([operator.coefficients for operator in operators])
+        table = scipy.sparse.csr_array(
+            (values, (where.ravel(), owners)), shape=(len(letters), len(operators))
+        )
+
+        groups = experiment.groups
+        columns = len(groups) + 3 * len(experiment.etas)
+        require_memory(8 * len(letters) * columns, f"Weighting {len(letters):,} Pauli terms")
+        bare = raw or all(group.colours is None for group in groups)
+        bases = np.reshape([group.basis for group in groups], (len(groups), experiment.width))
+        usable = covers(bases, letters)
+        cones = (letters > 0) @ experiment.cones
+        for row, group in zip(usable, groups, strict=True):
+            if (group.colours is None) != bare:
+                row[:] = False
+            elif not bare:
+                row[row] = _separates(group, cones[row])
+        coverage = np.array([group.share for group in groups]) @ usable
+        if not coverage.all():
+            raise InputError(
+                f"The term {sparse_label(letters[np.argmin(coverage)])} cannot be estimated from "
+                "these circuits: its basis was not measured, or the branches in its light cone "
+                "were not drawn apart. It needs a run of its own."
+            )
+        self.terms: list[Terms | None] = []
+        for row, group in zip(usable, groups, strict=True):
+            rows = np.flatnonzero(row)
+            require_memory(16 * len(rows) * len(operators), f"Weighting {len(rows):,} Pauli terms")
+            scaled = table[rows].toarray() * (group.share / coverage[rows, None])
+            ratios = _ratios(group, cones[rows], experiment.etas)
+            self.terms.append(Terms(letters[rows], scaled, ratios) if len(rows) else None)
+
+    def outcomes(self, terms: Terms, pattern: str, bits: np.ndarray) -> np.ndarray:
+        """What each row of measured bits adds to each operator, before the stratum's mass."""
+        weighted = terms.coefficients * terms.weights(pattern)[:, None]
+        chunk = max(1, 2**21 // len(weighted))
+        pieces = []
+        for rows in np.split(bits, range(chunk, len(bits), chunk)):
+            products = np.ones((len(weighted), len(rows)))
+            for qubit in np.flatnonzero(terms.letters.any(axis=0)):
+                on = np.flatnonzero(terms.letters[:, qubit])
+                products[on] *= self.scores[qubit, terms.letters[on[0], qubit], rows[:, qubit]]
+            pieces.append(products.T @ weighted)
+        return np.concatenate(pieces)
+
+    def variances(self) -> np.ndarray:
+        """Each stratum's variance for one shot in each operator, if all bits were random."""
+        strata, groups = self.experiment.strata, self.experiment.groups
+        out = np.zeros((len(strata), len(self.constants)))
+        unclaimed: dict[int, np.ndarray] = {}
+        for index, stratum in enumerate(strata):
+            terms, chances = self.terms[stratum.group], groups[stratum.group].chances
+            if terms is None:
+                continue
+            if stratum.group not in unclaimed:
+                odds = np.stack([1 - chances, chances], axis=1)
+                unclaimed[stratum.group] = (terms.ratios**2 * odds).sum(axis=2).prod(axis=1)
+            # The random stratum of a group comes after those of its fixed patterns.
+            squares = np.maximum(unclaimed[stratum.group], 0)
+            if stratum.pattern is not None:
+                squares = stratum.mass * terms.weights(stratum.pattern) ** 2
+                unclaimed[stratum.group] -= squares
+            spread = spreads(self.scores, terms.letters)
+            out[index] = stratum.mass * (squares * spread) @ terms.coefficients**2
+        return out
+
+    def half_ranges(self) -> np.ndarray:
+        """Half the width of the interval that holds one shot's part in each operator."""
+        width = self.experiment.width
+        out = np.zeros((len(self.experiment.strata), len(self.constants)))
+        for row, stratum in zip(out, self.experiment.strata, strict=True):
+            terms = self.terms[stratum.group]
+            if terms is None:
+                continue
+            peaks = np.abs(self.scores).max(axis=2)[np.arange(width), terms.letters].prod(axis=1)
+            if stratum.pattern is None:
+                peaks *= np.abs(terms.ratios).max(axis=2).prod(axis=1)
+            else:
+                peaks *= np.abs(terms.weights(stratum.pattern))
+            row[:] = peaks @ np.abs(terms.coefficients)
+            for column in np.flatnonzero(row) if stratum.pattern is not None else ():
+                on = np.flatnonzero(terms.coefficients[:, column])
+                qubits = np.flatnonzero(terms.letters[on].any(axis=0))
+                if len(on) > 1 and len(qubits) <= 10:
+                    bits = np.zeros((2 ** len(qubits), width), np.uint8)
+                    bits[:, qubits] = np.arange(len(bits))[:, None] >> np.arange(len(qubits)) & 1
+                    own = Terms(
+                        terms.letters[on], terms.coefficients[on, column, None], terms.ratios[on]
+                    )
+                    row[column] = np.ptp(self.outcomes(own, stratum.pattern or "", bits)) / 2
+            row *= stratum.mass
+        return out
+
+
+def _separates(group: Group, cones: np.ndarray) -> np.ndarray:
+    """Whether each cone's channels all have digits, and different ones."""
+    assert group.colours is not None
+    uses = cones.astype(int) @ (group.colours[:, None] == np.arange(len(group.chances)))
+    return np.asarray((uses <= 1).all(axis=1) & (uses.sum(axis=1) == cones.sum(axis=1)))
+
+
+def _ratios(group: Group, cones: np.ndarray, etas: np.ndarray) -> np.ndarray:
+    ratios = np.ones((len(cones), len(group.chances), 2))
+    if group.colours is not None:
+        rows, channels = np.nonzero(cones)
+        chances = group.chances[group.colours[channels]]
+        ratios[rows, group.colours[channels]] = etas[channels] / np.stack([1 - chances, chances], 1)
+    return ratios

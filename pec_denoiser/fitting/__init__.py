@@ -1,1 +1,0 @@
-"""Objectives, and the optimisers that fit denoisers to them."""

@@ -1,0 +1,100 @@
+"""Hamiltonians from users' files. A refusal names the file, the line and the cause."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from pec_denoiser._util.files import Fault, read_json, read_text
+from pec_denoiser.errors import InputError
+from pec_denoiser.io.hamiltonian_text import match_term, text_terms
+from pec_denoiser.operators.observables import MAX_LETTERS, Observable, parse
+
+MAX_HAMILTONIAN_BYTES = 32 * 2**20
+MAX_TERMS = 200_000
+
+#: For a line that cannot be read: a sign of what is wrong with it, and the remedy.
+_ADVICE = (
+    ("\ufffd", " It is not UTF-8: save the file as UTF-8."),
+    (r"^(Fermion|Boson|Quad)Operator|\d\^", " Map the operator to qubits first."),
+    (r"\d,\d", " Write decimals with a point."),
+    (r"^[^\d]*[a-z]{3}", " If it is a title or a remark, put # before it."),
+)
+
+
+def load_hamiltonian(path: str | os.PathLike[str], widths: Sequence[int]) -> Observable:
+    """The sum of the terms in a file, named after it. `widths` are as for `read_observables`.
+
+    A text file has one term a line. A JSON file has labels with their coefficients.
+    """
+    # Titles and remarks may be in any code page. A term that is cannot be read anyway.
+    text = read_text(path, "Hamiltonian file", most=MAX_HAMILTONIAN_BYTES, comments=".+")
+    most = min(MAX_TERMS, MAX_LETTERS // max(widths))
+    is_json = re.match(r'\s*(\{|\[\s*[\["])', text)
+    terms: list[tuple[int | None, str]] = []
+    try:
+        for line, written in _json_terms(path) if is_json else text_terms(text):
+            terms.append((line, _term(line, written, widths)))
+            if len(terms) > most:
+                raise Fault(line, f"There are more than {most:,} terms, the limit.")
+        bare = [line for line, term in terms if term.endswith(" ")]
+        if len(bare) == len(terms):
+            raise Fault(None, "It has no term with Paulis. Write one a line, as in '0.5 X0 X1'.")
+        if len(bare) > 1:
+            raise Fault(bare[1], "This is a second number without a label. Give it one, or 'I'.")
+        try:
+            return Observable(Path(path).stem, parse(" ".join(term for _, term in terms), widths))
+        except InputError:
+            raise _first_fault(terms, widths) from None
+    except Fault as fault:
+        raise fault.in_file(path) from None
+
+
+def _first_fault(terms: Sequence[tuple[int | None, str]], widths: Sequence[int]) -> Fault:
+    for line, term in terms:
+        try:
+            parse(term.removeprefix("+"), widths)
+        except InputError as error:
+            return Fault(line, str(error))
+    return Fault(None, "Its labels differ in length. Give each one letter a qubit.")
+
+
+def _json_terms(path: str | os.PathLike[str]) -> Iterator[tuple[None, str]]:
+    content = read_json(path, "Hamiltonian file")
+    for pair in content.items() if isinstance(content, dict) else content:
+        if not isinstance(pair, list | tuple) or len(pair) != 2 or not isinstance(pair[0], str):
+            raise Fault(None, f'{pair!r:.60} is not a label and a coefficient, as ["IZZ", 0.5] is.')
+        yield None, f"{pair[0] or 'I'}: {pair[1]}"
+
+
+def _term(line: int | None, written: str, widths: Sequence[int]) -> str:
+    """One term in any of the usual spellings, as a signed term that `parse` reads."""
+    found = match_term(written)
+    if found is None:
+        advice = next((text for sign, text in _ADVICE if re.search(sign, written)), "")
+        raise Fault(
+            line,
+            f"Cannot read '{written:.60}'. Write one term a line, with a real coefficient, as in "
+            f"'0.5 X0 X1' or 'IZZ 0.5'.{advice}",
+        )
+    if found["open"] and not found["imaginary"] and "[" not in written:
+        raise Fault(
+            line,
+            f"The brackets in '{written:.60}' may be a spreadsheet's minus sign. Write the number "
+            "without them, with its sign.",
+        )
+    size = float(found["real"]) * (-1 if "-" in found["sign"] else 1)
+    if abs(size) == float("inf"):
+        raise Fault(line, f"The coefficient of '{written:.60}' is not finite.")
+    if abs(float((found["imaginary"] or "0j")[:-1].replace(" ", ""))) > 1e-10 * max(abs(size), 1):
+        raise Fault(line, f"'{written:.60}' is not Hermitian. Give it a real coefficient.")
+    paulis = found["paulis"] or ""
+    if paulis.isalpha() and paulis.upper() != "I" and len(paulis) not in widths:
+        raise Fault(
+            line,
+            f"The label '{paulis:.60}' has {len(paulis)} letters, but the circuit has {widths[0]} "
+            "qubits. Give one letter a qubit, or name the qubits as in 'Z0 Z1'.",
+        )
+    return f"{size:+} {paulis or ('I' if '[' in written else '')}"

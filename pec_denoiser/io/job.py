@@ -1,0 +1,205 @@
+"""A job file: one TOML file that names a circuit, a backend, a denoiser and a budget."""
+
+from __future__ import annotations
+
+import json
+import re
+import tomllib
+from collections.abc import Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from qiskit import QuantumCircuit
+
+from pec_denoiser._util.files import read_text
+from pec_denoiser.circuits.observables import widths_of
+from pec_denoiser.circuits.physical import final_qubits, is_physical
+from pec_denoiser.circuits.trotter import flipped_qubits, trotter_circuit
+from pec_denoiser.denoisers.base import Denoiser
+from pec_denoiser.errors import InputError
+from pec_denoiser.io import schema
+from pec_denoiser.io.hamiltonians import load_hamiltonian
+from pec_denoiser.io.loading import load_circuit
+from pec_denoiser.noise.depolarizing import depolarizing
+from pec_denoiser.operators.observables import Observable, parse
+
+MAX_JOB_BYTES = 4 * 2**20
+#: Keys of `Job.options` that say how circuits are sent, which work without shots leaves out.
+SENDING = ("mode", "max_qpu_seconds")
+
+
+class Job:
+    """A checked job. Files that it names are read on first use.
+
+    Attributes:
+        content: its tables and keys, with their names in lower case.
+        folder: what its paths are relative to.
+        text: its TOML.
+    """
+
+    def __init__(self, content: Mapping[str, Any], folder: Path, text: str | None = None) -> None:
+        self.content = schema.normalised(content)
+        self.folder = Path(folder)
+        self.spec = schema.checked(self.content)
+        self.text = _toml(self.content) if text is None else text
+
+    @classmethod
+    def load(cls, path: Path) -> Job:
+        text = read_text(path, "job file", most=MAX_JOB_BYTES, comments="#.*")
+        try:
+            return cls(_parsed(text), Path(path).expanduser().parent, text)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+
+    def path(self, name: str) -> Path:
+        """Where a file that the job names lies. Either slash separates folders."""
+        if re.search(r"[\x00-\x1f]", name):
+            raise InputError(
+                f"The path {name!r} holds a control character, because \\ starts an escape "
+                "between double quotes. Write the path with / or between single quotes."
+            )
+        path = Path(name.strip().replace("\\", "/"))
+        return self.folder / (path.expanduser() if path.parts[:1] == ("~",) else path)
+
+    @cached_property
+    def circuit(self) -> QuantumCircuit:
+        section = self.spec.circuit
+        if section.file is None:
+            return trotter_circuit(**section.given())
+        circuit = load_circuit(self.path(section.file))
+        return circuit if section.state is None else _started_in(section.state, circuit)
+
+    @cached_property
+    def backend(self) -> Any:
+        section = self.spec.backend
+        if section.name is None:
+            return depolarizing(section.depolarizing or 0.0)
+        from pec_denoiser.execution.ibm.accounts import named_backend
+
+        return named_backend(section.name, fractional=section.fractional, account=section.account)
+
+    @cached_property
+    def observables(self) -> list[Any] | None:
+        """What `mitigate` takes as observables; None if the job has none."""
+        section = self.spec.estimate
+        if section.observables is None and section.hamiltonian is None:
+            return None
+        found = [_named(item, self.circuit) for item in section.observables or ()]
+        if section.hamiltonian is not None:
+            found.append(load_hamiltonian(self.path(section.hamiltonian), widths_of(self.circuit)))
+        return found
+
+    def required_observables(self) -> list[Any]:
+        if not self.observables:
+            raise InputError(
+                'The job has no observable. Add observables = ["Z0"] or hamiltonian = "file" '
+                "under [estimate]."
+            )
+        return self.observables
+
+    @cached_property
+    def options(self) -> dict[str, Any]:
+        """The keyword arguments for `mitigate`, and those of `SENDING` that the job sets."""
+        found, section = self.spec.options, self.spec.denoiser
+        if section.table is not None:
+            found["denoiser"] = Denoiser.load(self.path(section.table))
+        if section.transfer:
+            from pec_denoiser.analysis.transfer import transfer
+
+            placed = {key: found.get(key) for key in ("layout", "bond_dimension")}
+            found["denoiser"] = transfer(found["denoiser"], self.circuit, self.backend, **placed)
+        return found | {k: v for k, v in self.spec.backend.given().items() if k in SENDING}
+
+    @property
+    def offline_options(self) -> dict[str, Any]:
+        """The options for work that sends no circuit."""
+        return {key: value for key, value in self.options.items() if key not in SENDING}
+
+
+def _parsed(text: str) -> dict[str, Any]:
+    try:
+        # Text that was copied from a web page or a PDF often has no-break spaces.
+        return tomllib.loads(text.replace("\xa0", " ") if _spaced_oddly(text) else text)
+    except (ValueError, RecursionError) as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
+        shown = f" The line is: {line:.100}\n" if line else " "
+        raise InputError(f"This is not valid TOML: {error}.{shown}{_remedy(line)}") from None
+
+
+def _spaced_oddly(text: str) -> bool:
+    """Whether a no-break space stands outside all quotes and comments."""
+    return "\xa0" in re.sub("\"[^\"\n]*\"|'[^'\n]*'|#.*", "", text)
+
+
+def _remedy(line: str) -> str:
+    if not line:
+        return "The file may be cut short, or a bracket or quote left open."
+    if "\\" in line:
+        return "Write a path with / or between single quotes."
+    if re.search("[“”‘’„]", line):
+        return 'Use straight quotes, as in "text".'
+    if re.search(r"=\s*[-+]?\d+[, ]\d", line):
+        return "Write numbers as 0.01, 100_000 or 1e5, without commas or spaces."
+    return "Write each key once as `key = value`, text in quotes, and true or false in lower case."
+
+
+def _started_in(state: str, circuit: QuantumCircuit) -> QuantumCircuit:
+    if circuit.layout is not None:
+        raise InputError(
+            "'state' cannot go with a transpiled circuit, whose qubits have moved. Prepare the "
+            "state before transpiling."
+        )
+    flipped = flipped_qubits(state, circuit.num_qubits)
+    waiting = {circuit.qubits[qubit] for qubit in flipped}
+    for item in circuit.data:
+        if item.name in ("reset", "initialize") and waiting.intersection(item.qubits):
+            raise InputError(
+                "The circuit begins by resetting a qubit, which would undo 'state'. Remove the "
+                "reset, or leave 'state' out."
+            )
+        if item.name not in ("barrier", "delay"):
+            waiting.difference_update(item.qubits)
+    started = circuit.copy_empty_like()
+    for qubit in flipped:
+        started.x(qubit)
+    return started.compose(circuit)
+
+
+def _named(item: Any, circuit: QuantumCircuit) -> Any:
+    """The observable that a name stands for; anything else as it is."""
+    if not isinstance(item, str) or not re.fullmatch(r"\s*domain[-_ ]?wall\s*", item, re.I):
+        return item
+    if is_physical(circuit):
+        raise InputError(
+            "'domain-wall' needs the order of the chain, which a circuit on physical qubits does "
+            'not give. Write the sum out, as in "Z5 + Z4 - Z2 - Z1", or save the circuit as QPY.'
+        )
+    chain = final_qubits(circuit) or range(circuit.num_qubits)
+    terms = " ".join(f"{'-' if k < len(chain) // 2 else '+'} Z{q}" for k, q in enumerate(chain))
+    return Observable("domain-wall", parse(terms, [circuit.num_qubits]))
+
+
+def _toml(content: Mapping[str, Any]) -> str:
+    tables = {name: table for name, table in content.items() if isinstance(table, Mapping)}
+    lines = _pairs({key: value for key, value in content.items() if key not in tables})
+    for name, table in tables.items():
+        lines += ["", f"[{name}]", *_pairs(table)]
+    return "\n".join(lines).lstrip() + "\n"
+
+
+def _pairs(table: Mapping[str, Any]) -> list[str]:
+    return [
+        f"{key if re.fullmatch('[A-Za-z0-9_]+', key) else _value(key)} = {_value(value)}"
+        for key, value in table.items()
+        if value is not None
+    ]
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return f"{{ {', '.join(_pairs(value))} }}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_value, value))}]"
+    return json.dumps(value, ensure_ascii=False) if isinstance(value, str | bool) else str(value)

@@ -1,0 +1,268 @@
+"""A folder of circuits to run elsewhere, and the way from their counts to a result."""
+
+from __future__ import annotations
+
+import hashlib
+import io
+import json
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit, qasm3, qpy
+from qiskit.circuit import Gate
+from qiskit.transpiler import Layout, TranspileLayout
+
+from pec_denoiser._util.files import read_json, require_writable, write_atomically
+from pec_denoiser._util.progress import tracked
+from pec_denoiser.circuits.steps import is_pair_gate
+from pec_denoiser.errors import InputError, warn
+from pec_denoiser.estimation.histogram import Histogram
+from pec_denoiser.estimation.readings import Estimation
+from pec_denoiser.experiment.weights import Weights
+from pec_denoiser.operators.paulis import dense_label, sparse_label
+from pec_denoiser.planning.plan import Plan
+from pec_denoiser.result import Result
+
+NAME = "manifest.json"
+FORMAT = "pec-denoiser manifest"
+VERSION = 1
+ENDINGS = {"qasm3": ".qasm", "qpy": ".qpy"}
+_MATRICES = (
+    "OpenQASM has no matrices, so general two-qubit gates are written as definitions named "
+    "matrix_0 and so on. The fit counts each as one noisy gate: unfolded into cx gates, it has "
+    "noise that is not corrected. --format qpy keeps them whole."
+)
+
+
+def require_room(folder: Path) -> None:
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise InputError(
+            f"{folder} is not an empty folder. Give a new one: counts belong to the manifest that "
+            "their circuits came with, so none is overwritten."
+        )
+    require_writable(folder / NAME)
+
+
+def write(plan: Plan, folder: Path, kind: str) -> None:
+    """Write a file for each setting, the table, and last of all the manifest."""
+    estimation, compiled, workload = plan.estimation, plan.problem.compiled, plan.workload
+    experiment, device = estimation.experiment, compiled.device
+    stored = estimation.to_json()
+    checksum = _checksum(stored)
+    # The tag in each name keeps the counts of one sample from being taken for another's.
+    opening = [(step.name, step.qubits, step.operation.params) for step in compiled.opening]
+    tag = _checksum([checksum, plan.problem.digest, repr(opening)])[:6]
+    steps = (step for segment in compiled.segments for step in segment.steps)
+    if kind == "qasm3" and any(step.name == "unitary" and is_pair_gate(step) for step in steps):
+        warn([_MATRICES])
+    entries = []
+    settings = tracked(experiment.settings, "Writing circuits", len(experiment.settings))
+    for index, (setting, weights) in enumerate(zip(settings, _weights(estimation), strict=True)):
+        circuit = workload.qiskit(index)
+        circuit.name = f"{tag}-{index:05d}"
+        name = circuit.name + ENDINGS[kind]
+        write_atomically(folder / name, _serialised(circuit, kind, device.timing is not None))
+        group = experiment.group_of(setting)
+        branches = group.branches(setting.pattern)
+        entries.append(
+            {
+                "file": name,
+                "shots": setting.shots,
+                "basis": dense_label(group.basis),
+                "branches": None if branches is None else "".join(map(str, branches)),
+                "weights": weights,
+            }
+        )
+    plan.candidate.denoiser.save(folder / "table.json")
+    content = {
+        "format": FORMAT,
+        "version": VERSION,
+        "backend": device.name,
+        "qubits": list(device.qubits),
+        "shots": experiment.shots,
+        "observables": [
+            {"label": reading.label, "constant": reading.measured.constant}
+            for reading in estimation.readings
+        ],
+        "circuits": entries,
+        "scores": experiment.scores.tolist(),
+        "recipe": stored,
+        "checksum": checksum,
+    }
+    write_atomically(folder / NAME, _readable(content))
+
+
+def _weights(estimation: Estimation) -> Iterator[list[dict[str, float]]]:
+    """For each setting and observable, the factor on the mean score of each Pauli term."""
+    experiment = estimation.experiment
+    weights = Weights(experiment, [reading.measured for reading in estimation.readings], raw=False)
+    labels = [[] if t is None else [sparse_label(row) for row in t.letters] for t in weights.terms]
+    totals = experiment.stratum_shots()
+    for setting in experiment.settings:
+        stratum = experiment.strata[setting.stratum]
+        terms, names = weights.terms[stratum.group], labels[stratum.group]
+        if terms is None:
+            yield [{} for _ in estimation.readings]
+            continue
+        share = stratum.mass * setting.shots / totals[setting.stratum]
+        factors = share * terms.weights(setting.pattern) * terms.coefficients.T
+        yield [{names[k]: float(row[k]) for k in np.flatnonzero(row)} for row in factors]
+
+
+def _serialised(circuit: QuantumCircuit, kind: str, on_device: bool) -> str | bytes:
+    if kind == "qpy":
+        stream = io.BytesIO()
+        qpy.dump(circuit, stream)
+        return stream.getvalue()
+    if on_device:
+        # The exporter writes physical qubits such as $3 for a circuit with a layout. The public
+        # way to give it one is the transpiler, which must not touch a fitted circuit.
+        places = {qubit: index for index, qubit in enumerate(circuit.qubits)}
+        circuit._layout = TranspileLayout(Layout(places), places)
+    _define_matrices(circuit)
+    # Without this, angles near a multiple of π would be rounded to it.
+    return qasm3.dumps(circuit, disable_constants=True)
+
+
+def _define_matrices(circuit: QuantumCircuit) -> None:
+    """OpenQASM has no matrices. A defined gate called `unitary` would be taken for one by Aer."""
+    gates: dict[bytes, Gate] = {}
+    for index, item in enumerate(circuit.data):
+        if item.name != "unitary":
+            continue
+        key = item.operation.to_matrix().tobytes()
+        if key not in gates:
+            definition = item.operation.definition
+            if len(item.qubits) == 1:
+                gates[key] = definition.data[0].operation
+            else:
+                gates[key] = Gate(f"matrix_{len(gates)}", len(item.qubits), [])
+                gates[key].definition = definition
+        circuit.data[index] = item.replace(operation=gates[key])
+
+
+def _readable(content: dict[str, Any]) -> str:
+    """JSON with a line for each key, observable and circuit."""
+    lines = []
+    for key, value in content.items():
+        text = json.dumps(value)
+        if key in ("observables", "circuits"):
+            text = "[\n  " + ",\n  ".join(map(json.dumps, value)) + "\n ]"
+        lines.append(f' "{key}": {text}')
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def _checksum(content: Any) -> str:
+    return hashlib.sha256(json.dumps(_as_floats(content), sort_keys=True).encode()).hexdigest()[:16]
+
+
+def _as_floats(content: Any) -> Any:
+    """Tools that rewrite JSON turn 1.0 into 1, which is no change."""
+    if isinstance(content, dict):
+        return {key: _as_floats(value) for key, value in content.items()}
+    if isinstance(content, list | tuple):
+        return [_as_floats(value) for value in content]
+    return content + 0.0 if isinstance(content, int | float) else content
+
+
+def read(path: Path) -> tuple[Estimation, list[str]]:
+    """The estimation in a manifest, and the file of each of its settings."""
+    content = read_json(path, "manifest")
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise InputError(f"{path} is not a manifest. `pec-denoiser sample` writes one.")
+    if content.get("version") != VERSION:
+        raise InputError(
+            f"The manifest {path} has format version {content.get('version')}, and this release "
+            f"reads version {VERSION}. Upgrade pec-denoiser."
+        )
+    try:
+        if _checksum(content["recipe"]) != content["checksum"]:
+            raise ValueError("its checksum differs")
+        estimation = Estimation.from_json(content["recipe"])
+        files = [str(entry["file"]) for entry in content["circuits"]]
+        listed = [
+            (int(Path(e["file"]).stem.split("-")[1]), e["shots"]) for e in content["circuits"]
+        ]
+        if listed != [
+            (k, setting.shots) for k, setting in enumerate(estimation.experiment.settings)
+        ]:
+            raise ValueError("its circuits or their shots are not those that were drawn")
+    except (KeyError, TypeError, ValueError, IndexError, OverflowError) as error:
+        raise InputError(
+            f"The manifest {path} was changed or damaged ({error}). Restore it, or sample the job "
+            "again with the same seed."
+        ) from None
+    return estimation, files
+
+
+def estimate(folder: Path, counts_file: Path) -> Result:
+    """The result for the counts in a file. `folder` may be the manifest itself."""
+    estimation, files = read(folder if folder.is_file() else folder / NAME)
+    given = read_json(counts_file, "counts file")
+    try:
+        ordered = given if isinstance(given, list) else _in_order(given, files)
+        if len(ordered) != len(files):
+            raise InputError(
+                f"It lists {len(ordered):,} sets of counts for {len(files):,} circuits. Give one "
+                "for each, in the manifest's order."
+            )
+        counts = list(_histograms(estimation, files, ordered, named=ordered is not given))
+        result = estimation.estimate(counts)
+    except InputError as error:
+        raise InputError(f"{counts_file}: {error}") from None
+    others = sum(found.shots != estimation.experiment.settings[k].shots for k, found in counts)
+    if not others:
+        return result
+    warning = (
+        f"{others:,} of {len(files):,} circuits ran for other shots than planned. The values and "
+        "errors are those of the shots given."
+    )
+    return replace(result, warnings=(*result.warnings, warning))
+
+
+def _in_order(given: Any, files: list[str]) -> list[Any]:
+    example = f'{{"{next(iter(files), "file")}": {{"01": 12, …}}, …}}'
+    if not isinstance(given, dict):
+        raise InputError(f"Write each circuit's file name with its counts, as in {example}.")
+    stems = [Path(name).stem for name in files]
+    known, found = set(stems), {}
+    for key, counts in given.items():
+        stem = Path(key.strip().replace("\\", "/")).stem.lower()
+        if stem not in known:
+            raise InputError(
+                f"'{key:.60}' is no circuit of this manifest. Give the folder that these circuits "
+                f"came from, and name them as in {example}."
+            )
+        if stem in found:
+            raise InputError(f"The counts of {stem} are given twice. Keep one set.")
+        found[stem] = counts
+    if missing := [name for name, stem in zip(files, stems, strict=True) if stem not in found]:
+        raise InputError(
+            f"Counts are missing for {len(missing):,} of {len(files):,} circuits, first "
+            f"{missing[0]}. Leaving them out would bias the values; run them first."
+        )
+    return [found[stem] for stem in stems]
+
+
+def _histograms(
+    estimation: Estimation, files: list[str], ordered: list[Any], *, named: bool
+) -> Iterator[tuple[int, Histogram]]:
+    experiment = estimation.experiment
+    for index, (name, counts) in enumerate(zip(files, ordered, strict=True)):
+        if not isinstance(counts, dict):
+            raise InputError(f'The counts of {name} are not a table such as {{"01": 12}}.')
+        try:
+            histogram = Histogram.from_counts(counts, experiment.width)
+        except (InputError, OverflowError) as error:
+            raise InputError(f"In the counts of {name}: {error}") from None
+        planned = experiment.settings[index].shots
+        # Without names, the shots are the only sign that a list is in the right order.
+        if histogram.shots != planned and not named:
+            raise InputError(
+                f"Entry {index} has {histogram.shots:,} shots, but {name} was planned for "
+                f"{planned:,}. Keep the manifest's order, or name each circuit's file."
+            )
+        yield index, histogram

@@ -1,1 +1,0 @@
-"""Circuits, observables and noise, turned into local channels."""

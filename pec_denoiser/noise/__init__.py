@@ -1,0 +1,1 @@
+"""What a device does to those instructions, as channels."""

@@ -1,0 +1,111 @@
+"""Any backend that a user can pass, with the noise that is assumed for it."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+from qiskit.circuit import QuantumCircuit
+from qiskit.providers import BackendV2
+from qiskit.transpiler import Target
+from qiskit_aer import AerSimulator
+from qiskit_aer.backends.aerbackend import AerBackend
+from qiskit_aer.noise import NoiseModel
+
+from pec_denoiser.circuits.chip import Chip
+from pec_denoiser.circuits.compiled import compile_circuit
+from pec_denoiser.circuits.device import Device
+from pec_denoiser.circuits.gates import Gates, choose_gates
+from pec_denoiser.errors import InputError
+from pec_denoiser.noise.aer import AerNoise, error_width, noisy_places, trimmed
+from pec_denoiser.noise.depolarizing import Depolarizing
+from pec_denoiser.noise.noisy import NoisyCircuit, with_noise
+from pec_denoiser.noise.published import PublishedNoise
+
+#: Aer's methods that run any noisy dynamic circuit. Any other is left for Aer to replace.
+_GENERAL_METHODS = ("statevector", "density_matrix", "matrix_product_state", "tensor_network")
+
+
+def _simulator_options(backend: Any) -> dict[str, Any]:
+    if not isinstance(backend, AerBackend):
+        return {}
+    return {
+        name: value
+        for name, value in backend.options.items()
+        if name in ("device", "precision")
+        or name.startswith(("matrix_product", "mps_"))
+        or (name == "method" and value in _GENERAL_METHODS)
+    }
+
+
+class Backend(Chip):
+    """A chip whose noise is the user's Aer model, or else what it publishes."""
+
+    def __init__(self, backend: Any) -> None:
+        if isinstance(backend, NoiseModel):
+            backend = AerSimulator(noise_model=backend)
+        if not isinstance(backend, Depolarizing | BackendV2):
+            raise InputError(
+                f"The backend is a {type(backend).__name__}. Pass depolarizing(p), an "
+                "AerSimulator, an Aer NoiseModel, or a Qiskit BackendV2, fake or real."
+            )
+        super().__init__(backend)
+        self._noises: dict[tuple[int, ...], AerNoise] = {}
+
+    @staticmethod
+    def of(backend: Any) -> Backend:
+        return backend if isinstance(backend, Backend) else Backend(backend)
+
+    @cached_property
+    def noise_model(self) -> NoiseModel | None:
+        """The user's own noise model, or None if the noise comes from calibration data."""
+        if isinstance(self.source, Depolarizing):
+            return self.source.noise_model
+        own = self.source.options.get("noise_model") if self._is_aer else None
+        if own is None and not self.remote and (self._is_aer or self.target is None):
+            return Depolarizing(0).noise_model
+        return own
+
+    @property
+    def _is_aer(self) -> bool:
+        return isinstance(self.source, AerBackend)
+
+    @property
+    def noisy_labels(self) -> set[str]:
+        model = self.noise_model
+        return set(model.noise_instructions) - set(model.basis_gates) if model else set()
+
+    def compile(self, circuit: QuantumCircuit, **options: Any) -> NoisyCircuit:
+        """Compile with the options of `compile_circuit`, and then attach the noise."""
+        compiled = compile_circuit(circuit, self, **options)
+        noise = self.noise(compiled.device)
+        noise.require_known()
+        return with_noise(compiled, noise)
+
+    def noise(self, device: Device) -> AerNoise:
+        """The noise on the qubits in use."""
+        qubits = device.qubits
+        if qubits not in self._noises:
+            if self.noise_model is None:
+                noise: AerNoise = PublishedNoise(device, self)
+            else:
+                noise = AerNoise(device, trimmed(self.noise_model, qubits))
+            noise.simulator_options = _simulator_options(self.source)
+            self._noises[qubits] = noise
+        return self._noises[qubits]
+
+    def _gates(self, target: Target | None, qubits: tuple[int, ...]) -> Gates:
+        """A simulator without a device's target takes its gates from its noise model."""
+        if target is not None and not self.wired:
+            return super()._gates(target, qubits)
+        assert self.noise_model is not None
+        model = trimmed(self.noise_model, qubits)
+        if isinstance(self.source, Depolarizing) or model.is_ideal():
+            native = frozenset(Depolarizing(0).noise_model.basis_gates)
+            return Gates(native, native, ("u",), None, "unitary", {})
+        noisy = [n for n in model.noise_instructions if n != "unitary" or error_width(model, n) > 1]
+        directions = noisy_places(model)
+        if target is not None:
+            edges = frozenset(target.get(self.entanglers[0], ()) if self.entanglers else ())
+            directions = {n: directions.get(n, edges) & edges or edges for n in model.basis_gates}
+        return choose_gates(model.basis_gates, noisy, directions, on_device=False, wired=self.wired)

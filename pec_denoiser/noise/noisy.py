@@ -1,0 +1,54 @@
+"""A compiled circuit with a noise model attached."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from itertools import chain
+
+import numpy as np
+
+from pec_denoiser.circuits.compiled import Compiled
+from pec_denoiser.noise.base import Noise
+from pec_denoiser.noise.readout import Readout
+from pec_denoiser.operators.blocks import Block
+
+
+@dataclass(frozen=True, eq=False)
+class NoisyCircuit(Compiled):
+    """The channels of a compiled circuit. `with_noise` gives the same circuit another model."""
+
+    noise: Noise
+
+    @cached_property
+    def readout(self) -> Readout:
+        return Readout(self.noise)
+
+    @cached_property
+    def segment_blocks(self) -> list[list[Block]]:
+        return [self.noise.segment_blocks(segment) for segment in self.segments]
+
+    @cached_property
+    def variants(self) -> list[NoisyCircuit]:
+        return [with_noise(self, noise) for noise in self.noise.variants()]
+
+    @cached_property
+    def input_noise(self) -> list[Block]:
+        """The errors of the opening gates without the gates: a fit never sees the input state."""
+        errors = [(b.qubits, b.noisy @ b.ideal.T) for b in self.noise.blocks(self.opening)]
+        return [
+            Block(qubits, np.round(error, 12) + 0.0, np.eye(4))
+            for qubits, error in errors
+            if not np.allclose(error, np.eye(4), rtol=0, atol=1e-12)
+        ]
+
+    def blocks(self, segment: int | None = None) -> list[Block]:
+        """The channels of one segment, or of all, with the input's errors before the first."""
+        chosen = self.segment_blocks if segment is None else [self.segment_blocks[segment]]
+        return [*([] if segment else self.input_noise), *chain.from_iterable(chosen)]
+
+
+def with_noise(compiled: Compiled, noise: Noise) -> NoisyCircuit:
+    return NoisyCircuit(
+        **{f.name: getattr(compiled, f.name) for f in fields(Compiled)}, noise=noise
+    )

@@ -1,0 +1,1 @@
+"""Operators and channels in the Pauli basis."""

@@ -1,0 +1,1 @@
+"""The figures of arXiv:2302.05457, from our own numbers."""

@@ -1,0 +1,1 @@
+"""Deciding what to run before any shot is paid for."""

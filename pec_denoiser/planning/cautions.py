@@ -1,0 +1,118 @@
+"""What a user should know before a run's values are quoted, as far as it is known beforehand."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from pec_denoiser.denoisers.provenance import check_match
+from pec_denoiser.planning.candidate import Candidate
+from pec_denoiser.planning.choice import FEWEST_SHOTS, Choice
+from pec_denoiser.planning.forecast import Forecast
+
+#: A bias of this share of an observable's norm is worth a warning whatever was asked for.
+_LARGE_BIAS = 0.1
+
+
+def cautions(choice: Choice, forecast: Forecast) -> tuple[str, ...]:
+    problem = choice.chosen.problem
+    given = problem.options.denoiser
+    return (
+        *(check_match(given.fitted_for, problem.compiled) if given else ()),
+        *_large_errors(choice.chosen, forecast),
+        *_futility(choice),
+        *_idle_options(choice.chosen),
+        *problem.compiled.noise.cautions(problem.compiled),
+    )
+
+
+def _large_errors(candidate: Candidate, forecast: Forecast) -> Iterator[str]:
+    problem, options = candidate.problem, candidate.problem.options
+
+    def named(flags: np.ndarray, sizes: np.ndarray) -> str:
+        worst = int(np.argmax(np.where(flags, sizes, -1)))
+        more = f" and {flags.sum() - 1} more" if flags.sum() > 1 else ""
+        return f"'{problem.labels[worst]}' ({sizes[worst]:.2g}){more}"
+
+    asked = options.tolerance or options.precision
+    if asked and (flags := forecast.biases > asked).any():
+        yield (
+            f"The predicted bias of {named(flags, forecast.biases)} exceeds the "
+            f"{'tolerance' if options.tolerance else 'precision'} of {asked:g}, and no number of "
+            "shots removes it. A wider window, a deeper denoiser or a shallower circuit lowers it."
+        )
+    rest = np.sqrt(np.maximum(forecast.biases**2 - forecast.truncations**2, 0))
+    if (flags := forecast.truncations > np.maximum(rest, forecast.stds)).any():
+        yield (
+            f"The truncation error of {named(flags, forecast.truncations)} dominates: the light "
+            f"cone is wider than the {problem.window}-qubit window. Raise `window`."
+        )
+    kept = np.array([1 + bias.scale_error for bias in candidate.biases])
+    asked_for = options.denoiser.method if options.denoiser else options.method
+    if asked_for != "none" and kept.min() < 0.75:
+        yield (
+            f"Only {max(kept.min(), 0):.0%} of the signal of '{problem.labels[kept.argmin()]}' is "
+            "restored, so its value is drawn towards zero. More shots, a folded denoiser or a "
+            "shallower circuit help."
+        )
+    norms = np.array([operator.norm for operator in problem.operators])
+    if asked_for != "none" and (flags := forecast.biases > _LARGE_BIAS * norms).any():
+        yield (
+            f"The bias of {named(flags, forecast.biases)} is too large for the value to mean much: "
+            "noise has destroyed part of the signal, or the fit could not follow it. Use a "
+            "shallower circuit, a wider window or more shots."
+        )
+    if 0 < forecast.shots < FEWEST_SHOTS:
+        yield f"Error bars from {forecast.shots} shots are not reliable. Use over {FEWEST_SHOTS}."
+    reach = np.array([np.abs(operator.coefficients).sum() for operator in problem.operators])
+    if (flags := forecast.stds > reach).any():
+        yield (
+            f"The standard error of {named(flags, forecast.stds)} will exceed the observable's "
+            'whole range. Use more shots, max_gamma, or method="auto".'
+        )
+
+
+def _idle_options(candidate: Candidate) -> Iterator[str]:
+    """Options that were given, but have no effect on what runs."""
+    options, method = candidate.problem.options, candidate.method
+    frobenius = candidate.denoiser.objective == "frobenius"
+    fitted = options.denoiser is None
+    heeded = {
+        "depth": fitted and method == "sampled",
+        "shared": fitted and method == "sampled",
+        "starts": fitted and options.method in ("auto", "sampled"),
+        "bond_dimension": fitted and frobenius,
+        "max_bases": fitted and options.method in ("auto", "folded"),
+        "max_gamma": fitted or candidate.gammas.max() <= (options.max_gamma or 0) * (1 + 1e-9),
+    }
+    given = [
+        f"{name} = {getattr(options, name)}"
+        for name, used in heeded.items()
+        if not used and getattr(options, name) is not None
+    ]
+    given += ['sampling = "independent"'] * (
+        options.sampling == "independent" and method != "sampled"
+    )
+    if not given or not candidate.problem.varying:
+        return
+    if not fitted:
+        why = "the denoiser was given, so nothing is fitted. Pass such options to `fit`"
+    elif method == "sampled":
+        why = 'bond_dimension is for objective="frobenius", and max_bases for method="folded"'
+    else:
+        why = f'the method is "{method}". For the paper\'s brickwall, ask for method="sampled"'
+    yield f"{' and '.join(given)} {'has' if len(given) == 1 else 'have'} no effect: {why}."
+
+
+def _futility(choice: Choice) -> Iterator[str]:
+    """A method that the user chose may be predicted to do worse than none at all."""
+    for plain in (candidate for candidate in choice.others if candidate.method == "none"):
+        scores = [candidate.score(choice.shots) for candidate in (choice.chosen, plain)]
+        if scores[0] > 1.2**2 * scores[1]:
+            yield (
+                f"At {choice.shots:,} shots this denoiser is predicted to give "
+                f"{math.sqrt(scores[0] / scores[1]):.2g} times the error of no mitigation. "
+                'method="auto" takes the lowest.'
+            )

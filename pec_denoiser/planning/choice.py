@@ -1,0 +1,179 @@
+"""Choosing the method, its size, and the number of shots."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pec_denoiser.denoisers.base import Denoiser, unmitigated
+from pec_denoiser.denoisers.folded.fit import fit_folded
+from pec_denoiser.denoisers.problem import Problem
+from pec_denoiser.denoisers.sampled.brickwall import Brickwall
+from pec_denoiser.denoisers.sampled.fit import fit_sampled
+from pec_denoiser.errors import InputError
+from pec_denoiser.options import DEFAULT_SHOTS
+from pec_denoiser.planning.budget import hoeffding_factor
+from pec_denoiser.planning.candidate import Candidate
+
+#: A method with more moving parts must lower the squared error by this share to be taken.
+_MARGIN = 0.04
+#: With fewer shots a run cannot estimate its own error bars, so no tolerance gives fewer.
+FEWEST_SHOTS = 100
+
+
+class Choice(NamedTuple):
+    """The candidate to run with its shots, the others, and why the rest could not be made."""
+
+    chosen: Candidate
+    shots: int
+    others: list[Candidate]
+    unavailable: dict[str, str]
+
+
+def choose(
+    problem: Problem,
+    *,
+    compare: bool = False,
+    seed: int = 0,
+    warm: Brickwall | None = None,
+    known: Denoiser | None = None,
+) -> Choice:
+    """Fit what the options ask for. With `compare`, also fit what else could have run.
+
+    Args:
+        warm: a wall to start a sampled fit from.
+        known: what an earlier call chose for the same problem and options.
+    """
+    options, known = problem.options, problem.options.denoiser or known
+    method: str = options.method
+    if method == "auto" and (options.objective == "frobenius" or (options.segments or 1) > 1):
+        method = "sampled"
+    automatic = method == "auto" and known is None
+    fitter = _Fitter(problem, seed, warm)
+    if known is not None:
+        first = Candidate(problem, known)
+        budget = shots = shots_for(first)
+    else:
+        name = ("folded" if problem.noisy else "none") if automatic else method
+        first, budget, shots = fitter.to_budget(name)
+
+    chosen, candidates = first, [fitter.plain] if first is fitter.plain else [fitter.plain, first]
+    if automatic and first is not fitter.plain:
+        if _leaves_room(first, fitter.plain, shots):
+            rivals = fitter.attempt("sampled", budget)
+            if rivals and rivals[0].score(shots) < first.score(shots):
+                rivals = fitter.attempt("sampled", budget, quick=False)
+                rivals += [] if options.depth else fitter.attempt("sampled", budget, depth=2)
+            candidates += rivals
+        chosen = _best(candidates, shots)
+    if compare and problem.varying:
+        for name in sorted({"folded", "sampled"} - {candidate.method for candidate in candidates}):
+            candidates += fitter.attempt(name, budget)
+        count = len(problem.compiled.segments)
+        for other in sorted({1, (count + 1) // 2, 2 * count} - {count}) if count > 1 else ():
+            candidates += fitter.attempt("sampled", budget, segments=other)
+    others = [candidate for candidate in candidates if candidate is not chosen]
+    return Choice(chosen, shots if chosen is first else shots_for(chosen), others, fitter.failures)
+
+
+class _Fitter:
+    """Makes the candidates for one problem, and notes why some cannot be made."""
+
+    def __init__(self, problem: Problem, seed: int, warm: Brickwall | None) -> None:
+        self._problem, self._seed, self._warm = problem, seed, warm
+        self.plain = Candidate(problem, unmitigated(problem))
+        self.failures: dict[str, str] = {}
+
+    def _fitted(
+        self, problem: Problem, name: str, shots: int, depth: int = 1, quick: bool = False
+    ) -> Candidate:
+        if name == "none" or not problem.varying:
+            return self.plain
+        if name == "folded":
+            return Candidate(problem, fit_folded(problem, shots))
+        depth = problem.options.depth or depth
+        found = fit_sampled(problem, shots, depth, quick=quick, seed=self._seed, warm=self._warm)
+        return Candidate(problem, found)
+
+    def attempt(
+        self, name: str, shots: int, *, depth: int = 1, quick: bool = True, segments: int = 0
+    ) -> list[Candidate]:
+        """One candidate, or none if the backend or the circuit rules it out."""
+        try:
+            problem = self._problem.recut(segments) if segments else self._problem
+            candidate = self._fitted(problem, name, shots, depth, quick)
+            candidate.errors(shots)
+        except InputError as error:
+            self.failures[f"{name}, {segments} segments" if segments else name] = str(error)
+            return []
+        return [candidate]
+
+    def to_budget(self, name: str) -> tuple[Candidate, int, int]:
+        """A candidate, the shots that it was fitted for, and the shots that it needs.
+
+        A tighter fit needs more shots for a tolerance, and more shots allow a tighter fit. That
+        is followed for a few rounds, until the bias is small beside the error asked for.
+        """
+        options = self._problem.options
+        goal = options.tolerance / 3 if options.tolerance else options.precision
+        shots = shots_for(self.plain)
+        for _ in range(3):
+            budget = min(shots, options.max_shots)
+            candidate = self._fitted(self._problem, name, budget)
+            shots = shots_for(candidate)
+            done = goal is None or max(bias.typical for bias in candidate.biases) <= goal / 2
+            if done or not 1.5 * budget < shots <= options.max_shots:
+                break
+        return candidate, budget, shots
+
+
+def _leaves_room(folded: Candidate, plain: Candidate, shots: int) -> bool:
+    """Whether a sampled denoiser could do better than this folded one.
+
+    At the end of a circuit a sampled denoiser is close to one of the folded ones, with more noise.
+    It can win only where the folded one was held back: by few bases, a cap on γ, or its window.
+    """
+    norms = np.array([operator.norm or 1 for operator in folded.problem.operators])
+    variance, floor = (np.sum((p.errors(shots)[0] / norms) ** 2) for p in (folded, plain))
+    return bool(folded.score(shots) > 1.5 * max(variance, floor))
+
+
+def _best(candidates: list[Candidate], shots: int) -> Candidate:
+    """The first, and so the simplest, of those with about the lowest predicted error."""
+    scores = [candidate.score(shots) for candidate in candidates]
+    return next(
+        p for p, s in zip(candidates, scores, strict=True) if s <= min(scores) * (1 + _MARGIN)
+    )
+
+
+def shots_for(candidate: Candidate) -> int:
+    """The shots that the options ask for, or that their tolerance or precision needs."""
+    problem, options = candidate.problem, candidate.problem.options
+    if not problem.varying:
+        return 0
+    if options.tolerance is None and options.precision is None:
+        return options.shots or min(DEFAULT_SHOTS, options.max_shots)
+    factor = hoeffding_factor(options.confidence, problem.varying)
+
+    def shortfall(shots: int) -> float:
+        stds, scales, _ = candidate.errors(shots)
+        if options.tolerance is not None:
+            return factor * (float(np.max(scales)) / options.tolerance) ** 2
+        return (float(np.max(stds)) / (options.precision or 1)) ** 2
+
+    trial = 10**7
+    least = max(FEWEST_SHOTS, 8 * len(candidate.layout(1000).strata))
+    shots = max(math.ceil(min(trial * shortfall(trial), 1e300) - 1e-6), least)
+    # Rounding to whole circuits and draws costs a little more than the trial shows.
+    while shots <= options.max_shots and (short := shortfall(shots)) > 1 + 1e-12:
+        shots = math.ceil(shots * max(short, 1.001))
+    return shots
+
+
+def best_denoiser(problem: Problem, *, seed: int = 0, warm: Brickwall | None = None) -> Denoiser:
+    """What `choose` picks or, without observables to choose by, the paper's denoiser."""
+    if problem.observables:
+        return choose(problem, seed=seed, warm=warm).chosen.denoiser
+    return fit_sampled(problem, DEFAULT_SHOTS, problem.options.depth or 1, seed=seed, warm=warm)

@@ -1,0 +1,288 @@
+"""The planner: what a run will cost, and whether it is worth it, without running a shot."""
+
+from __future__ import annotations
+
+import math
+import secrets
+from collections.abc import Iterable, Iterator, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+
+from pec_denoiser._util.pickling import packed, unpacked
+from pec_denoiser._util.tasks import using
+from pec_denoiser.circuits.concrete import Workload
+from pec_denoiser.denoisers.base import Denoiser
+from pec_denoiser.errors import InputError
+from pec_denoiser.estimation.histogram import Histogram
+from pec_denoiser.estimation.readings import Estimation
+from pec_denoiser.execution.backend_v2 import Limits
+from pec_denoiser.execution.batching import Batch, batched
+from pec_denoiser.execution.confirmation import Delivery
+from pec_denoiser.execution.ibm.packing import Packing, pack, rep_delay_of
+from pec_denoiser.experiment.shots import with_shots
+from pec_denoiser.noise.backend import Backend
+from pec_denoiser.planning.arguments import Arguments
+from pec_denoiser.planning.budget import hoeffding_factor
+from pec_denoiser.planning.candidate import Candidate
+from pec_denoiser.planning.cautions import cautions
+from pec_denoiser.planning.choice import Choice, choose
+from pec_denoiser.planning.display import plan_html, plan_text
+from pec_denoiser.planning.forecast import Forecast
+from pec_denoiser.planning.gatewise import gatewise_forecast
+from pec_denoiser.result import Result
+
+
+class Plan:
+    """What a run will cost and give. Arrays have one entry for each observable.
+
+    Made by `plan`.
+    """
+
+    def __init__(self, choice: Choice, backend: Backend) -> None:
+        # These attributes are for the package's own use.
+        self.choice, self.candidate, self.backend = choice, choice.chosen, backend
+        self.problem = problem = choice.chosen.problem
+        candidate, options, shots = self.candidate, problem.options, choice.shots
+        if shots > options.max_shots:
+            raise InputError(_too_many_shots(candidate, shots))
+        seed = secrets.randbelow(2**32) if options.seed is None else options.seed
+        factor = math.sqrt(hoeffding_factor(options.confidence, problem.varying))
+        self._tolerance = options.tolerance or factor * float(candidate.errors(shots)[1].max())
+        self._forecast = candidate.forecast(shots, self._tolerance)
+        self._delivery = Delivery.of(options)
+        self.estimation = Estimation(
+            with_shots(candidate.layout(shots), shots, seed),
+            candidate.readings,
+            candidate.method,
+            candidate.description,
+            seed,
+            cautions(choice, self._forecast),
+            options.precision,
+        )
+
+    @property
+    def workload(self) -> Workload:
+        return self.estimation.experiment.workload(self.candidate.denoised)
+
+    def __copy__(self) -> Plan:
+        """Nothing in a plan changes, and its device is not a thing to be copied."""
+        twin = Plan.__new__(Plan)
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Plan:
+        return self.__copy__()
+
+    def __getstate__(self) -> bytes:
+        """A plan needs its device and its cluster no more. They hold connections and tokens."""
+        backend, live = self.backend, [self.problem.options.cluster]
+        state = dict(vars(self))
+        if backend.remote:
+            live.append(backend.source)
+            state |= {"batches": self.batches, "packing": self.packing}
+        return packed(state, [(item, None) for item in live])
+
+    def __setstate__(self, state: bytes) -> None:
+        self.__dict__.update(unpacked(state))
+
+    def __str__(self) -> str:
+        return plan_text(self.to_dict())
+
+    def __repr__(self) -> str:
+        return f"<Plan: {self.candidate.description}, {self.shots:,} shots>"
+
+    def _repr_html_(self) -> str:
+        return plan_html(self.to_dict())
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The observables' names."""
+        return tuple(self.problem.labels)
+
+    @property
+    def method(self) -> str:
+        """The method that will run: "sampled", "folded" or "none"."""
+        return self.candidate.method
+
+    @property
+    def denoiser(self) -> Denoiser:
+        """The denoiser that will run. Pass it to `mitigate` to skip the fit."""
+        return self.candidate.denoiser
+
+    @property
+    def shots(self) -> int:
+        """All shots that will be spent."""
+        return self.estimation.experiment.shots
+
+    @property
+    def circuits(self) -> int:
+        """How many distinct circuits will run."""
+        return self.estimation.experiment.circuits
+
+    @property
+    def tolerance(self) -> float:
+        """The statistical error that no observable exceeds, with probability `confidence`."""
+        return self._tolerance
+
+    @property
+    def confidence(self) -> float:
+        return self.problem.options.confidence
+
+    @property
+    def gammas(self) -> np.ndarray:
+        """The factor by which mitigation raises each standard error."""
+        return self._forecast.gammas
+
+    @property
+    def biases(self) -> np.ndarray:
+        """The predicted bias: an average over random product inputs, not a bound."""
+        return self._forecast.biases
+
+    @property
+    def stds(self) -> np.ndarray:
+        """The predicted standard errors."""
+        return self._forecast.stds
+
+    @property
+    def jobs(self) -> int | None:
+        """How many jobs the device would get. None for a simulator, but for IBM's fake devices."""
+        if self.batches is not None:
+            return len(self.batches)
+        return None if self.packing is None else len(self.packing.chunks)
+
+    @property
+    def qpu_seconds(self) -> int | None:
+        """The QPU time of those jobs, estimated by IBM's formula. None for other providers."""
+        return None if self.packing is None else self.packing.seconds
+
+    @cached_property
+    def batches(self) -> list[Batch] | None:
+        """The jobs of a device that is not IBM's."""
+        if self.backend.ibm or not self.backend.remote:
+            return None
+        return batched(self.workload.shots, Limits.of(self.backend.source))
+
+    @cached_property
+    def packing(self) -> Packing | None:
+        """The jobs of one of IBM's devices, real or fake."""
+        device = self.problem.compiled.device
+        fake = device.calibrated is not None and device.timing is not None
+        if self.batches is not None or not (device.remote or fake):
+            return None
+        delay = rep_delay_of(self.backend)
+        return pack(self.workload, self.estimation.seed, rep_delay=delay, sketch=not device.remote)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        found, cap = self.estimation.warnings, self._delivery.max_qpu_seconds
+        if self.batches is not None:
+            return (*found, *self._delivery.unheeded(self.problem.compiled.device.name))
+        if cap is not None and (self.qpu_seconds or 0) > cap:
+            found += (
+                f"About {self.qpu_seconds:,} s of QPU time is over max_qpu_seconds = {cap:g}, so "
+                "a real device would be sent nothing. Ask for fewer shots, or raise the cap.",
+            )
+        return found
+
+    def to_circuits(self) -> Iterator[QuantumCircuit]:
+        """The circuits that will run, on the backend's own qubits. Do not transpile them.
+
+        Each one's metadata holds its `shots`.
+        """
+        workload = self.workload
+        for index, shots in enumerate(workload.shots):
+            circuit = workload.qiskit(index)
+            circuit.metadata = {"shots": shots}
+            yield circuit
+
+    def estimate(self, counts: Iterable[Mapping[str, int]]) -> Result:
+        """The result from the Qiskit counts of `to_circuits`, in that order, run elsewhere."""
+        estimation, given = self.estimation, list(counts)
+        if len(given) != len(estimation.experiment.settings):
+            raise InputError(
+                f"The plan has {len(estimation.experiment.settings):,} circuits, but "
+                f"{len(given):,} counts were given. Give one for each circuit of to_circuits()."
+            )
+        width = estimation.experiment.width
+        return estimation.estimate(
+            enumerate(Histogram.from_counts(found, width) for found in given)
+        )
+
+    @cached_property
+    def forecasts(self) -> tuple[Forecast, ...]:
+        """The chosen method, then the others at the same shots, then gate-wise PEC."""
+        choice, shots, tolerance = self.choice, self.choice.shots, self._tolerance
+        plain = next(p for p in (*choice.others, choice.chosen) if p.method == "none")
+        return (
+            self._forecast,
+            *(candidate.forecast(shots, tolerance) for candidate in choice.others),
+            gatewise_forecast(self.problem, plain, shots, tolerance),
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain numbers and strings, as `pec-denoiser plan --json` prints them."""
+        methods = [self._described(forecast) for forecast in self.forecasts]
+        device = self.problem.compiled.device
+        return methods[0] | {
+            "shots": self.shots,
+            "circuits": self.circuits,
+            "tolerance": self.tolerance,
+            "confidence": self.confidence,
+            "backend": device.name,
+            "qubits": list(device.qubits),
+            "device": None
+            if self.jobs is None
+            else {
+                "remote": device.remote,
+                "calibrated": device.calibrated,
+                "mode": self._delivery.mode or "job",
+                "jobs": self.jobs,
+                "qpu_seconds": self.qpu_seconds,
+                "max_qpu_seconds": self._delivery.max_qpu_seconds,
+            },
+            "alternatives": methods[1:],
+            "unavailable": self.choice.unavailable,
+            "warnings": list(self.warnings),
+        }
+
+    def _described(self, forecast: Forecast) -> dict[str, Any]:
+        return {
+            "method": forecast.method,
+            "description": forecast.description,
+            "circuits": forecast.circuits,
+            "observables": [
+                {
+                    "label": label,
+                    "gamma": float(forecast.gammas[k]),
+                    "bias": float(forecast.biases[k]),
+                    "truncation": float(forecast.truncations[k]),
+                    "std": float(forecast.stds[k]),
+                    "tolerance": float(forecast.tolerances[k]),
+                    "guaranteed_shots": int(min(forecast.guaranteed_shots[k], 1e300)),
+                    "expected_shots": int(min(forecast.expected_shots[k], 1e300)),
+                }
+                for k, label in enumerate(self.labels)
+            ],
+        }
+
+
+def make_plan(arguments: Arguments, **how: Any) -> Plan:
+    """Compile, fit and choose. `how` goes to `choose`."""
+    with using(arguments.options.cluster):
+        return Plan(choose(arguments.problem, **how), arguments.backend)
+
+
+def _too_many_shots(candidate: Candidate, shots: int) -> str:
+    options = candidate.problem.options
+    name = "tolerance" if options.tolerance else "precision"
+    asked = options.tolerance or options.precision or 0.0
+    return (
+        f"A {name} of {asked:g} needs {float(shots):.3g} shots "
+        f"at γ = {candidate.gammas.max():.3g}, "
+        f"more than max_shots = {options.max_shots:.3g}. The shots grow as (γ/{name})²: allow a "
+        f"{name} of {asked * math.sqrt(shots / options.max_shots) * 1.05:.2g}, cap γ with "
+        'max_gamma, use method="auto" or a shallower circuit, or raise max_shots.'
+    )

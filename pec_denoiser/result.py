@@ -1,0 +1,153 @@
+"""The values of a run."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pec_denoiser._util.files import write_atomically
+from pec_denoiser._util.tables import (
+    Grid,
+    Page,
+    as_html,
+    as_text,
+    counted,
+    csv_text,
+    factor,
+    printable,
+    rounded,
+    small,
+    warned,
+    with_error,
+)
+from pec_denoiser.errors import InputError
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    """Mitigated expectation values. Arrays have one entry for each observable.
+
+    Attributes:
+        labels: the observables' names.
+        values: the mitigated values.
+        stds: their standard errors, from the shots themselves. They do not hold the bias.
+        biases: the predicted systematic error, which no number of shots removes: a
+            root-mean-square over random product inputs under the noise model, not a bound.
+        raw_values: the values without any mitigation.
+        raw_stds: their standard errors.
+        gammas: the factor by which mitigation raised the standard error.
+        shots: all shots spent, those for the raw values included.
+        circuits: how many distinct circuits ran.
+        method: "sampled", "folded" or "none".
+        description: the method with its size, in words.
+        seed: the seed that repeats the run on a simulator.
+        warnings: what should be known before a value is quoted.
+    """
+
+    labels: tuple[str, ...]
+    values: np.ndarray
+    stds: np.ndarray
+    biases: np.ndarray
+    raw_values: np.ndarray
+    raw_stds: np.ndarray
+    gammas: np.ndarray
+    shots: int
+    circuits: int
+    method: str
+    description: str
+    seed: int
+    warnings: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain numbers and strings, as `pec-denoiser run --json` prints them."""
+        columns = {
+            "value": self.values,
+            "std": self.stds,
+            "bias": self.biases,
+            "raw": self.raw_values,
+            "raw_std": self.raw_stds,
+            "gamma": self.gammas,
+        }
+        return {
+            "method": self.method,
+            "description": self.description,
+            "shots": self.shots,
+            "circuits": self.circuits,
+            "seed": self.seed,
+            "observables": [
+                {"label": label} | {name: float(column[k]) for name, column in columns.items()}
+                for k, label in enumerate(self.labels)
+            ],
+            "warnings": list(self.warnings),
+        }
+
+    def to_json(self) -> str:
+        """`to_dict` as JSON text."""
+        return json.dumps(self.to_dict(), indent=2, allow_nan=False) + "\n"
+
+    def to_csv(self) -> str:
+        """A row for each observable. A label that would start a formula gets a ' before it."""
+        content = self.to_dict()
+        run = {key: content[key] for key in ("method", "shots", "seed")}
+        run["warnings"] = " ".join(self.warnings)
+        rows = [row | {"label": " ".join(row["label"].split())} for row in content["observables"]]
+        return csv_text([row | run for row in rows])
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write CSV or JSON, as the name's ending says."""
+        writers = {".csv": self.to_csv, ".json": self.to_json}
+        if (ending := Path(path).suffix.lower()) not in writers:
+            raise InputError(f"Cannot tell the format of {path}. End its name in .csv or .json.")
+        write_atomically(path, writers[ending]())
+
+    def __str__(self) -> str:
+        return result_text(self.to_dict())
+
+    def _repr_html_(self) -> str:
+        return result_html(self.to_dict())
+
+
+_RESULT_NOTE = "± is one standard error. The bias is a prediction, and more shots do not lower it."
+
+
+def result_grid(result: Mapping[str, Any]) -> Grid:
+    """A row for each observable, with the ideal value if the result has been given one."""
+    ideal = any("ideal" in row for row in result["observables"])
+    mitigated = result["method"] != "none"
+    return Grid(
+        ["observable", *["ideal"] * ideal, "noisy", *["mitigated"] * mitigated, "bias", "γ"],
+        [
+            [
+                printable(row["label"]),
+                *([rounded(row["ideal"], min(row["std"], 0.001))] if ideal else []),
+                with_error(row["raw"], row["raw_std"]),
+                *[with_error(row["value"], row["std"])] * mitigated,
+                small(row["bias"]),
+                factor(row["gamma"]),
+            ]
+            for row in result["observables"]
+        ],
+    )
+
+
+def _result_page(result: Mapping[str, Any]) -> Page:
+    cost = f"{counted(result['shots'], 'shot')} in {counted(result['circuits'], 'circuit')}"
+    return [
+        f"Method: {result['description']}. {cost}, seed {result['seed']}.",
+        result_grid(result),
+        _RESULT_NOTE,
+    ]
+
+
+def result_text(result: Mapping[str, Any], *, warnings: bool = True) -> str:
+    return as_text(warned(_result_page(result), result, warnings))
+
+
+def result_html(result: Mapping[str, Any]) -> str:
+    return as_html(warned(_result_page(result), result))

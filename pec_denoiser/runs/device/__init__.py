@@ -1,0 +1,1 @@
+"""A stored run's jobs on any other provider's device."""

@@ -1,0 +1,249 @@
+"""The files of a run. docs/run-directory.md describes them."""
+
+from __future__ import annotations
+
+import gzip
+import io
+import json
+import os
+import time
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from filelock import FileLock, Timeout
+from qiskit import QuantumCircuit, qpy
+
+from pec_denoiser._util.files import OLDEST_QPY, write_atomically
+from pec_denoiser.errors import InputError, Unfinished
+from pec_denoiser.estimation.histogram import Histogram
+from pec_denoiser.experiment.settings import Experiment
+
+VERSION = 1
+#: Written last when a run is made: a directory without it holds no run.
+MANIFEST = "run.json"
+_LOCK = "run.lock"
+_CANCELLED = "cancelled"
+_STARTING = "starting"
+#: A simulation saves its counts this often, in seconds, and when it is interrupted.
+SAVE_INTERVAL = 3.0
+
+
+class Busy(InputError):
+    """Another process or thread holds a run's lock."""
+
+
+class RunDirectory:
+    """Reads and writes one run's files. Every write replaces a whole file at once."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path).expanduser().absolute()
+
+    def __str__(self) -> str:
+        inside = self.path.is_relative_to(Path.cwd())
+        return str(self.path.relative_to(Path.cwd()) if inside else self.path)
+
+    def has(self, name: str) -> bool:
+        return (self.path / name).is_file()
+
+    def require_run(self) -> None:
+        if not self.has(MANIFEST):
+            raise InputError(
+                f"There is no run in {self}: it has no {MANIFEST}. Give the directory that "
+                "`run` or `submit` wrote."
+            )
+
+    def require_room(self) -> None:
+        """Refuse to start a run among files that are not the remains of starting one."""
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"{self} is a file. Give a directory for the run.")
+        existing = next(folder for folder in (self.path, *self.path.parents) if folder.exists())
+        if not existing.is_dir() or not os.access(existing, os.W_OK):
+            raise InputError(f"Cannot write to {self}. Give a directory that you may write to.")
+        names = {item.name for item in self.path.glob("[!.]*")} - {_LOCK}
+        if names and (_STARTING not in names or names & {"counts", "jobs", "jobs.json"}):
+            raise InputError(
+                f"{self} is not empty and has no {MANIFEST}. Give a new or empty directory, so "
+                "that nothing is overwritten."
+            )
+
+    @contextmanager
+    def starting(self) -> Iterator[None]:
+        """Mark the files of the block as ours, so that a start that was cut short can be redone."""
+        write_atomically(self.path / _STARTING, "")
+        for name in ("job.toml", "circuit.qpy.gz"):
+            (self.path / name).unlink(missing_ok=True)
+        yield
+        (self.path / _STARTING).unlink()
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Be the only process that works on the run. The lock ends with the process."""
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock = FileLock(self.path / _LOCK)
+            lock.acquire(timeout=0.5)
+        except Timeout:
+            raise Busy(
+                f"Another process is working on {self}, or another thread. Wait for it or stop "
+                "it; `status` and `cancel` work meanwhile."
+            ) from None
+        except OSError as error:
+            raise InputError(
+                f"Cannot write to {self}: {error.strerror}. Give a directory that you may write to."
+            ) from error
+        try:
+            yield
+        finally:
+            lock.release()
+
+    @property
+    def busy(self) -> bool:
+        """Whether anyone holds the lock."""
+        try:
+            with FileLock(self.path / _LOCK, timeout=0):
+                return False
+        except OSError as error:
+            return isinstance(error, Timeout)
+
+    @property
+    def cancelled(self) -> bool:
+        """A flag that is set without the lock, to stop the process that holds it."""
+        return self.has(_CANCELLED)
+
+    @cancelled.setter
+    def cancelled(self, value: bool) -> None:
+        if value:
+            write_atomically(self.path / _CANCELLED, "")
+        else:
+            (self.path / _CANCELLED).unlink(missing_ok=True)
+
+    def write(self, name: str, content: Mapping[str, Any], *, indent: int | None = None) -> None:
+        stamped = {"format": _format(name), "version": VERSION, **content}
+        text = json.dumps(stamped, indent=indent, ensure_ascii=False)
+        write_atomically(self.path / name, text + "\n")
+
+    def read(self, name: str) -> dict[str, Any]:
+        with self.reading(name):
+            content = json.loads((self.path / name).read_bytes())
+            if content.pop("format") != _format(name):
+                raise ValueError("it is another kind of file")
+            version = content.pop("version")
+        if version != VERSION:
+            raise InputError(
+                f"{self}/{name} has format version {version}, and this release reads version "
+                f"{VERSION}. Upgrade pec-denoiser."
+            )
+        return content
+
+    @contextmanager
+    def reading(self, name: str) -> Iterator[None]:
+        """Blame the file `name` for whatever goes wrong in the block."""
+        try:
+            yield
+        except InputError:
+            raise
+        except Exception as error:
+            remedy = "Restore it from a copy"
+            if name.startswith("counts/"):
+                remedy = "Delete it and collect again, which gets those counts anew"
+            raise InputError(
+                f"{self}/{name} is missing or damaged ({error!s:.120}). {remedy}."
+            ) from error
+
+    def write_circuits(self, name: str, circuits: Sequence[QuantumCircuit]) -> None:
+        stream = io.BytesIO()
+        qpy.dump(list(circuits), stream)
+        write_atomically(self.path / name, gzip.compress(stream.getvalue(), 3, mtime=0))
+
+    def read_circuits(self, name: str) -> list[QuantumCircuit]:
+        with self.reading(name):
+            content = gzip.decompress((self.path / name).read_bytes())
+            if content[6] < OLDEST_QPY:
+                raise ValueError("it has an old QPY version, which is not safe to read")
+            return qpy.load(io.BytesIO(content))
+
+    def has_counts(self, part: str) -> bool:
+        return self.has(f"counts/{part}.json")
+
+    def write_counts(self, part: str, counts: Mapping[int, Histogram], **facts: Any) -> None:
+        table = {str(index): histogram.to_counts() for index, histogram in counts.items()}
+        self.write(f"counts/{part}.json", {**facts, "counts": table})
+
+    def save_stream(self, counts: Iterable[tuple[int, Histogram]]) -> None:
+        """Keep a simulation's counts as they come, a file every few seconds."""
+        held: dict[int, Histogram] = {}
+        saved = time.monotonic()
+        try:
+            for index, histogram in counts:
+                held[index] = histogram
+                if time.monotonic() - saved >= SAVE_INTERVAL:
+                    # Emptied first, so that an interruption never saves a setting twice.
+                    full, held = held, {}
+                    self.write_counts(f"aer-{min(full):07d}", full)
+                    saved = time.monotonic()
+                    if self.cancelled:
+                        raise Unfinished(f"The run in {self} was cancelled. Collect it to go on.")
+        finally:
+            if held:
+                self.write_counts(f"aer-{min(held):07d}", held)
+
+    def _pieces(self, experiment: Experiment) -> Iterator[tuple[int, Histogram]]:
+        for file in sorted((self.path / "counts").glob("[!.]*.json")):
+            name = f"counts/{file.name}"
+            with self.reading(name):
+                try:
+                    pieces = [
+                        (int(index), Histogram.from_counts(counts, experiment.width))
+                        for index, counts in self.read(name)["counts"].items()
+                    ]
+                except InputError as error:
+                    if name in str(error):
+                        raise
+                    raise ValueError(error) from error
+                if not all(0 <= index < len(experiment.settings) for index, _ in pieces):
+                    raise ValueError("it names a circuit that the run does not have")
+            yield from pieces
+
+    def shots_done(self, experiment: Experiment) -> np.ndarray:
+        """How many shots of each setting are on disk."""
+        done = np.zeros(len(experiment.settings), np.int64)
+        for index, histogram in self._pieces(experiment):
+            done[index] += histogram.shots
+        return done
+
+    def counts(self, experiment: Experiment) -> Iterator[tuple[int, Histogram]]:
+        """Each setting's counts, added up over all files. Anything but the planned shots raises."""
+        left = np.array([setting.shots for setting in experiment.settings], np.int64)
+        open_: dict[int, list[Histogram]] = {}
+        for index, histogram in self._pieces(experiment):
+            left[index] -= histogram.shots
+            if left[index] < 0:
+                raise InputError(
+                    f"{self}/counts holds more shots of circuit {index} than were planned. Remove "
+                    "the files that were copied into it."
+                )
+            open_.setdefault(index, []).append(histogram)
+            if not left[index]:
+                yield index, merged(open_.pop(index))
+        if left.any():
+            raise Unfinished(
+                f"The run in {self} lacks {left.sum():,} of its {experiment.shots:,} shots, and "
+                "leaving them out would bias the values. Collect it first."
+            )
+
+
+def _format(name: str) -> str:
+    return "pec-denoiser " + name.partition("/")[0].removesuffix(".json")
+
+
+def merged(pieces: list[Histogram]) -> Histogram:
+    """The counts of one circuit, added up."""
+    if len(pieces) == 1:
+        return pieces[0]
+    bits, where = np.unique(np.concatenate([p.bits for p in pieces]), axis=0, return_inverse=True)
+    counts = np.zeros(len(bits), np.int64)
+    np.add.at(counts, where.ravel(), np.concatenate([p.counts for p in pieces]))
+    return Histogram(bits, counts)

@@ -1,0 +1,1 @@
+"""A stored run's jobs at IBM."""

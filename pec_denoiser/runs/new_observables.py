@@ -1,0 +1,43 @@
+"""Further observables from shots that are already taken."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pec_denoiser.circuits.observables import observables_on
+from pec_denoiser.denoisers.folded.fit import fit_folded
+from pec_denoiser.errors import InputError
+from pec_denoiser.estimation.readings import Estimation
+from pec_denoiser.experiment.weights import Weights
+from pec_denoiser.operators.observables import Observable
+from pec_denoiser.planning.candidate import Candidate
+from pec_denoiser.runs.stored import StoredRun
+
+
+def estimation_for(record: StoredRun, observables: Any) -> Estimation:
+    """The run's estimation, reading `observables` in place of its own."""
+    estimation, posed = record.estimation, record.candidate().problem
+    compiled, experiment = posed.compiled, estimation.experiment
+    located = []
+    for label, operator in observables_on(record.source.circuit, observables):
+        if unused := [q for q in operator.support if compiled.ends[q] < 0]:
+            raise InputError(
+                f"'{label}' acts on qubit {unused[0]}, which this run did not measure. It needs "
+                "a run of its own."
+            )
+        located.append(Observable(label, compiled.locate(operator)))
+    problem = replace(posed, observables=located)
+    # Refuses a term whose basis was not measured, before any fit.
+    Weights(experiment, problem.operators, raw=True)
+    try:
+        candidate = Candidate(problem, record.denoiser)
+    except InputError:
+        if estimation.method != "folded":
+            raise
+        bases = np.array([group.basis for group in experiment.groups])
+        shares = np.array([group.share for group in experiment.groups])
+        candidate = Candidate(problem, fit_folded(problem, experiment.shots, (bases, shares)))
+    return replace(estimation, readings=candidate.readings)

@@ -1,0 +1,290 @@
+"""What a run directory remembers of its job, and the way back from there to its circuits."""
+
+from __future__ import annotations
+
+import platform
+import secrets
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from datetime import UTC, datetime
+from functools import cached_property
+from importlib import metadata
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel
+from qiskit import QuantumCircuit
+
+from pec_denoiser._util.files import write_atomically
+from pec_denoiser.circuits.concrete import Workload
+from pec_denoiser.circuits.observables import observables_on
+from pec_denoiser.denoisers.base import Denoiser
+from pec_denoiser.errors import InputError
+from pec_denoiser.estimation.histogram import Histogram
+from pec_denoiser.estimation.readings import Estimation
+from pec_denoiser.execution.backend_v2 import calibration_digest
+from pec_denoiser.execution.confirmation import Delivery
+from pec_denoiser.operators.observables import Observable
+from pec_denoiser.operators.paulis import PauliSum
+from pec_denoiser.planning.arguments import Arguments
+from pec_denoiser.planning.candidate import Candidate
+from pec_denoiser.planning.plan import Plan
+from pec_denoiser.runs import snapshots
+from pec_denoiser.runs.device.jobs import NEEDS_BACKEND, jobs_in, store_circuits
+from pec_denoiser.runs.directory import MANIFEST, RunDirectory
+from pec_denoiser.runs.ibm.ledger import notes_in, store_packing
+from pec_denoiser.runs.identity import circuit_digest, identity_of, plain_options, signature
+
+_LIBRARIES = ("pec-denoiser", "qiskit", "qiskit-aer", "qiskit-ibm-runtime", "numpy", "scipy")
+
+
+class Manifest(BaseModel):
+    """The content of run.json."""
+
+    id: str
+    created: str
+    versions: dict[str, str]
+    identity: dict[str, Any]
+    signature: list[float]
+    backend: dict[str, Any]
+    observables: list[tuple[str, int, dict[str, float]]]
+    options: dict[str, Any]
+    unstored_options: list[str]
+    mode: str | None
+    max_qpu_seconds: float | None
+
+
+class StoredRun:
+    """A stored run, read from disk.
+
+    Attributes:
+        arguments: the job as its caller gave it, where there is a caller.
+        backend: the backend as its user gave it, where one was given.
+    """
+
+    def __init__(self, directory: RunDirectory, arguments: Arguments | None = None) -> None:
+        directory.require_run()
+        self.directory = directory
+        self.arguments = arguments
+        self.backend = None if arguments is None else arguments.backend
+        self._proposal: Candidate | None = None
+        with directory.reading(MANIFEST):
+            self.manifest = Manifest(**directory.read(MANIFEST))
+
+    @classmethod
+    def create(
+        cls,
+        directory: RunDirectory,
+        plan: Plan,
+        arguments: Arguments,
+        job_text: str | None,
+    ) -> StoredRun:
+        """Write everything that is fixed before the first shot."""
+        if job_text is not None:
+            write_atomically(directory.path / "job.toml", job_text)
+        # QPY cannot hold every circuit. Such a run goes on only from the caller's own.
+        with suppress(Exception):
+            directory.write_circuits("circuit.qpy.gz", [arguments.circuit])
+        plan.denoiser.save(directory.path / "table.json")
+        directory.write("plan.json", plan.to_dict(), indent=1)
+        directory.write("recipe.json", plan.estimation.to_json())
+        directory.write_circuits("example.qpy.gz", _example(plan))
+        backend, device = arguments.backend, plan.problem.compiled.device
+        kept = snapshots.keep(backend, device, directory)
+        if plan.batches is not None:
+            kept["published"] = calibration_digest(backend.source, device.qubits)
+            store_circuits(directory, plan.workload.all_qiskit(), 0)
+        elif device.remote and (packing := plan.packing):
+            store_packing(directory, packing, 0)
+        options, unstored = plain_options(plan.problem.options)
+        observables = observables_on(arguments.circuit, arguments.observables)
+        manifest = Manifest(
+            id=secrets.token_hex(6),
+            created=datetime.now(UTC).isoformat(timespec="seconds"),
+            versions={name: metadata.version(name) for name in _LIBRARIES}
+            | {"python": platform.python_version()},
+            identity=identity_of(arguments),
+            signature=signature(plan.candidate.denoised),
+            backend=kept,
+            observables=[(label, o.width, o.to_dict()) for label, o in observables],
+            options=options,
+            unstored_options=unstored,
+            **Delivery.of(arguments.options)._asdict(),
+        )
+        directory.write(MANIFEST, manifest.model_dump(), indent=1)
+        record = cls(directory, arguments)
+        record._proposal = plan.candidate
+        return record
+
+    @property
+    def remote(self) -> bool:
+        return self.manifest.backend["kind"] in ("ibm", "device")
+
+    @property
+    def on_device(self) -> bool:
+        """Whether the run is on a device other than IBM's, whose backend no file can hold."""
+        return self.manifest.backend["kind"] == "device"
+
+    @property
+    def delivery(self) -> Delivery:
+        return Delivery(self.manifest.mode, self.manifest.max_qpu_seconds)
+
+    def redeliver(self, delivery: Delivery) -> None:
+        """Take over a new mode or cap. One that is not given stays as it was."""
+        given = {name: value for name, value in delivery._asdict().items() if value is not None}
+        if self.delivery._replace(**given) != self.delivery:
+            self.manifest = self.manifest.model_copy(update=given)
+            self.directory.write(MANIFEST, self.manifest.model_dump(), indent=1)
+
+    @property
+    def estimation(self) -> Estimation:
+        """The estimation, with the warnings that came up while its shots were taken."""
+        planned = self.planned
+        notes = [*notes_in(self.directory), *(job.note for job in jobs_in(self.directory))]
+        return replace(planned, warnings=(*planned.warnings, *dict.fromkeys(filter(None, notes))))
+
+    @property
+    def planned(self) -> Estimation:
+        """Read anew each time, since another process may have added shots."""
+        with self.directory.reading("recipe.json"):
+            return Estimation.from_json(self.directory.read("recipe.json"))
+
+    def replace_estimation(self, estimation: Estimation) -> None:
+        """Make added settings part of the run. The old result then no longer holds."""
+        (self.directory.path / "result.json").unlink(missing_ok=True)
+        self.directory.write("recipe.json", estimation.to_json())
+
+    def counts(self) -> Iterator[tuple[int, Histogram]]:
+        """The index and counts of every setting. Raises at the end if shots are missing."""
+        return self.directory.counts(self.planned.experiment)
+
+    @cached_property
+    def denoiser(self) -> Denoiser:
+        return Denoiser.load(self.directory.path / "table.json")
+
+    @property
+    def plan(self) -> dict[str, Any]:
+        """`Plan.to_dict()` as it was before the first shot; added shots are not in it."""
+        return self.directory.read("plan.json")
+
+    @property
+    def job_text(self) -> str | None:
+        """The job file, or None for a run that was started from Python."""
+        if not self.directory.has("job.toml"):
+            return None
+        with self.directory.reading("job.toml"):
+            return (self.directory.path / "job.toml").read_text(encoding="utf-8")
+
+    @property
+    def example_circuit(self) -> QuantumCircuit | None:
+        """A circuit that ran, on the qubits in use: one with a measuring branch if any has one."""
+        return next(iter(self.directory.read_circuits("example.qpy.gz")), None)
+
+    @property
+    def versions(self) -> dict[str, str]:
+        return self.manifest.versions
+
+    @property
+    def seed(self) -> int:
+        return self.planned.seed
+
+    def require_same(self, identity: dict[str, Any]) -> None:
+        """Refuse any job but the stored one."""
+        stored, given = dict(self.manifest.identity), dict(identity)
+        if "seed" not in stored and given.get("seed") == self.seed:
+            del given["seed"]
+        changed = [name for name in stored | given if stored.get(name) != given.get(name)]
+        if not changed:
+            return
+        words = [
+            f"the {name}"
+            if name in ("circuit", "observables", "denoiser")
+            else f"{name} ({stored.get(name, 'default')} there, {given.get(name, 'default')} here)"
+            for name in changed
+        ]
+        hint = {
+            "shots": " To add shots to that run, use `run --add-shots` or Run.add_shots.",
+            "observables": " For further observables from its shots, use `collect --observable` "
+            "or Run.estimate.",
+        }.get(changed[0] if len(changed) == 1 else "", "")
+        raise InputError(
+            f"{self.directory} holds a different job. They differ in {', '.join(words)}. Give "
+            f"another directory.{hint}"
+        )
+
+    def adopt(self, candidate: Candidate) -> Candidate:
+        """Refuse circuits or noise other than those that the stored shots were taken with."""
+        if not np.allclose(signature(candidate.denoised), self.manifest.signature, 0, 1e-8):
+            if self.on_device:
+                raise InputError(
+                    f"The device's calibration or learned noise is not what the run in "
+                    f"{self.directory} was fitted to, so its circuits cannot be compiled again. "
+                    "Run(directory, backend).collect() still finishes it. For more shots or "
+                    "further observables, start a new run in another directory."
+                )
+            made = ", ".join(f"{name} {self.versions[name]}" for name in _LIBRARIES[:4])
+            raise InputError(
+                f"{self.directory} holds a different job: the noise, or the circuit as compiled, "
+                f"is not what its shots were taken with. Give another directory, or go back to "
+                f"the backend and the libraries that made it ({made})."
+            )
+        self._proposal = candidate
+        return candidate
+
+    @cached_property
+    def source(self) -> Arguments:
+        """The job on the backend as it was at the fit."""
+        given, manifest = self.arguments, self.manifest
+        if given is not None and (self.on_device or not self.remote):
+            return given
+        if self.on_device and self.backend is None:
+            raise InputError(
+                f"This needs the device's backend object, which {self.directory} cannot hold. "
+                + NEEDS_BACKEND
+            )
+        backend = self.backend
+        if backend is None or (self.remote and not self.on_device):
+            backend = snapshots.restore(manifest.backend, self.directory, backend)
+        if given is not None and backend is not None:
+            return Arguments(given.circuit, given.observables, backend, given.options)
+        options = dict(manifest.options)
+        lacking = [f"the option '{n}'" for n in manifest.unstored_options if n != "denoiser"]
+        lacking += ["the backend's noise model"] * (backend is None)
+        lacking += ["the circuit"] * (not self.directory.has("circuit.qpy.gz"))
+        if lacking:
+            raise InputError(
+                f"This needs {' and '.join(lacking)}, which {self.directory} cannot hold. Run its "
+                "job again on this directory, or call `submit` with the run's own arguments and "
+                "use the Run that it returns. No shot is taken twice."
+            )
+        if "denoiser" in manifest.unstored_options:
+            options["denoiser"] = self.denoiser
+        observables = [
+            Observable(label, PauliSum.from_dict(terms, width))
+            for label, width, terms in manifest.observables
+        ]
+        (circuit,) = self.directory.read_circuits("circuit.qpy.gz")
+        arguments = Arguments.read(circuit, observables, backend, options)
+        self.require_same(manifest.identity | {"circuit": circuit_digest(circuit)})
+        return arguments
+
+    def candidate(self) -> Candidate:
+        """The stored denoiser on the compiled circuit. Nothing is fitted."""
+        return self._proposal or self.adopt(Candidate(self.source.problem, self.denoiser))
+
+    def workload(self, estimation: Estimation) -> Workload:
+        return estimation.experiment.workload(self.candidate().denoised)
+
+
+def _example(plan: Plan) -> list[QuantumCircuit]:
+    experiment = plan.estimation.experiment
+
+    def rank(index: int) -> tuple[bool, bool, int]:
+        setting = experiment.settings[index]
+        branches = experiment.group_of(setting).branches(setting.pattern)
+        return branches is not None and bool(branches.any()), branches is not None, setting.shots
+
+    if not experiment.settings:
+        return []
+    return [plan.workload.qiskit(max(range(len(experiment.settings)), key=rank), physical=False)]

@@ -1,1 +1,0 @@
-"""Patterns of branches, their circuits, and the split of the shots among them."""

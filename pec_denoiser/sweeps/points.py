@@ -1,0 +1,107 @@
+"""One point of a sweep, as a task that can run anywhere."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from qiskit import QuantumCircuit
+
+from pec_denoiser.analysis import comparison
+from pec_denoiser.api import execute
+from pec_denoiser.denoisers.base import Denoiser
+from pec_denoiser.denoisers.problem import compile_problem
+from pec_denoiser.denoisers.sampled.brickwall import Brickwall
+from pec_denoiser.errors import InputError, collecting
+from pec_denoiser.options import Options
+from pec_denoiser.planning.arguments import Arguments
+from pec_denoiser.planning.choice import best_denoiser
+from pec_denoiser.planning.plan import Plan, make_plan
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """All that a point's numbers depend on. It names no file.
+
+    Attributes:
+        options: those of `mitigate`. Their seed is that of the shots.
+        fit_seed: the seed of the fit's starts and probes.
+        warm: the wall that the fit starts from.
+    """
+
+    task: str
+    circuit: QuantumCircuit
+    backend: Any
+    observables: Any
+    options: dict[str, Any]
+    fit_seed: int = 0
+    stack: int = 1
+    quantities: list[str] | None = None
+    warm: Brickwall | None = None
+
+
+class Outcome(NamedTuple):
+    """A point's rows of the CSV file and its denoiser, or why there are none."""
+
+    rows: list[Row]
+    denoiser: Denoiser | None
+    warnings: list[str]
+    error: str | None = None
+
+
+def compute(point: Point) -> Outcome:
+    """Do a point's work. A refusal is an outcome too, so that the other points go on."""
+    try:
+        return {"fit": _fit, "plan": _plan, "run": _run, "analyse": _analyse}[point.task](point)
+    except InputError as error:
+        return Outcome([], None, [], str(error))
+
+
+def _fit(point: Point) -> Outcome:
+    options = Options.read(point.options)
+    problem = compile_problem(point.circuit, point.observables, point.backend, options)
+    found = best_denoiser(problem, seed=point.fit_seed, warm=point.warm)
+    names = ("method", "epsilon_before", "epsilon", "epsilon_error", "gamma")
+    return Outcome([{name: getattr(found, name) for name in names}], found, [])
+
+
+def _planned(point: Point) -> tuple[Arguments, Plan]:
+    arguments = Arguments.read(point.circuit, point.observables, point.backend, point.options)
+    return arguments, make_plan(arguments, seed=point.fit_seed, warm=point.warm)
+
+
+def _plan(point: Point) -> Outcome:
+    plan = _planned(point)[1]
+    common = {"method": plan.method, "shots": plan.shots, "circuits": plan.circuits}
+    rows = [
+        {"label": label, "bias": float(bias), "std": float(std), "gamma": float(gamma)} | common
+        for label, bias, std, gamma in zip(
+            plan.labels, plan.biases, plan.stds, plan.gammas, strict=True
+        )
+    ]
+    return Outcome(rows, plan.denoiser, list(plan.warnings))
+
+
+def _run(point: Point) -> Outcome:
+    arguments, plan = _planned(point)
+    with collecting():
+        found = execute(arguments, planner=lambda _: plan).to_dict()
+    common = {name: found[name] for name in ("method", "shots", "circuits")}
+    rows = [row | common | {"run_seed": found["seed"]} for row in found["observables"]]
+    return Outcome(rows, plan.denoiser, found["warnings"])
+
+
+def _analyse(point: Point) -> Outcome:
+    found = comparison.compare(
+        point.circuit,
+        point.backend,
+        point.observables,
+        point.options,
+        quantities=point.quantities,
+        stack=point.stack,
+        seed=point.fit_seed,
+        warm=point.warm,
+    )
+    return Outcome([row._asdict() for row in found.rows], found.denoiser, found.warnings)
