@@ -5,11 +5,11 @@ from __future__ import annotations
 from numbers import Real
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
+from pec_denoiser._util.validation import validated
 from pec_denoiser.denoisers.base import Denoiser
 from pec_denoiser.engine.light_cones import WIDEST
-from pec_denoiser.errors import InputError, suggestion
 
 DEFAULT_SHOTS = 100_000
 
@@ -92,18 +92,5 @@ class Options(BaseModel):
     @classmethod
     def read(cls, given: dict[str, Any]) -> Options:
         """Check what a user passed. None stands for the default."""
-        try:
-            return cls(**{name: value for name, value in given.items() if value is not None})
-        except ValidationError as error:
-            fault = error.errors()[0]
-            if not fault["loc"]:
-                raise InputError(f"{fault['ctx']['error']}.") from None
-            name = str(fault["loc"][0])
-            if fault["type"] == "extra_forbidden":
-                message = f"There is no option '{name}'. {suggestion(name, cls.model_fields)}"
-            else:
-                rule = (
-                    fault["msg"].replace("Input should", "it should").removeprefix("Value error, ")
-                )
-                message = f"'{name}' is {fault['input']!r:.60}, but {rule}."
-            raise InputError(message) from None
+        chosen = {name: value for name, value in given.items() if value is not None}
+        return validated(cls, chosen, noun="option", name=lambda place: f"'{place[0]}'")

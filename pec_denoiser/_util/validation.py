@@ -58,11 +58,11 @@ def validated(
 
 
 def require_format(
-    content: Any, path: object, name: str, versions: Sequence[int], *, what: str, remedy: str
+    content: Any, path: object, name: str, versions: Sequence[int], otherwise: Exception
 ) -> None:
-    """Refuse JSON whose key `format` is not `name`, or whose `version` is not in `versions`."""
+    """Raise `otherwise` unless the JSON's `format` is `name`, and refuse an unknown `version`."""
     if not isinstance(content, dict) or content.get("format") != name:
-        raise InputError(f"{path} is damaged or is not {what}. {remedy}.")
+        raise otherwise
     if content.get("version") not in versions:
         raise InputError(
             f"{path} has format version {content.get('version')!r}, and this release reads version "

@@ -10,10 +10,10 @@ from collections.abc import Iterator
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, ValidationError, model_validator
+from pydantic import Field, model_validator
 
 from pec_denoiser._util.files import read_json, write_atomically
-from pec_denoiser._util.validation import Frozen
+from pec_denoiser._util.validation import Frozen, require_format, validated
 from pec_denoiser.denoisers.base import Denoiser, Method, NoDenoiser
 from pec_denoiser.denoisers.folded.fit import FoldedDenoiser
 from pec_denoiser.denoisers.loss import Part
@@ -216,18 +216,11 @@ def load_table(path: str | os.PathLike[str]) -> Denoiser:
         content = {key.lower(): value for key, value in content.items()}
         names = content.keys() & {"format", "method", "objective"}
         content |= {key: str(content[key]).lower() for key in names}
-    if not isinstance(content, dict) or content.get("format") != FORMAT:
-        raise InputError(f"{path} is not a denoiser table. `pec-denoiser fit` writes one.")
-    if content.get("version") not in VERSIONS:
-        raise InputError(
-            f"The table {path} has format version {content.get('version')!r}, and this release "
-            f"reads the numbers 1 and 2. Upgrade pec-denoiser, or restore the file."
-        )
+    foreign = InputError(f"{path} is not a denoiser table. `pec-denoiser fit` writes one.")
+    require_format(content, path, FORMAT, VERSIONS, foreign)
     try:
-        return from_table(Table.model_validate(content))
-    except ValidationError as error:
-        fault = error.errors()[0]
-        place = ".".join(map(str, fault["loc"])) or "the top"
+        return from_table(validated(Table, content))
+    except InputError as error:
         raise InputError(
-            f"The table {path} is damaged at {place}: {fault['msg']}. Restore it, or fit anew."
+            f"The table {path} is damaged. {error} Restore it, or fit anew."
         ) from error

@@ -17,6 +17,7 @@ from filelock import FileLock, Timeout
 from qiskit import QuantumCircuit, qpy
 
 from pec_denoiser._util.files import OLDEST_QPY, write_atomically
+from pec_denoiser._util.validation import require_format
 from pec_denoiser.errors import InputError, Unfinished
 from pec_denoiser.estimation.histogram import Histogram
 from pec_denoiser.experiment.settings import Experiment
@@ -128,14 +129,9 @@ class RunDirectory:
     def read(self, name: str) -> dict[str, Any]:
         with self.reading(name):
             content = json.loads((self.path / name).read_bytes())
-            if content.pop("format") != _format(name):
-                raise ValueError("it is another kind of file")
-            version = content.pop("version")
-        if version != VERSION:
-            raise InputError(
-                f"{self}/{name} has format version {version}, and this release reads version "
-                f"{VERSION}. Upgrade pec-denoiser."
-            )
+            foreign = ValueError("it is another kind of file")
+            require_format(content, f"{self}/{name}", _format(name), [VERSION], foreign)
+        del content["format"], content["version"]
         return content
 
     @contextmanager
