@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pec_denoiser._util.cache import remembered
-from pec_denoiser._util.tasks import run_tasks
+from pec_denoiser._util.hashing import digest
 from pec_denoiser.denoisers.denoised import DenoisedCircuit
-from pec_denoiser.denoisers.loss import Part, dot, input_weights
+from pec_denoiser.denoisers.loss import Part, input_weights
 from pec_denoiser.denoisers.problem import Problem
-from pec_denoiser.engine.light_cones import REAL, WIDEST, LightCones, Window
-from pec_denoiser.engine.sparse.strings import STRINGS, Images, backpropagate
-from pec_denoiser.operators.blocks import expected_errors
-from pec_denoiser.operators.paulis import PauliSum, letters_of
+from pec_denoiser.engine.dense.engine import WIDEST
+from pec_denoiser.engine.light_cones import LightCones
+from pec_denoiser.engine.protocol import Engine, Strings, ask_once
+from pec_denoiser.operators.paulis import PauliSum, dot
 
 #: How many of a part's largest error terms are kept for its overlap with other parts.
 _KEPT = 2000
@@ -109,113 +110,61 @@ def _escape(lost: float, destroyed: float) -> float:
     return min(abs(destroyed), 1) * lost / (1 + 2 * lost)
 
 
-def _sums(error: np.ndarray, target: np.ndarray, weights: np.ndarray) -> _Sums:
-    weighted = weights * error
-    signal = dot(weights * target, target)
-    return _Sums(dot(weighted, error), 0.0, dot(weighted, target), signal, dot(error, error))
+def _errors(engine: Engine, part: Part) -> tuple[Strings, np.ndarray, np.ndarray, np.ndarray]:
+    """The strings, the ideal operator T, the error Δ, and the weight of each string."""
+    wanted, measured = (side.on(engine.window.qubits) for side in part)
+    strings, target, (noisy,) = engine.backpropagate(wanted, [measured])
+    return strings, target, noisy - target, input_weights(strings, wanted.width)
 
 
-@dataclass(frozen=True, eq=False)
-class _Job:
-    """A part on the window of its fit, on a wider one, and on the first under each variant."""
-
-    part: Part
-    small: Window
-    large: Window
-    variants: list[Window]
-    overlaps: bool
-    states: Sequence[np.ndarray] = ()
-
-    @property
-    def key(self) -> tuple[object, ...]:
-        columns = self.large.qubits
-        terms = [PauliSum(o.columns(columns), o.coefficients, o.constant) for o in self.part]
-        places = tuple(qubit in self.small.qubits for qubit in columns)
-        regions = (region.key for region in (self.small, self.large, *self.variants))
-        operators = (repr(operator.to_dict()) for operator in terms)
-        return (*regions, self.large.exact, places, self.overlaps, *operators)
-
-
-def _image(region: Window, operator: PauliSum) -> np.ndarray:
-    # A fresh copy, so that the propagators of a hundred windows are not all kept.
-    return replace(region).backward.apply(operator.vector(region.qubits, REAL), overwrite=True)
-
-
-def _mean(operator: np.ndarray, state: np.ndarray) -> float:
-    """The mean of 4^n Pauli coefficients in a product state."""
-    for bloch in state[::-1].astype(operator.dtype):
-        operator = bloch @ operator.reshape(4, -1)
-    return float(operator[0])
-
-
-def _on_windows(job: _Job) -> _Outcome:
-    small, large, (wanted, measured) = job.small, job.large, job.part
-    weights, target = input_weights(large.width), large.target(wanted)
-    error = _image(large, measured)
-    near = _image(small, measured) if small.width < large.width else error.copy()
-    error -= target
-    sums = _sums(error, target, weights)
-    own = [[_mean(vector, state) for state in job.states] for vector in (target, error)]
-
-    inside = [large.qubits.index(qubit) for qubit in small.qubits]
-    for variant in job.variants:
-        shift = _image(variant, measured) - near
-        own.append([_mean(shift, state[inside]) for state in job.states])
-        doubt = dot(input_weights(small.width) * shift, shift) / len(job.variants)
-        sums = sums._replace(doubt=sums.doubt + doubt)
-    if small.width < large.width:
-        near -= small.target(wanted)
-        before = dot(input_weights(small.width) * near, near)
-        # What the wider window adds is independent of the rest, so it is the gain in ⟨Δ²⟩. Where
-        # the bias falls instead, its fall is the measure of how far from converged it is.
-        drop = math.sqrt(before) - math.sqrt(sums.square)
-        sums = sums._replace(moved=drop**2 if drop > 0 else sums.square - before)
-    if (leak := large.leak(wanted)) > 10 * _ROUNDING:
-        survives = dot(_image(large, wanted), target) / wanted.norm**2
-        escape = _escape(leak, 1 - survives)
-        sums = sums._replace(unseen=leak * wanted.norm**2, escape=escape * wanted.norm**2)
-
-    kept = min(_KEPT, len(error)) if job.overlaps else 0
-    indices = np.argpartition(-weights * error**2, kept - 1)[:kept] if kept else np.zeros(0, int)
-    values = error[indices] * np.sqrt(weights[indices])
-    largest = PauliSum.collect(letters_of(indices, large.width), values)
-    return _Outcome(sums, largest, np.transpose(own))
-
-
-def _by_strings(
-    light_cones: LightCones, variants: Sequence[LightCones], part: Part, state: np.ndarray
+def _predicted(
+    part: Part,
+    small: Engine,
+    large: Engine,
+    variants: list[Engine],
+    overlaps: bool,
+    states: list[np.ndarray],
 ) -> _Outcome:
-    """The same for an operator that is followed string by string, with few strings and more."""
-
-    def followed(circuit: LightCones, most: int) -> tuple[Images, np.ndarray, PauliSum]:
-        images = backpropagate(circuit.blocks, part.wanted, [part.measured], most=most)
-        error = images.noisy[0] - images.ideal
-        return images, error, PauliSum.collect(images.letters, error * np.sqrt(images.weights))
-
-    def apart(first: PauliSum, second: PauliSum) -> float:
-        opposite = PauliSum(second.letters, -second.coefficients, -second.constant)
-        return _square(PauliSum.total([first, opposite], first.width))
-
-    most = max(STRINGS, 2 * len(part.measured))
-    coarse, coarse_error, few = followed(light_cones, most)
-    images, error, many = followed(light_cones, 4 * most)
-    means = images.means(state)
-    own, doubt = [images.ideal @ means, error @ means], 0.0
+    """A part's errors by the engine of its fit, a better one, and the first under variants."""
+    qubits = list(large.window.qubits)
+    strings, target, error, weights = found = _errors(large, part)
+    weighted, signal = weights * error, dot(weights * target, target)
+    sums = _Sums(dot(weighted, error), 0.0, dot(weighted, target), signal, dot(error, error))
+    own = np.array([[dot(m, target), dot(m, error)] for m in (strings.means(s) for s in states)])
+    inside = [qubits.index(qubit) for qubit in small.window.qubits]
+    near = found if small.key == large.key else _errors(small, part)
+    before = dot(near[3] * near[2], near[2])
+    # What the better engine adds is independent of the rest, so it is the gain in ⟨Δ²⟩. Where
+    # the bias falls instead, its fall is the measure of how far from converged it is.
+    drop = math.sqrt(before) - math.sqrt(sums.square)
+    sums = sums._replace(moved=drop**2 if drop > 0 else sums.square - before)
     for variant in variants:
-        other, other_error, weighted = followed(variant, most)
-        own.append(other_error @ other.means(state) - coarse_error @ coarse.means(state))
-        doubt += apart(weighted, few) / len(variants)
+        other = _errors(variant, part)
+        shifts = [
+            dot(other[0].means(s[inside]), other[2]) - dot(near[0].means(s[inside]), near[2])
+            for s in states
+        ]
+        own = np.column_stack([own, shifts])
+        if small.fixed_strings:
+            apart = dot(near[3], (other[2] - near[2]) ** 2)
+        else:
+            apart = _square(
+                PauliSum.total([_largest(*other), _largest(*near).scaled(-1)], len(inside))
+            )
+        sums = sums._replace(doubt=sums.doubt + apart / len(variants))
+    leak, square = large.leak(part.wanted.on(qubits)), part.wanted.norm**2
+    if leak.share > 10 * _ROUNDING:
+        sums = sums._replace(unseen=leak.share * square, escape=_escape(*leak) * square)
+    return _Outcome(sums, _largest(*found, _KEPT * overlaps), own)
 
-    sums, moved = _sums(error, images.ideal, images.weights), apart(many, few)
-    unseen = images.lost * part.wanted.norm**2
-    # The strings that were dropped are the many long ones, which feel nearly every error.
-    cone = set(light_cones.cone(part.wanted.support))
-    errors = expected_errors(b for b in light_cones.blocks if cone.issuperset(b.qubits))
-    escape = _escape(images.lost, math.expm1(-abs(errors))) * part.wanted.norm**2
-    sums = sums._replace(
-        square=sums.square + moved, moved=moved, unseen=unseen, escape=escape, doubt=doubt
-    )
-    return _Outcome(sums, many, np.array([own]))
+
+def _largest(
+    strings: Strings, _: np.ndarray, error: np.ndarray, weights: np.ndarray, count: int = _KEPT
+) -> PauliSum:
+    """The terms of Δ that count most, each times the root of its weight."""
+    sizes, count = error * np.sqrt(weights), min(count, len(error))
+    rows = np.argpartition(-np.abs(sizes), count - 1)[:count] if count else np.zeros(0, int)
+    return PauliSum.collect(strings.letters(rows), sizes[rows])
 
 
 def predict(
@@ -234,37 +183,34 @@ def predict(
         start: the user's input, as one Pauli vector a qubit.
         variants: the circuit under other noise that is as likely as the model's.
     """
-    affordable = WIDEST if sum(map(len, observables)) <= WIDEST else 0
-    grown, state = min(window + 2, WIDEST), light_cones.wires.state(start)
+    # A whole light cone of 12 qubits takes a second, which a dozen parts can afford.
+    whole = WIDEST if sum(map(len, observables)) <= WIDEST else 0
+    state, width = light_cones.wires.state(start), light_cones.wires.width
     rows = [_joined(parts, light_cones, window) for parts in observables]
-    alike: dict[object, list[_Job]] = {}
-    outcomes: dict[int, _Outcome] = {}
+    jobs, keys = [], []
+    states: dict[Hashable, list[np.ndarray]] = {}
     for parts in rows:
         for part in parts:
-            support = _support([part])
-            cone = len(light_cones.cone(support))
-            wide = len(support) > WIDEST or cone > max(affordable, grown)
-            if len(support) > WIDEST or (wide and light_cones.escapes(part.wanted, window)):
-                outcomes[id(part)] = _by_strings(light_cones, variants, part, state)
-                continue
-            small = light_cones.region(support, window)
-            wider = cone if cone <= affordable else max(grown, min(small.width + 1, WIDEST))
-            large = small if small.exact else light_cones.region(support, wider)
-            others = [variant.region(support, window) for variant in variants]
-            job = _Job(part, small, large, others, len(parts) > 1)
-            alike.setdefault(job.key, []).append(job)
-
-    groups = list(alike.values())
-    tasks = [
-        replace(jobs[0], states=[state[list(job.large.qubits)] for job in jobs]) for jobs in groups
-    ]
-    for jobs, found in zip(
-        groups, run_tasks(_on_windows, tasks, "Predicting the bias"), strict=True
+            how = (part.wanted, _support([part]), window, whole)
+            small, large = light_cones.engines(*how)
+            others = [variant.engines(*how)[0] for variant in variants]
+            qubits = large.window.qubits
+            places = tuple(qubit in small.window.qubits for qubit in qubits)
+            terms = ((side.on(qubits).key, side.constant) for side in part)
+            keys.append(
+                (*(each.key for each in (small, large, *others)), places, len(parts) > 1, *terms)
+            )
+            states.setdefault(keys[-1], []).append(state[list(qubits)])
+            jobs.append((part, small, large, others, len(parts) > 1, states[keys[-1]]))
+    outcomes, turn = [], Counter[Hashable]()
+    for key, job, found in zip(
+        keys, jobs, ask_once(_predicted, jobs, keys, "Predicting the bias"), strict=True
     ):
-        for job, own in zip(jobs, found.own, strict=True):
-            largest = found.largest.moved(job.large.qubits, light_cones.wires.width)
-            outcomes[id(job.part)] = _Outcome(found.sums, largest, own[None])
-    return [_combined(parts, [outcomes[id(part)] for part in parts]) for parts in rows]
+        largest = found.largest.moved(job[2].window.qubits, width)
+        outcomes.append(_Outcome(found.sums, largest, found.own[turn[key], None]))
+        turn[key] += 1
+    each = iter(outcomes)
+    return [_combined(parts, [next(each) for _ in parts]) for parts in rows]
 
 
 def _support(parts: Sequence[Part]) -> set[int]:
@@ -317,7 +263,7 @@ def biases_of(
 ) -> list[Bias]:
     """The predicted bias of measuring `parts` after `denoised`, on the problem's own noise."""
     walls = [(s.wall.layers, s.wall.ansatz, s.wall.parameters.tobytes()) for s in denoised.stages]
-    terms = [[[operator.to_dict() for operator in part] for part in row] for row in parts]
+    terms = [[(side.key, side.constant) for part in row for side in part] for row in parts]
 
     compiled = problem.compiled
 
@@ -330,4 +276,4 @@ def biases_of(
         return predict(light_cones, parts, problem.window, compiled.input_state, variants)
 
     start = compiled.input_state.tobytes()
-    return remembered((problem.digest, corrected, start, hash(repr((walls, terms)))), compute)
+    return remembered((problem.digest, corrected, start, digest(repr((walls, terms)))), compute)

@@ -6,13 +6,12 @@ With Δ = (D̃C̃ − C)†O in the Pauli basis, the mean squared bias over Haar
 
 from __future__ import annotations
 
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from pec_denoiser.engine.light_cones import REAL
-from pec_denoiser.operators.paulis import PauliSum, product_vector
+from pec_denoiser.engine.protocol import Images, Strings
+from pec_denoiser.operators.paulis import PauliSum, dot
 
 #: An observable that spreads to high weight is all but zero on typical inputs, and so is its
 #: bias. The weights are raised until its mean square is at least this share of its norm's.
@@ -29,43 +28,38 @@ class Part(NamedTuple):
     measured: PauliSum
 
 
-@lru_cache(maxsize=4)
-def input_weights(width: int) -> np.ndarray:
-    """The mean square of each Pauli over random product states."""
-    return product_vector([np.array([1, 1 / 3, 1 / 3, 1 / 3])] * width, REAL)
-
-
-def dot(first: np.ndarray, second: np.ndarray) -> float:
-    return float(np.multiply(first, second).sum(dtype=np.float64))
+def input_weights(strings: Strings, width: int) -> np.ndarray:
+    """The mean square of each string over Haar-random product states: 3^(−weight)."""
+    return strings.means(np.tile([1, 1 / 3, 1 / 3, 1 / 3], (width, 1)))
 
 
 class Metric:
     """The loss Σ weights·Δ² + (scale_error·Δ)² of a fit to one target.
 
     Args:
-        target: the observable taken back through the ideal circuit.
-        weights: the mean square of each of its strings over inputs; the identity is first.
-        norm: the root of its sum of squared coefficients.
+        images: `wanted` carried back through the ideal circuit.
         free_offset: whether a constant will be fitted apart, so that Δ_I does not count.
     """
 
-    def __init__(
-        self, target: np.ndarray, weights: np.ndarray, norm: float, *, free_offset: bool
-    ) -> None:
-        self.target = target
-        real = target.dtype.type
-        varying = weights * target
-        varying[0] = 0
+    def __init__(self, images: Images, wanted: PauliSum, *, free_offset: bool) -> None:
+        self.target = target = images.ideal
+        weights, norm, real = (
+            input_weights(images.strings, wanted.width),
+            wanted.norm,
+            target.dtype.type,
+        )
+        self.identity = weights == 1
+        varying = np.where(self.identity, 0, weights * target)
         signal = max(dot(varying, target), 1e-290)
         self.weights = np.minimum(weights * real(max(1, SIGNAL_FLOOR * norm**2 / signal)), 1)
         self.scale_error = varying * real(np.sqrt(SCALE_WEIGHT) * norm / signal)
         if free_offset:
-            self.weights[0] = 0
+            self.weights[self.identity] = 0
 
     def pull(self, image: np.ndarray) -> tuple[float, np.ndarray]:
         """The loss of a back-propagated operator, and half its gradient."""
         error = image - self.target
-        half = self.weights * error + REAL(dot(self.scale_error, error)) * self.scale_error
+        half = self.weights * error + dot(self.scale_error, error) * self.scale_error
         return dot(half, error), half
 
     def whitened(self, images: np.ndarray) -> np.ndarray:

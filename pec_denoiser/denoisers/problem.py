@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -11,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from qiskit import QuantumCircuit
 
+from pec_denoiser._util.hashing import digest
 from pec_denoiser.circuits.flatten import read_steps
 from pec_denoiser.circuits.observables import observables_on
 from pec_denoiser.circuits.steps import is_pair_gate
@@ -85,29 +85,15 @@ class Problem:
     def digest(self) -> str:
         """Equal for problems with the same fit: the input state is not in it."""
         compiled, device = self.compiled, self.compiled.device
-        digest = hashlib.sha256(
-            repr(
-                (
-                    device.name,
-                    device.qubits,
-                    device.calibrated,
-                    compiled.noise.identity,
-                    compiled.layout,
-                    self.labels,
-                    self.window,
-                )
-            ).encode()
+        source = (device.name, device.qubits, device.calibrated, compiled.noise.identity)
+        return digest(
+            repr((source, compiled.layout, self.labels, self.window)),
+            *(segment.fingerprint for segment in compiled.segments),
+            *(digest(repr(b.qubits), b.noisy, b.ideal) for b in compiled.blocks()),
+            *(digest(operator.key, repr(operator.constant)) for operator in self.operators),
+            compiled.readout.bit_one,
+            length=32,
         )
-        for segment in compiled.segments:
-            digest.update(segment.fingerprint.encode())
-        for block in compiled.blocks():
-            digest.update(
-                repr(block.qubits).encode() + block.noisy.tobytes() + block.ideal.tobytes()
-            )
-        for operator in self.operators:
-            digest.update(repr(operator.to_dict()).encode())
-        digest.update(compiled.readout.bit_one.tobytes())
-        return digest.hexdigest()
 
     @cached_property
     def noisy(self) -> bool:

@@ -1,94 +1,31 @@
-"""The part of a circuit around an observable: its light cone, or a window cut out of that."""
+"""Light cones, the windows that are cut from them, and the choice of an engine for each."""
 
 from __future__ import annotations
 
-import hashlib
 import heapq
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from pec_denoiser.engine.dense.propagator import Propagator
+from pec_denoiser._util.hashing import digest
+from pec_denoiser.engine.dense.engine import WIDEST, DenseEngine
 from pec_denoiser.engine.exposure import Exposure
-from pec_denoiser.engine.sparse.strings import backpropagate
+from pec_denoiser.engine.protocol import Engine, Window
+from pec_denoiser.engine.sparse.strings import SparseEngine, follow
 from pec_denoiser.errors import InputError
-from pec_denoiser.operators.blocks import Block, ideal_channels, noisy_channels
-from pec_denoiser.operators.channels import Channel, adjoint
+from pec_denoiser.operators.blocks import Block, ideal_channels
 from pec_denoiser.operators.paulis import PauliSum
 from pec_denoiser.operators.wires import to_wires
 
-#: No region is wider: one operator on it takes 64 MiB.
-WIDEST = 12
-#: Operators are kept in single precision, whose error of 1e-7 is far below any shot noise.
-REAL = np.float32
-
-
-@dataclass(frozen=True, eq=False)
-class Window:
-    """A few qubits and the blocks on them.
-
-    Attributes:
-        qubits: the circuit's number for each of the region's qubits.
-        blocks: the blocks, on the region's own numbers.
-        exact: whether nothing that could matter was cut away.
-        edges: for the place of each block that was cut, the part of its ideal matrix that keeps
-            an operator inside.
-    """
-
-    qubits: tuple[int, ...]
-    blocks: list[Block]
-    exact: bool
-    edges: dict[int, np.ndarray]
-
-    @property
-    def width(self) -> int:
-        return len(self.qubits)
-
-    @cached_property
-    def key(self) -> bytes:
-        """Equal for regions that differ only in where they lie."""
-        digest = hashlib.sha256(bytes([self.width]))
-        for block in self.blocks:
-            matrices = np.round([block.noisy, block.ideal], 10) + 0.0
-            digest.update(bytes(block.qubits) + matrices.tobytes())
-        for matrix in self.edges.values():
-            digest.update((np.round(matrix, 10) + 0.0).tobytes())
-        return digest.digest()
-
-    @cached_property
-    def backward(self) -> Propagator:
-        """Takes an operator at the end of the noisy circuit back to its start."""
-        return Propagator(adjoint(noisy_channels(self.blocks)), self.width, REAL)
-
-    @cached_property
-    def forward(self) -> Propagator:
-        """The transpose of `backward`."""
-        return Propagator(noisy_channels(self.blocks), self.width, REAL)
-
-    def target(self, wanted: PauliSum) -> np.ndarray:
-        """An operator taken back through the ideal circuit."""
-        ideal = Propagator(adjoint(ideal_channels(self.blocks)), self.width, REAL)
-        return ideal.apply(wanted.vector(self.qubits, REAL), overwrite=True)
-
-    def leak(self, wanted: PauliSum) -> float:
-        """The share of an operator's squared norm that leaves the region in the ideal circuit."""
-        if not self.edges:
-            return 0.0
-        inside = [Channel(b.qubits, self.edges.get(k, b.ideal)) for k, b in enumerate(self.blocks)]
-        kept = Propagator(adjoint(inside), self.width, REAL).apply(
-            wanted.vector(self.qubits, REAL), overwrite=True
-        )
-        return max(1 - float(np.square(kept).sum(dtype=np.float64)) / wanted.norm**2, 0.0)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: self.__dict__[name] for name in ("qubits", "blocks", "exact", "edges")}
+#: An operator counts as followed in full if less than this share of its squared norm is missed.
+_NEGLIGIBLE = 1e-3
+#: A short sum of strings is left to the sparse engine once this share of it leaves the window.
+_OUTSIDE = 0.05
 
 
 class LightCones:
-    """A circuit on `width` qubits, from which regions are cut. Each reset starts a new wire."""
+    """A circuit on `width` qubits, from which windows are cut. Each reset starts a new wire."""
 
     def __init__(self, blocks: Sequence[Block], width: int) -> None:
         self.wires = to_wires(blocks, width)
@@ -127,17 +64,17 @@ class LightCones:
                     heapq.heappush(front, (-exposure[other], distance + 1, other))
         return list(order)
 
-    def escapes(self, wanted: PauliSum, width: int) -> bool:
+    def _escapes(self, wanted: PauliSum, width: int) -> bool:
         """Whether to follow an operator string by string, as a window of `width` would miss it.
 
         That is so if its support is too wide, or if it leaves the window and stays a short sum.
         """
         lost, outside = self._leaks(wanted, width)
-        return len(wanted.support) > WIDEST or (lost <= 1e-3 and outside > 0.05)
+        return len(wanted.support) > WIDEST or (lost <= _NEGLIGIBLE and outside > _OUTSIDE)
 
     def holds(self, wanted: PauliSum, width: int) -> bool:
         """Whether an operator is known to stay in its window, however wide its light cone is."""
-        return max(self._leaks(wanted, width)) <= 1e-3
+        return max(self._leaks(wanted, width)) <= _NEGLIGIBLE
 
     def _leaks(self, wanted: PauliSum, width: int) -> tuple[float, float]:
         """The shares of an operator that could not be followed, and that were seen outside."""
@@ -145,31 +82,62 @@ class LightCones:
         window = cone[: max(width, len(wanted.support))]
         if len(window) == len(cone):
             return 0.0, 0.0
-        found = backpropagate(self.blocks, wanted, window=window, give_up=1e-3)
-        return found.lost, found.outside
+        return follow(self.blocks, wanted, window=window, give_up=_NEGLIGIBLE)[1:]
 
-    def region(self, support: Collection[int], width: int) -> Window:
-        """The light cone of `support`, cut down to `width` qubits if the support allows."""
+    def engine(self, wanted: PauliSum, support: Collection[int], width: int) -> Engine:
+        """The engine for `wanted`, and for operators on `support` that stand in for it."""
+        if len(support) > WIDEST or self._escapes(wanted, width):
+            return SparseEngine(self.window(support))
+        return DenseEngine(self.window(support, width))
+
+    def engines(
+        self, wanted: PauliSum, support: Collection[int], width: int, whole: int
+    ) -> tuple[Engine, Engine]:
+        """That engine and a better one, whose disagreement shows the truncation error.
+
+        The better one has four times the strings, or two more qubits, or all of a light cone of up
+        to `whole` qubits.
+        """
+        cone, grown = len(self.cone(support)), min(width + 2, WIDEST)
+        dense = self.dense(support, width) if cone <= max(whole, grown) else None
+        first = dense or self.engine(wanted, support, width)
+        if isinstance(first, SparseEngine):
+            return first, SparseEngine(first.window, 4 * first.most)
+        wider = cone if cone <= whole else max(grown, min(len(first.window.qubits) + 1, WIDEST))
+        return first, first if first.window.exact else self.dense(support, wider)
+
+    def dense(self, support: Collection[int], width: int) -> DenseEngine:
         if len(support) > WIDEST:
             raise InputError(
                 f"One term of an observable involves {len(support)} qubits, counting those that "
                 f"its denoiser touches, and at most {WIDEST} can be fitted together. Use "
                 'method="folded" or "auto", or a smaller depth.'
             )
+        return DenseEngine(self.window(support, width))
+
+    @cached_property
+    def _digests(self) -> list[str]:
+        return [digest(np.round([b.noisy, b.ideal], 10) + 0.0) for b in self.blocks]
+
+    def window(self, support: Collection[int], width: int | None = None) -> Window:
+        """The light cone of `support`, cut down to `width` qubits if the support allows."""
         cone = self.cone(support)
-        qubits = tuple(sorted(cone[: max(width, len(support))]))
+        qubits = tuple(sorted(cone[: max(width or len(cone), len(support))]))
         local = {qubit: index for index, qubit in enumerate(qubits)}
-        active, edges = set(support), {}
+        active, edges, names = set(support), {}, [str(len(qubits))]
         kept: list[Block] = []
-        for block in reversed(self.blocks):
+        for block, name in zip(self.blocks[::-1], self._digests[::-1], strict=True):
             if active.isdisjoint(block.qubits):
                 continue
+            names.append(f"{name}{[local.get(qubit) for qubit in block.qubits]}")
             if not all(qubit in local for qubit in block.qubits):
                 block, edges[len(kept)] = _severed(block, 0 if block.qubits[0] in local else 1)
             active.update(block.qubits)
             kept.append(block._replace(qubits=tuple(local[qubit] for qubit in block.qubits)))
         edges = {len(kept) - 1 - place: matrix for place, matrix in edges.items()}
-        return Window(qubits, kept[::-1], len(qubits) == len(cone), edges)
+        return Window(
+            qubits, kept[::-1], len(qubits) == len(cone), edges, digest(*names, length=32)
+        )
 
 
 def _severed(block: Block, side: int) -> tuple[Block, np.ndarray]:

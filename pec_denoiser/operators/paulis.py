@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -151,14 +151,24 @@ class PauliSum:
             letters[:, places[qubit]] = self.letters[:, qubit]
         return PauliSum.collect(letters, self.coefficients, self.constant)
 
-    def columns(self, qubits: Sequence[int]) -> np.ndarray:
-        """The letters on `qubits`. Beyond the operator's width they are the identity."""
+    def on(self, qubits: Sequence[int]) -> PauliSum:
+        """The same terms on `qubits`, numbered from 0. Beyond its width it is the identity."""
         padded = np.pad(self.letters, ((0, 0), (0, 1)))
-        return padded[:, np.minimum(np.array(qubits, int), self.width)]
+        return replace(self, letters=padded[:, np.minimum(np.array(qubits, int), self.width)])
 
     def vector(self, qubits: Sequence[int], dtype: type = np.float64) -> np.ndarray:
         """All 4^n coefficients on `qubits`, which must hold the support."""
         vector: np.ndarray = np.zeros(4 ** len(qubits), dtype)
-        vector[indices_of(self.columns(qubits))] = self.coefficients
+        vector[indices_of(self.on(qubits).letters)] = self.coefficients
         vector[0] = self.constant
         return vector
+
+
+def dot(first: np.ndarray, second: np.ndarray) -> float:
+    """An inner product that is summed in double precision."""
+    return float(np.multiply(first, second).sum(dtype=np.float64))
+
+
+def single_strings(letters: np.ndarray) -> list[PauliSum]:
+    """Each row of letters as an operator of its own."""
+    return [PauliSum.collect(row[None], np.ones(1)) for row in letters]

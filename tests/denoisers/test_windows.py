@@ -10,8 +10,9 @@ from qiskit_aer import AerSimulator
 
 from pec_denoiser import MitigationWarning, depolarizing, fit, mitigate, plan, trotter_circuit
 from pec_denoiser.denoisers.folded import design as folded
+from pec_denoiser.engine.dense.engine import DenseEngine
 from pec_denoiser.engine.light_cones import LightCones
-from pec_denoiser.engine.sparse.strings import backpropagate
+from pec_denoiser.engine.sparse.strings import SparseEngine
 from pec_denoiser.noise.backend import Backend
 from pec_denoiser.operators.observables import parse
 from pec_denoiser.operators.paulis import indices_of
@@ -38,14 +39,16 @@ def test_strings_agree_with_dense_vectors(seed):
     circuit = random_circuit(3, 3, np.random.default_rng(seed))
     blocks = Backend(DAMPING).compile(circuit).blocks()
     wanted, measured = parse("X0 Z2 - 0.5 Y1", [3]), parse("Z0 + 2 X0 Z2 + 0.3", [3])
-    found, region = (
-        backpropagate(blocks, wanted, [measured]),
-        LightCones(blocks, 3).region(range(3), 3),
+    window = LightCones(blocks, 3).window(range(3))
+    found, exact = (
+        kind(window).backpropagate(wanted, [measured]) for kind in (SparseEngine, DenseEngine)
     )
     dense = np.zeros((2, 64))
-    dense[:, indices_of(found.letters)] = found.ideal, found.noisy[0]
-    assert dense[0] == pytest.approx(region.target(wanted), abs=1e-5)
-    assert dense[1] == pytest.approx(region.backward.apply(measured.vector(range(3))), abs=1e-5)
+    dense[:, indices_of(found.strings.letters(np.arange(len(found.ideal))))] = (
+        found.ideal,
+        found.noisy[0],
+    )
+    assert dense == pytest.approx(np.array([exact.ideal, exact.noisy[0]]), abs=1e-5)
 
 
 @pytest.mark.filterwarnings("ignore:The truncation error")
@@ -79,7 +82,7 @@ def test_a_window_that_is_too_small_is_reported():
 
 def test_equal_windows_are_fitted_once(monkeypatch):
     calls, original = [], folded.select_strings
-    monkeypatch.setattr(folded, "select_strings", lambda r: calls.append(r) or original(r))
+    monkeypatch.setattr(folded, "select_strings", lambda *r: calls.append(r) or original(r))
     counts = []
     for qubits in (20, 40):
         calls.clear()

@@ -11,16 +11,11 @@ from threadpoolctl import threadpool_limits
 
 from pec_denoiser._util.memory import require_memory
 from pec_denoiser._util.progress import tracked
-from pec_denoiser._util.tasks import run_tasks
-from pec_denoiser.denoisers.folded.regression import (
-    MOST_STRINGS,
-    Quadratic,
-    Regression,
-    own_strings,
-    select_strings,
-)
+from pec_denoiser.denoisers.folded.regression import Quadratic, select_strings
 from pec_denoiser.denoisers.loss import Part
+from pec_denoiser.engine.dense.engine import MOST_STRINGS
 from pec_denoiser.engine.light_cones import LightCones, split
+from pec_denoiser.engine.protocol import ask_once
 from pec_denoiser.noise.noisy import NoisyCircuit
 from pec_denoiser.noise.readout import spreads
 from pec_denoiser.operators.grouping import Proposer, balanced, covering_bases, covers
@@ -115,28 +110,22 @@ def best_design(
 def _forms(
     light_cones: LightCones, parts: Sequence[PauliSum], shares: np.ndarray, shots: int, window: int
 ) -> list[Quadratic]:
-    """Each part's form, with strings on the circuit's qubits. Equal windows are fitted once."""
-    requests = {}
-    for index, part in enumerate(parts):
-        if not light_cones.escapes(part, window):
-            # Strings may stand wherever the observable itself reaches.
-            reached = light_cones.cone(part.support)[: max(window, len(part.support))]
-            region = light_cones.region(reached, window)
-            requests[index] = Regression(region, part, shares[list(region.qubits)], shots)
-    distinct = {request.key: request for request in requests.values()}
-    sizes = (min(MOST_STRINGS, 4**request.region.width) for request in distinct.values())
-    require_memory(sum(8 * size**2 for size in sizes), f"Fitting {len(distinct):,} windows")
-    built = run_tasks(select_strings, list(distinct.values()), "Fitting windows")
-    local = dict(zip(distinct, built, strict=True))
-    forms = []
-    for index, part in enumerate(parts):
-        if index in requests:
-            form = local[requests[index].key]
-            letters = np.zeros((len(form.letters), light_cones.wires.width), np.uint8)
-            letters[:, list(requests[index].region.qubits)] = form.letters
-            forms.append(form._replace(letters=letters[:, : part.width]))
-        else:
-            forms.append(own_strings(light_cones.blocks, part))
+    """Each part's form, with strings on the circuit's qubits."""
+    jobs = []
+    for part in parts:
+        # Strings may stand wherever the observable itself reaches.
+        reached = light_cones.cone(part.support)[: max(window, len(part.support))]
+        engine = light_cones.engine(part, reached, window)
+        qubits = list(engine.window.qubits)
+        jobs.append((engine, part.on(qubits), shares[qubits], shots))
+    keys = [(engine.key, part.key, share.round(9).tobytes()) for engine, part, share, _ in jobs]
+    rooms = {key: job[0].room for key, job in zip(keys, jobs, strict=True)}
+    require_memory(sum(8 * room**2 for room in rooms.values()), f"Fitting {len(rooms):,} windows")
+    forms = ask_once(select_strings, jobs, keys, "Fitting windows")
+    for index, (form, (engine, *_)) in enumerate(zip(forms, jobs, strict=True)):
+        letters = np.zeros((len(form.letters), light_cones.wires.width), np.uint8)
+        letters[:, list(engine.window.qubits)] = form.letters
+        forms[index] = form._replace(letters=letters[:, : parts[index].width])
     return forms
 
 

@@ -1,29 +1,36 @@
-"""The Pauli strings worth measuring in place of an observable, and their quadratic form.
+"""The Pauli strings worth measuring in place of an observable, and the loss as a form in them.
 
-Any string on the region may help. They are picked greedily: one pass forward through the noisy
-circuit gives the gradient for all 4^n strings at once, and only the promising ones are taken back.
+Any string in the window may help. They are picked greedily: one pass forward through the noisy
+circuit gives the gradient for all strings at once, and only the promising ones are carried back.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from pec_denoiser._util.memory import require_memory
-from pec_denoiser.denoisers.loss import Metric, dot, input_weights
-from pec_denoiser.engine.light_cones import REAL, Window
-from pec_denoiser.engine.sparse.strings import backpropagate
-from pec_denoiser.operators.blocks import Block
-from pec_denoiser.operators.paulis import PauliSum, indices_of, letters_of, product_vector
+from pec_denoiser.denoisers.loss import Metric
+from pec_denoiser.engine.protocol import Engine
+from pec_denoiser.operators.paulis import (
+    PauliSum,
+    dot,
+    indices_of,
+    single_strings,
+)
 
-MOST_STRINGS = 1024
-_MOST_NUMBERS = 2**27
 #: Terms that are too many to fit one by one get this many factors between them.
 _MOST_CLASSES = 32
+
+#: The smallest and the largest batch of strings. Between them, a batch doubles their number.
+_BATCH = (16, 256)
+#: A batch must lower the loss by this share, and a string promise this one, to be worth its time.
+_LEAST_BATCH_GAIN, _LEAST_STRING_GAIN = 0.01, 2e-5
+#: About this share of a further string's image is not spanned by those that are chosen already.
+_NEW_SHARE = 0.1
+#: If less of an operator than this could be followed, its damping is unknown and left as it is.
+_LEAST_FOLLOWED = 0.01
 
 
 class Quadratic(NamedTuple):
@@ -67,116 +74,77 @@ class Quadratic(NamedTuple):
         return coefficients, max(self.rest - float(self.linear @ coefficients), variance)
 
 
-def images_of(region: Window, indices: np.ndarray) -> np.ndarray:
-    """Pauli strings taken back through the noisy circuit, one a row."""
-    require_memory(8 * len(indices) * 4**region.width, f"A fit on {region.width} qubits")
-    strings = np.zeros((len(indices), 4**region.width), REAL)
-    strings[np.arange(len(indices)), indices] = 1
-    return region.backward.apply(strings, overwrite=True)
+def select_strings(engine: Engine, wanted: PauliSum, shares: np.ndarray, shots: int) -> Quadratic:
+    """Add strings in growing batches until a batch gains next to nothing.
 
-
-@dataclass(frozen=True, eq=False)
-class Regression:
-    """One part of an observable to find strings for.
-
-    Attributes:
-        shares: for each qubit of the region and each letter, a guess at the share of the shots
-            in which it is measured.
+    Args:
+        shares: for each qubit and letter, a guess at the share of the shots that measure it.
     """
-
-    region: Window
-    wanted: PauliSum
-    shares: np.ndarray
-    shots: int
-
-    @property
-    def key(self) -> tuple[object, ...]:
-        letters = self.wanted.columns(self.region.qubits)
-        arrays = (letters, self.wanted.coefficients, self.shares.round(9))
-        return (self.region.key, self.shots, *(array.tobytes() for array in arrays))
-
-
-def select_strings(request: Regression) -> Quadratic:
-    """Add strings in growing batches until a batch gains next to nothing."""
-    region, wanted = request.region, request.wanted
-    target = region.target(wanted)
-    metric = Metric(target, input_weights(region.width), wanted.norm, free_offset=True)
-    goal = metric.whitened(target[None])[0]
-    precisions = request.shots * product_vector(list(request.shares), REAL)
-    own = fresh = indices_of(wanted.columns(region.qubits))
-    precisions[own] = np.maximum(precisions[own], request.shots / len(own))
-    room = min(MOST_STRINGS, _MOST_NUMBERS // len(target), len(target) - 1)
-    require_memory(12 * room * len(target), f"A fit on {region.width} qubits")
-    if len(own) > room:
-        # C̃C†O has each term of O, times about the share of it that the noise leaves.
-        survival = region.forward.apply(target)[own] / wanted.coefficients
-        members = _classes(survival, min(room, _MOST_CLASSES))
-        sums = [wanted.select(members == k).vector(region.qubits, REAL) for k in np.unique(members)]
-        images = region.backward.apply(np.array(sums), overwrite=True)
-        return _rescaling(wanted, wanted.columns(region.qubits), members, images, metric)
-
-    rows = np.empty((room, len(goal)), REAL)
-    gram, linear, offsets = np.empty((room, room)), np.empty(room), np.zeros(room)
-    indices = np.zeros(0, np.int64)
-    previous = np.inf
+    if not engine.fixed_strings or len(wanted) > engine.room:
+        return _rescaling(engine, wanted)
+    letters = fresh = wanted.letters
+    precisions = shots * shares[np.arange(wanted.width), letters].prod(axis=1)
+    precisions = np.maximum(precisions, shots / len(letters))
+    rows: list[np.ndarray] = []
+    gram, linear, offsets, previous = np.zeros((0, 0)), np.zeros(0), np.zeros(0), np.inf
     while True:
-        old, size = len(indices), len(indices) + len(fresh)
-        indices = np.concatenate([indices, fresh])
-        images = images_of(region, fresh)
-        offsets[old:size] = images[:, 0]
-        rows[old:size] = metric.whitened(images)
-        gram[old:size, :size] = rows[old:size] @ rows[:size].T
-        gram[:old, old:size] = gram[old:size, :old].T
-        linear[old:size] = rows[old:size] @ goal
-        rest = float(np.square(goal).sum(dtype=np.float64))
-        letters = letters_of(indices, region.width)
-        terms = (gram[:size, :size].copy(), linear[:size], rest, offsets[:size])
-        form = Quadratic(letters, np.arange(size), np.ones(size), *terms)
-        coefficients, loss = form.solve(precisions[indices])
-        if size >= room or loss > 0.99 * previous:
-            break
+        images = engine.backpropagate(wanted, single_strings(fresh))
+        metric = Metric(images, wanted, free_offset=True)
+        goal, old = metric.whitened(images.ideal[None])[0], len(linear)
+        rows.append(metric.whitened(images.noisy))
+        gram = np.pad(gram, (0, len(fresh)))
+        gram[old:] = np.hstack([rows[-1] @ batch.T for batch in rows])
+        gram[:old, old:] = gram[old:, :old].T
+        linear = np.append(linear, rows[-1] @ goal)
+        offsets = np.append(offsets, images.noisy[:, metric.identity].sum(axis=1))
+        size = len(letters)
+        form = Quadratic(
+            letters, np.arange(size), np.ones(size), gram, linear, dot(goal, goal), offsets
+        )
+        coefficients, loss = form.solve(precisions)
+        if size >= engine.room or loss > (1 - _LEAST_BATCH_GAIN) * previous:
+            return form
         previous = loss
+        images = engine.backpropagate(wanted, [PauliSum(letters, coefficients)])
+        strings, slopes = engine.propagate(images.strings, metric.pull(images.noisy[0])[1])
+        # A string with slope s, precision p and curvature h lowers the loss by s²/(h + 1/p).
+        each = shots * strings.means(shares)
+        gains = slopes**2 * each / (1 + _NEW_SHARE * float(np.median(gram.diagonal())) * each)
+        count = min(int(np.clip(size, *_BATCH)), engine.room - size)
+        best = np.argsort(-gains, kind="stable")[: count + size + 1]
+        best = best[gains[best] > _LEAST_STRING_GAIN * loss]
+        known = {bytes(wanted.width), *map(bytes, letters)}
+        best = np.sort(best[[bytes(row) not in known for row in strings.letters(best)]][:count])
+        if not len(best):
+            return form
+        fresh = strings.letters(best)
+        letters, precisions = np.vstack([letters, fresh]), np.append(precisions, each[best])
 
-        operator = np.zeros_like(target)
-        operator[indices] = coefficients
-        slopes = region.forward.apply(metric.pull(region.backward.apply(operator))[1])
-        curvature = REAL(0.1 * np.median(form.gram.diagonal()))
-        gains = slopes**2 * precisions / (1 + curvature * precisions)
-        gains[0] = gains[indices] = 0
-        count = min(max(16, size), 256, room - size)
-        fresh = np.argpartition(-gains, count - 1)[:count]
-        fresh = np.sort(fresh[gains[fresh] > 2e-5 * loss])
-        if not len(fresh):
-            break
-    return form
 
-
-def own_strings(blocks: Sequence[Block], wanted: PauliSum) -> Quadratic:
-    """The form for rescaling an operator's own terms, where no window holds it."""
+def _rescaling(engine: Engine, wanted: PauliSum) -> Quadratic:
+    """The form for a factor on each of an operator's own terms, or on each class of like ones."""
     members = np.arange(len(wanted))
-    if len(wanted) > _MOST_CLASSES:
-        members = _classes(np.count_nonzero(wanted.letters, axis=1), _MOST_CLASSES)
+    if len(wanted) > min(engine.room, _MOST_CLASSES):
+        survival = np.count_nonzero(wanted.letters, axis=1)
+        if engine.fixed_strings:
+            # C̃C†O has each term of O, times about the share of it that the noise leaves.
+            _, back = engine.propagate(*engine.backpropagate(wanted, [wanted])[:2])
+            survival = back[indices_of(wanted.letters)] / wanted.coefficients
+        members = _classes(survival, min(engine.room, _MOST_CLASSES))
     sums = [wanted.select(members == k) for k in np.unique(members)]
-    found = backpropagate(blocks, wanted, sums)
-    if found.lost > 0.99:
-        # Too little of the operator could be followed to learn its damping: leave it as it is.
+    images = engine.backpropagate(wanted, sums)
+    if dot(images.ideal, images.ideal) < _LEAST_FOLLOWED * wanted.norm**2:
         squares = np.array([part.norm**2 for part in sums])
         terms = (np.diag(squares), squares, wanted.norm**2, np.zeros(len(sums)))
         return Quadratic(wanted.letters, members, wanted.coefficients, *terms)
-    metric = Metric(found.ideal, found.weights, wanted.norm, free_offset=True)
-    return _rescaling(wanted, wanted.letters, members, found.noisy, metric)
+    metric = Metric(images, wanted, free_offset=True)
+    rows, goal = metric.whitened(images.noisy), metric.whitened(images.ideal[None])[0]
+    offsets = images.noisy[:, metric.identity].sum(axis=1, dtype=float)
+    terms = ((rows @ rows.T).astype(float), (rows @ goal).astype(float), dot(goal, goal), offsets)
+    return Quadratic(wanted.letters, members, wanted.coefficients, *terms)
 
 
 def _classes(values: np.ndarray, count: int) -> np.ndarray:
     """Sort values into up to `count` classes of about equal size. Equal values stay together."""
     edges = np.quantile(values, np.arange(1, count) / count)
     return np.unique(np.searchsorted(edges, values), return_inverse=True)[1]
-
-
-def _rescaling(
-    wanted: PauliSum, letters: np.ndarray, members: np.ndarray, images: np.ndarray, metric: Metric
-) -> Quadratic:
-    """The form for one factor on each class of an operator's terms, from the classes' images."""
-    rows, goal = metric.whitened(images), metric.whitened(metric.target[None])[0]
-    terms = ((rows @ rows.T).astype(float), (rows @ goal).astype(float), dot(goal, goal))
-    return Quadratic(letters, members, wanted.coefficients, *terms, images[:, 0].astype(float))

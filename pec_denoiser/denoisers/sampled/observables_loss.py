@@ -3,45 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pec_denoiser._util.memory import require_memory
-from pec_denoiser._util.tasks import run_tasks
-from pec_denoiser.denoisers.folded.regression import images_of
-from pec_denoiser.denoisers.loss import Metric, input_weights
+from pec_denoiser.denoisers.loss import Metric
 from pec_denoiser.denoisers.sampled.bonds import felt_channels
 from pec_denoiser.denoisers.sampled.brickwall import PARAMETERS, Bond, Brickwall
 from pec_denoiser.engine.dense.chain import Chain
+from pec_denoiser.engine.dense.engine import REAL, DenseEngine
 from pec_denoiser.engine.dense.propagator import evolve
-from pec_denoiser.engine.light_cones import REAL, LightCones, Window, split
+from pec_denoiser.engine.light_cones import LightCones, split
+from pec_denoiser.engine.protocol import Engine, ask_once
 from pec_denoiser.noise.noisy import NoisyCircuit
 from pec_denoiser.noise.readout import spreads
 from pec_denoiser.operators.blocks import noisy_channels
 from pec_denoiser.operators.channels import adjoint
 from pec_denoiser.operators.grouping import grouped
-from pec_denoiser.operators.paulis import PauliSum, letters_of
+from pec_denoiser.operators.paulis import PauliSum, dot, indices_of, letters_of, single_strings
 
 #: Up to this many qubits, all strings that a denoiser can reach are taken back once and for all.
 _TABULATED_QUBITS = 4
-
-
-@dataclass(frozen=True, eq=False)
-class _Job:
-    region: Window
-    wanted: PauliSum
-    qubits: tuple[int, ...]  # where the denoised operator lives
-
-    @property
-    def key(self) -> tuple[object, ...]:
-        letters = self.wanted.columns(self.region.qubits)
-        return self.region.key, self.places, letters.tobytes(), self.wanted.coefficients.tobytes()
-
-    @property
-    def places(self) -> tuple[int, ...]:
-        return tuple(self.region.qubits.index(qubit) for qubit in self.qubits)
 
 
 class _Tabulated(NamedTuple):
@@ -59,30 +42,30 @@ class _Tabulated(NamedTuple):
 class _Propagated(NamedTuple):
     """The same loss for a wider operator, from a pass through the circuit each way."""
 
-    region: Window
+    engine: DenseEngine
     metric: Metric
     indices: np.ndarray
 
     def pull(self, operator: np.ndarray) -> tuple[float, np.ndarray]:
-        wide = np.zeros(4**self.region.width, REAL)
+        wide = np.zeros_like(self.metric.target)
         wide[self.indices] = operator
-        loss, half = self.metric.pull(self.region.backward.apply(wide, overwrite=True))
-        return loss, self.region.forward.apply(half, overwrite=True)[self.indices]
+        loss, half = self.metric.pull(self.engine.backward.apply(wide, overwrite=True))
+        return loss, self.engine.forward.apply(half, overwrite=True)[self.indices]
 
 
-def _prepare(job: _Job) -> _Tabulated | _Propagated:
-    region, count = job.region, len(job.qubits)
-    target = region.target(job.wanted)
-    metric = Metric(target, input_weights(region.width), job.wanted.norm, free_offset=False)
-    indices = letters_of(np.arange(4**count), count) @ 4 ** np.array(job.places)
-    if count > _TABULATED_QUBITS or region.width > 9:
-        return _Propagated(region, metric, indices)
-    rows = metric.whitened(images_of(region, indices))
-    goal = metric.whitened(target[None])[0]
-    if region.width <= 6:
+def _prepare(engine: Engine, wanted: PauliSum, places: list[int]) -> _Tabulated | _Propagated:
+    """The loss of any operator on the qubits at `places`."""
+    letters = np.zeros((4 ** len(places), wanted.width), np.uint8)
+    letters[:, places] = letters_of(np.arange(len(letters)), len(places))
+    if isinstance(engine, DenseEngine) and (len(places) > _TABULATED_QUBITS or engine.width > 9):
+        metric = Metric(engine.backpropagate(wanted, [wanted]), wanted, free_offset=False)
+        return _Propagated(engine, metric, indices_of(letters))
+    images = engine.backpropagate(wanted, single_strings(letters))
+    metric = Metric(images, wanted, free_offset=False)
+    rows, goal = metric.whitened(images.noisy), metric.whitened(images.ideal[None])[0]
+    if wanted.width <= 6:
         rows, goal = rows.astype(float), goal.astype(float)
-    rest = float(np.square(goal).sum(dtype=np.float64))
-    return _Tabulated((rows @ rows.T).astype(float), (rows @ goal).astype(float), rest)
+    return _Tabulated((rows @ rows.T).astype(float), (rows @ goal).astype(float), dot(goal, goal))
 
 
 class _Piece(NamedTuple):
@@ -118,25 +101,27 @@ class ObservablesLoss:
             )
 
         parts = [(o.norm**-2, part) for o in observables for part in split(o, light_cones, window)]
-        jobs = [
-            _Job(light_cones.region(at := reach(part)[1], window), part, at) for _, part in parts
-        ]
-        distinct = {job.key: job for job in jobs}
+        jobs, numbers = [], 0
+        for _, part in parts:
+            channels, at = reach(part)
+            engine = light_cones.dense(at, window)
+            inside = engine.window.qubits
+            jobs.append((engine, part.on(inside), [inside.index(qubit) for qubit in at]))
+            numbers += (len(channels) + 3) * 4 ** len(at)
+        keys = [(engine.key, part.key, *places) for engine, part, places in jobs]
         # Each window keeps three operators, and each part one for every channel of its cone.
-        numbers = sum(3 * 4**job.region.width for job in distinct.values())
-        numbers += sum((len(reach(job.wanted)[0]) + 3) * 4 ** len(job.qubits) for job in jobs)
+        numbers += sum(3 * 4 ** job[1].width for job in dict(zip(keys, jobs, strict=True)).values())
         require_memory(8 * numbers, f"A sampled denoiser for {len(jobs):,} groups of terms")
-        built = run_tasks(_prepare, list(distinct.values()), "Fitting windows")
-        losses = dict(zip(distinct, built, strict=True))
+        losses = ask_once(_prepare, jobs, keys, "Fitting windows")
         tilts = noisy_channels(compiled.readout.blocks())
         self._pieces = []
-        for (weight, part), job in zip(parts, jobs, strict=True):
+        for (weight, part), loss in zip(parts, losses, strict=True):
             channels, qubits = reach(part)
             local = {qubit: index for index, qubit in enumerate(qubits)}
             near = [c._replace(qubits=(local[c.qubits[0]],)) for c in tilts if c.qubits[0] in local]
             operator = evolve(part.vector(qubits), adjoint(near), len(qubits))
             placed = [(local[bonds[c][0]], local[bonds[c][1]]) for c in channels]
-            piece = _Piece(weight, channels, placed, len(qubits), operator[None], losses[job.key])
+            piece = _Piece(weight, channels, placed, len(qubits), operator[None], loss)
             self._pieces.append(piece)
 
         letters = np.concatenate([part.letters for _, part in parts])

@@ -6,13 +6,15 @@ be only a few Pauli strings.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pec_denoiser._util.memory import require_memory
-from pec_denoiser.operators.blocks import Block
+from pec_denoiser.engine.protocol import Images, Leak, Strings, Window
+from pec_denoiser.operators.blocks import Block, expected_errors
 from pec_denoiser.operators.paulis import PauliSum
 
 #: How many strings are kept when deciding, and fitting; a bias is checked with four times as many.
@@ -20,33 +22,40 @@ STRINGS = 2000
 _NEGLIGIBLE = 1e-12
 
 
-class Images(NamedTuple):
-    """Operators at the start of a circuit, on a common list of strings. The identity is first.
+class ListedStrings(NamedTuple):
+    rows: np.ndarray
 
-    Attributes:
-        noisy: one row for each operator that went through the noisy circuit.
-        ideal: the operator that went through the ideal one.
-        lost: the share of the ideal operator's squared norm that was dropped on the way.
-        outside: the largest share of it that was ever outside the given window.
-    """
-
-    letters: np.ndarray
-    noisy: np.ndarray
-    ideal: np.ndarray
-    lost: float
-    outside: float
-
-    @property
-    def weights(self) -> np.ndarray:
-        """The mean square of each string over random product states."""
-        return 3.0 ** -np.minimum(np.count_nonzero(self.letters, axis=1), 300)
+    def letters(self, rows: np.ndarray) -> np.ndarray:
+        return self.rows[rows]
 
     def means(self, state: np.ndarray) -> np.ndarray:
-        """The mean of each string in a product state, given as one Pauli vector a wire."""
-        return state[np.arange(self.letters.shape[1]), self.letters].prod(axis=1)
+        return state[np.arange(self.rows.shape[1]), self.rows].prod(axis=1)
 
 
-def backpropagate(
+class SparseEngine:
+    """Keeps the `most` largest strings in a whole light cone."""
+
+    fixed_strings, room = False, 32
+
+    def __init__(self, window: Window, most: int = STRINGS) -> None:
+        self.window, self.most = window, most
+        self.key = window.key, most
+
+    def backpropagate(self, wanted: PauliSum, measured: Sequence[PauliSum]) -> Images:
+        return follow(self.window.blocks, wanted, measured, most=self.most)[0]
+
+    def propagate(self, strings: Strings, values: np.ndarray) -> tuple[Strings, np.ndarray]:
+        blocks = [Block(b.qubits, b.noisy.T, b.noisy.T) for b in reversed(self.window.blocks)]
+        start = PauliSum.collect(strings.letters(np.arange(len(values))), values)
+        return follow(blocks, start, most=self.most)[0][:2]
+
+    def leak(self, wanted: PauliSum) -> Leak:
+        """The strings that are dropped are the many long ones, which feel nearly every error."""
+        lost = follow(self.window.blocks, wanted, most=self.most)[1]
+        return Leak(lost, -math.expm1(-abs(expected_errors(self.window.blocks))))
+
+
+def follow(
     blocks: Sequence[Block],
     wanted: PauliSum,
     measured: Sequence[PauliSum] = (),
@@ -54,11 +63,12 @@ def backpropagate(
     most: int = STRINGS,
     window: Collection[int] = (),
     give_up: float = np.inf,
-) -> Images:
+) -> tuple[Images, float, float]:
     """Take `wanted` back through the ideal blocks, and each of `measured` through the noisy ones.
 
     All share one list of `most` strings, or of as many as they start with, so that truncation does
     not show as a difference between them. The work stops early once more than `give_up` is lost.
+    Also returns the share of ‖wanted‖² that was lost, and the most that was outside `window`.
     """
     operators = [wanted, *measured]
     width = max([wanted.width, *(max(block.qubits) + 1 for block in blocks)])
@@ -67,7 +77,7 @@ def backpropagate(
     # A gate makes up to 16 strings of one, and sorting them takes about three copies.
     require_memory(48 * most * (8 * len(operators) + 40), f"Following {most:,} Pauli strings")
     letters = np.concatenate(
-        [np.zeros((1, width), np.uint8), *(o.columns(range(width)) for o in operators)]
+        [np.zeros((1, width), np.uint8), *(o.on(range(width)).letters for o in operators)]
     )
     values = np.zeros((len(letters), len(operators)))
     owners = np.repeat(np.arange(len(operators)), [len(operator) for operator in operators])
@@ -115,7 +125,7 @@ def backpropagate(
             outside = max(outside, float(np.sum(values[away, 0] ** 2)) / scale)
         if lost > give_up:
             break
-    return Images(letters, values[:, 1:].T, values[:, 0], lost, outside)
+    return Images(ListedStrings(letters), values[:, 0], values[:, 1:].T), lost, outside
 
 
 def _merged(names: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

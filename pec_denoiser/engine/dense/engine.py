@@ -1,0 +1,98 @@
+"""The engine for windows so narrow that all 4^n coefficients can be held."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pec_denoiser._util.memory import require_memory
+from pec_denoiser.engine.dense.propagator import Propagator
+from pec_denoiser.engine.protocol import Images, Leak, Strings, Window
+from pec_denoiser.operators.blocks import ideal_channels, noisy_channels
+from pec_denoiser.operators.channels import Channel, adjoint
+from pec_denoiser.operators.paulis import PauliSum, dot, indices_of, letters_of, product_vector
+
+#: No dense window is wider: one operator on it takes 64 MiB.
+WIDEST = 12
+#: Operators are kept in single precision, whose error of 1e-7 is far below any shot noise.
+REAL = np.float32
+#: A regression on more strings than this, or on more than 512 MiB of images, takes minutes.
+MOST_STRINGS, _MOST_NUMBERS = 1024, 2**27
+
+
+class AllStrings(NamedTuple):
+    """Every Pauli string on `width` qubits, with qubit 0 as the lowest base-4 digit."""
+
+    width: int
+
+    def letters(self, rows: np.ndarray) -> np.ndarray:
+        return letters_of(rows, self.width)
+
+    def means(self, state: np.ndarray) -> np.ndarray:
+        return product_vector(list(state), REAL)
+
+
+class DenseEngine:
+    """Exact within its window."""
+
+    fixed_strings = True
+
+    def __init__(self, window: Window) -> None:
+        self.window, self.width = window, len(window.qubits)
+        self._target: tuple[bytes | None, np.ndarray] = None, np.zeros(0)
+
+    def __reduce__(self) -> tuple[type, tuple[Window]]:
+        return DenseEngine, (self.window,)
+
+    @property
+    def key(self) -> Hashable:
+        return self.window.key
+
+    @property
+    def room(self) -> int:
+        return min(MOST_STRINGS, _MOST_NUMBERS // 4**self.width, 4**self.width - 1)
+
+    @cached_property
+    def backward(self) -> Propagator:
+        return self._backward(noisy_channels(self.window.blocks))
+
+    @cached_property
+    def forward(self) -> Propagator:
+        return Propagator(noisy_channels(self.window.blocks), self.width, REAL)
+
+    def _backward(self, channels: list[Channel]) -> Propagator:
+        return Propagator(adjoint(channels), self.width, REAL)
+
+    def _vectors(self, operators: Sequence[PauliSum]) -> np.ndarray:
+        require_memory(12 * len(operators) * 4**self.width, f"A fit on {self.width} qubits")
+        vectors = np.zeros((len(operators), 4**self.width), REAL)
+        for vector, operator in zip(vectors, operators, strict=True):
+            vector[indices_of(operator.letters)], vector[0] = (
+                operator.coefficients,
+                operator.constant,
+            )
+        return vectors
+
+    def backpropagate(self, wanted: PauliSum, measured: Sequence[PauliSum]) -> Images:
+        if self._target[0] != wanted.key:
+            ideal = self._backward(ideal_channels(self.window.blocks))
+            self._target = wanted.key, ideal.apply(self._vectors([wanted])[0], overwrite=True)
+        noisy = self.backward.apply(self._vectors(measured), overwrite=True)
+        return Images(AllStrings(self.width), self._target[1], noisy)
+
+    def propagate(self, strings: Strings, values: np.ndarray) -> tuple[Strings, np.ndarray]:
+        return strings, self.forward.apply(values)
+
+    def leak(self, wanted: PauliSum) -> Leak:
+        """What crosses the window's edge is taken to be damped like what stays inside."""
+        blocks, edges = self.window.blocks, self.window.edges
+        if not edges:
+            return Leak()
+        inside = [Channel(b.qubits, edges.get(k, b.ideal)) for k, b in enumerate(blocks)]
+        kept = self._backward(inside).apply(self._vectors([wanted])[0], overwrite=True)
+        _, ideal, noisy = self.backpropagate(wanted, [wanted])
+        square = wanted.norm**2
+        return Leak(max(1 - dot(kept, kept) / square, 0.0), 1 - dot(noisy[0], ideal) / square)

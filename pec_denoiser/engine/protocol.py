@@ -1,0 +1,106 @@
+"""What a fit asks of an engine. Operators are given on the qubits of the engine's window."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+from typing import NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from pec_denoiser._util.tasks import run_tasks
+from pec_denoiser.operators.blocks import Block
+from pec_denoiser.operators.paulis import PauliSum
+
+
+class Window(NamedTuple):
+    """The part of a circuit around an observable: its light cone, or a piece of that.
+
+    Attributes:
+        qubits: the circuit's number for each of the window's qubits.
+        blocks: the blocks, on the window's own numbers.
+        exact: whether nothing that could matter was cut away.
+        edges: for the place of each block that was cut, the part of its ideal matrix that keeps
+            an operator inside.
+        key: equal for windows that differ only in where they lie.
+    """
+
+    qubits: tuple[int, ...]
+    blocks: list[Block]
+    exact: bool
+    edges: dict[int, np.ndarray]
+    key: str
+
+
+class Strings(Protocol):
+    """A list of distinct Pauli strings, on which operators are vectors of coefficients."""
+
+    def letters(self, rows: np.ndarray) -> np.ndarray:
+        """The letters of the chosen strings."""
+
+    def means(self, state: np.ndarray) -> np.ndarray:
+        """Each string's product of `state[qubit, letter]`: its mean in a product state."""
+
+
+class Images(NamedTuple):
+    """Operators carried back to the start of the circuit, on one list of strings.
+
+    Attributes:
+        ideal: C†O, for the observable O and the ideal circuit C.
+        noisy: C̃†M for the noisy circuit C̃, with a row for each measured operator M.
+    """
+
+    strings: Strings
+    ideal: np.ndarray
+    noisy: np.ndarray
+
+
+class Leak(NamedTuple):
+    """The `share` of ‖C†O‖² that an engine loses, and the share of that which noise destroys."""
+
+    share: float = 0.0
+    destroyed: float = 0.0
+
+
+class Engine(Protocol):
+    """Carries operators through one window."""
+
+    window: Window
+    #: Whether all calls use the same strings, so that their images can be put side by side.
+    fixed_strings: bool
+
+    @property
+    def key(self) -> Hashable:
+        """Equal for engines that give equal answers, so that only one need be asked."""
+
+    @property
+    def room(self) -> int:
+        """How many measured operators are affordable at once."""
+
+    def backpropagate(self, wanted: PauliSum, measured: Sequence[PauliSum]) -> Images:
+        """`wanted` through the ideal circuit, and each of `measured` through the noisy one."""
+
+    def propagate(self, strings: Strings, values: np.ndarray) -> tuple[Strings, np.ndarray]:
+        """The transpose: an operator at the start, carried to the end of the noisy circuit."""
+
+    def leak(self, wanted: PauliSum) -> Leak:
+        """What `backpropagate` misses of `wanted`."""
+
+
+Answer = TypeVar("Answer")
+
+
+def ask_once(
+    question: Callable[..., Answer], jobs: Sequence[tuple], keys: Sequence[Hashable], stage: str
+) -> list[Answer]:
+    """`question(*job)` for each job. Along a uniform chain most keys are equal, and share one."""
+    distinct = dict(zip(keys, jobs, strict=True))
+    found = run_tasks(partial(_asked, question), list(distinct.values()), stage)
+    answers = dict(zip(distinct, found, strict=True))
+    return [answers[key] for key in keys]
+
+
+def _asked(question: Callable[..., Answer], job: tuple) -> Answer:
+    # With copies of the engines, so that the propagators of a hundred windows are not all kept.
+    return question(*map(copy.copy, job))
