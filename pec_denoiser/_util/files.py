@@ -1,4 +1,4 @@
-"""The one place where text is read from and written to disk."""
+"""Reading users' files in any common encoding, and writing files atomically."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from typing import Any
 
 from pec_denoiser.errors import InputError
 
+#: No file of ours comes near this; a larger one was named by mistake.
 MAX_BYTES = 256 * 2**20
 
 #: Earlier versions of QPY hold symbolic expressions that only SymPy or SymEngine can evaluate.
@@ -126,7 +127,7 @@ def without_comments(text: str, comments: str) -> str:
 def read_json(path: str | os.PathLike[str], what: str) -> Any:
     """A JSON file's content. A key given twice is refused, because one value would be lost."""
 
-    def table(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         found = dict(pairs)
         if len(found) < len(pairs):
             key = Counter(key for key, _ in pairs).most_common(1)[0][0]
@@ -135,7 +136,7 @@ def read_json(path: str | os.PathLike[str], what: str) -> Any:
 
     text = read_text(path, what)
     try:
-        return json.loads(text, object_pairs_hook=table)
+        return json.loads(text, object_pairs_hook=unique)
     except InputError:
         raise
     except (ValueError, RecursionError) as error:
@@ -155,7 +156,7 @@ def require_writable(path: str | os.PathLike[str]) -> None:
 
 
 def write_atomically(path: str | os.PathLike[str], content: str | bytes) -> None:
-    """Replace `path` so that a reader, or a crash, finds the old content or the new, whole."""
+    """Replace `path` so that a reader, or a crash, finds either the old content or the new."""
     data = content.encode() if isinstance(content, str) else content
     if os.path.exists(path) and not os.path.isfile(path):
         # A pipe or a device such as /dev/null is written to, never replaced.

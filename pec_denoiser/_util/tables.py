@@ -9,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from html import escape
 from typing import Any, NamedTuple
 
+#: Leaves room for a result's columns of numbers in a terminal 100 wide.
 _LONGEST_LABEL = 48
 
 
@@ -55,12 +56,13 @@ def factor(number: float) -> str:
     return f"{number:,.0f}" if 100 <= number < 1e6 else f"{number:#.3g}".rstrip(".")
 
 
-def whole(number: float) -> str:
+def count_text(number: float) -> str:
+    """A count with thousands separators, or in powers of ten if it is huge."""
     return f"{number:,.0f}" if number < 1e12 else f"{float(number):.2g}"
 
 
 def counted(number: float, noun: str) -> str:
-    return f"{whole(number)} {noun}{'' if number == 1 else 's'}"
+    return f"{count_text(number)} {noun}{'' if number == 1 else 's'}"
 
 
 def as_text(page: Page) -> str:
@@ -101,6 +103,13 @@ def warned(page: Page, content: Mapping[str, Any], wanted: bool = True) -> Page:
     return [*page, *(f"Warning: {text}" for text in content["warnings"] if wanted)]
 
 
+def text_of(value: Any) -> str:
+    """A job's value as a user would write it."""
+    if isinstance(value, list):
+        return "; ".join(map(text_of, value))
+    return str(value).lower() if isinstance(value, bool) else str(value)
+
+
 def csv_text(rows: Sequence[Mapping[str, Any]]) -> str:
     """CSV with numbers in full and text that no spreadsheet evaluates. A row may lack columns."""
     columns = list(dict.fromkeys(key for row in sorted(rows, key=len, reverse=True) for key in row))
@@ -113,7 +122,8 @@ def csv_text(rows: Sequence[Mapping[str, Any]]) -> str:
 
 def _inert(cell: Any) -> Any:
     """A leading apostrophe keeps `-Z0` from being a formula, and `0011` from being eleven."""
-    if not isinstance(cell, str):
+    if not isinstance(cell, str | list | bool):
         return cell
+    cell = text_of(cell)
     risky = cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r"))
     return f"'{cell}" if risky or cell.isdigit() else cell

@@ -3,7 +3,7 @@
 Every function takes a Qiskit circuit and a backend, or None for the ideal circuit, and these
 options:
 
-- `denoiser`: a table fitted for the circuit. It acts as the signed sum over all its patterns,
+- `denoiser`: a denoiser fitted for the circuit. It acts as the signed sum over all its patterns,
   with its own noise.
 - `stack`: how many times the circuit, and its denoiser with it, is applied.
 

@@ -1,4 +1,4 @@
-"""Chains that repeat with a period of two qubits, and their shorter twins."""
+"""Chains that repeat with a period of two qubits, and shorter chains with the same pattern."""
 
 from __future__ import annotations
 
@@ -13,8 +13,10 @@ from pec_denoiser.errors import InputError
 from pec_denoiser.operators.blocks import Block
 
 Item = TypeVar("Item", Step, Block)
-#: The widest twin that is simulated.
-TWIN_QUBITS = 10
+#: The widest short chain that is simulated: a vector of 4^10 numbers takes 8 MiB.
+WIDEST_SHORT_CHAIN = 10
+#: Keeps exp() of an extrapolated logarithm finite; float64 overflows at 709.
+_LOG_CAP = 600
 
 
 def bond_start(bond: Sequence[int], width: int) -> int:
@@ -24,14 +26,17 @@ def bond_start(bond: Sequence[int], width: int) -> int:
             return first
     raise InputError(
         f"Qubits {bond[0]} and {bond[1]} are coupled but are no neighbours. Only a chain whose "
-        "qubits are numbered in order can take a transferred table; fit this circuit itself."
+        "qubits are numbered in order can take a transferred denoiser; fit this circuit itself."
     )
 
 
 def shortened(
     items: Sequence[Item], width: int, short: int, matrix: Callable[[Item], np.ndarray]
 ) -> list[Item] | None:
-    """`items` without the qubits before the last, or None unless those only repeat the pattern."""
+    """The chain cut down to `short` qubits, or None if the rest does not repeat their pattern.
+
+    The first `short` − 1 qubits are kept, and the last, so that the ends stay as they are.
+    """
     depths = [0] * width
     kept = []
     for item in items:
@@ -43,7 +48,7 @@ def shortened(
         if start < short - 1 or start == width - 1:
             qubits = tuple(min(qubit, short - 1) for qubit in item.qubits)
             kept.append(((depths[start], single), item._replace(qubits=qubits)))
-    # Two wires have become one. Their gates interleave as written, or else layer by layer.
+    # The cut joins two wires. Try their gates in the order written, then ordered by layer.
     for order in (kept, sorted(kept, key=lambda pair: pair[0])):
         candidate = [item for _, item in order]
         if alike(items, width, candidate, short, matrix):
@@ -58,7 +63,7 @@ def alike(
     short: int,
     matrix: Callable[[Item], np.ndarray],
 ) -> bool:
-    """Whether each qubit of the long chain goes through what its twin in the short one does."""
+    """Whether each qubit of the long chain sees the gates of its counterpart in the short one."""
 
     def wires(items: Sequence[Item], size: int) -> list[np.ndarray]:
         found = [[np.zeros(0)] for _ in range(size)]
@@ -69,10 +74,10 @@ def alike(
         return [np.concatenate(wire) for wire in found]
 
     bulk: list[int] = [short - 3 + k % 2 for k in range(width - short)]
-    twins, known = [*range(short - 1), *bulk, short - 1], wires(brief, short)
+    counterparts, known = [*range(short - 1), *bulk, short - 1], wires(brief, short)
     return all(
-        len(wire) == len(known[twin]) and np.allclose(wire, known[twin], rtol=0, atol=1e-9)
-        for wire, twin in zip(wires(long, width), twins, strict=True)
+        len(wire) == len(known[other]) and np.allclose(wire, known[other], rtol=0, atol=1e-9)
+        for wire, other in zip(wires(long, width), counterparts, strict=True)
     )
 
 
@@ -81,24 +86,24 @@ def extrapolated_distance(blocks: Sequence[Block], width: int) -> Distance | Non
 
     ε = 1 − 2a + b, where a is the overlap with the ideal circuit and b the squared norm. Each is
     the trace of a power of one transfer matrix along the chain, so their logarithms become linear
-    in the width. The error is what the result moves by if shorter twins are used.
+    in the width. The error is what the result moves by if the two shorter chains are used.
     """
-    widest, logs = TWIN_QUBITS - width % 2, []
+    widest, logs = WIDEST_SHORT_CHAIN - width % 2, []
     for size in (widest - 4, widest - 2, widest):
-        twin = shortened(blocks, width, size, lambda block: np.append(block.noisy, block.ideal))
-        if twin is None or not all(block.reversible for block in twin):
+        brief = shortened(blocks, width, size, lambda block: np.append(block.noisy, block.ideal))
+        if brief is None or not all(block.reversible for block in brief):
             return None
         # The same probes for both, so that their errors largely cancel in the overlap.
         epsilon, norm = (
             distance(chain, size, np.random.default_rng(0), exact=False).value
-            for chain in (twin, [block._replace(ideal=0 * block.ideal) for block in twin])
+            for chain in (brief, [block._replace(ideal=0 * block.ideal) for block in brief])
         )
         if 1 + norm <= epsilon:
             return None
         logs.append(np.log([(1 + norm - epsilon) / 2, norm]))
 
     def reach(first: np.ndarray, second: np.ndarray, size: int) -> float:
-        overlap, norm = np.exp(np.minimum(second + (second - first) * (width - size) / 2, 600))
+        overlap, norm = np.exp(np.minimum(second + (second - first) * (width - size) / 2, _LOG_CAP))
         return max(float(1 - 2 * overlap + norm), 0.0)
 
     value, rougher = reach(logs[1], logs[2], widest), reach(logs[0], logs[1], widest - 2)

@@ -11,8 +11,8 @@ from qiskit import QuantumCircuit
 
 from pec_denoiser import analysis
 from pec_denoiser._util.memory import require_memory
+from pec_denoiser.analysis.channel import stacks_of
 from pec_denoiser.analysis.correlators import inverse, is_mirror_symmetric
-from pec_denoiser.analysis.supercircuit import stacks_of
 from pec_denoiser.denoisers.base import Denoiser
 from pec_denoiser.denoisers.problem import Problem, compile_problem
 from pec_denoiser.denoisers.provenance import check_match
@@ -29,7 +29,7 @@ QUANTITIES = ("epsilon", "czz", "otoc", "domain-wall", "observables", "entropy",
 _USUAL = ("epsilon", "czz", "domain-wall", "observables")
 
 
-class Row(NamedTuple):
+class Quantity(NamedTuple):
     """One quantity. Only ε has standard errors, which are 0 unless it comes from probes."""
 
     label: str
@@ -43,13 +43,13 @@ class Row(NamedTuple):
 class Comparison(NamedTuple):
     """`spectra` holds the eigenvalues of each circuit, if they were asked for."""
 
-    rows: list[Row]
+    rows: list[Quantity]
     denoiser: Denoiser | None
     spectra: dict[str, np.ndarray]
     warnings: list[str]
 
 
-def check_request(quantities: Any, stack: Any) -> None:
+def check_quantities(quantities: Any, stack: Any) -> None:
     stacks_of(stack, many=False)
     if quantities is not None and not (isinstance(quantities, list | tuple) and quantities):
         raise InputError(f'The quantities are {quantities!r}. Give a list such as ["czz"].')
@@ -70,12 +70,12 @@ def compare(
     seed: int = 0,
     warm: Brickwall | None = None,
 ) -> Comparison:
-    """Compute `quantities`, with the table in `options` or a denoiser fitted as they say.
+    """Compute `quantities`, with the denoiser in `options` or one fitted as they say.
 
     The method "auto" means a sampled denoiser on the Frobenius objective here: only that is
     fitted for the channel as a whole.
     """
-    check_request(quantities, stack)
+    check_quantities(quantities, stack)
     checked = Options.read(options)
     backend = Backend.of(backend)
     if checked.denoiser is None and checked.method == "auto":
@@ -92,7 +92,7 @@ def compare(
     _require(quantities, problem, method, stack)
     denoiser = None if method == "none" else given or best_denoiser(problem, seed=seed, warm=warm)
 
-    rows: list[Row] = []
+    rows: list[Quantity] = []
     spectra: dict[str, np.ndarray] = {}
     common: dict[str, Any] = {"stack": stack, "layout": problem.compiled.layout}
 
@@ -109,7 +109,7 @@ def compare(
             measure = partial(analysis.epsilon, circuit, backend, exact=exact, **common)
             noisy, error = measure()
             after = measure(denoiser=denoiser) if denoiser else (None, None)
-            rows.append(Row(name, 0.0, noisy, after[0], error, after[1]))
+            rows.append(Quantity(name, 0.0, noisy, after[0], error, after[1]))
         elif name == "observables":
             found = each(partial(analysis.expectation, circuit, observables))
             columns: list[Any] = [
@@ -117,7 +117,7 @@ def compare(
             ]
             # A job's observable may be named like a quantity, which has an input state of its own.
             labels = [f"{x} (observable)" if x in quantities else x for x in problem.labels]
-            rows += [Row(*cells) for cells in zip(labels, *columns, strict=True)]
+            rows += [Quantity(*cells) for cells in zip(labels, *columns, strict=True)]
         elif name == "spectrum":
             found = each(partial(analysis.spectrum, circuit))
             kinds = zip(("ideal", "noisy", "denoised"), found, strict=True)
@@ -127,10 +127,10 @@ def compare(
                     circuit, backend, denoiser=denoiser, denoiser_only=True, **common
                 )
             moduli: list[Any] = [None if v is None else float(np.abs(v).mean()) for v in found]
-            rows.append(Row("mean |eigenvalue|", *moduli))
+            rows.append(Quantity("mean |eigenvalue|", *moduli))
         else:
             extra = _way_back(circuit, backend, problem, denoiser, seed) if name == "otoc" else {}
-            rows.append(Row(name, *each(partial(_NUMBERS[name], circuit), **extra)))
+            rows.append(Quantity(name, *each(partial(_NUMBERS[name], circuit), **extra)))
     return Comparison(rows, denoiser, spectra, notes)
 
 
@@ -159,6 +159,7 @@ def _require(quantities: Sequence[str], problem: Problem, method: str, stack: in
         )
     for name in quantities:
         if name in ("entropy", "spectrum"):
+            # Three float64 matrices of 4^n × 4^n.
             require_memory(24 * 16**width, f"the {name} of {width} qubits")
         elif name != "observables":
             vectors = 1 if name == "czz" else 2

@@ -12,13 +12,14 @@ from qiskit.circuit import CircuitError
 from qiskit.circuit.library import UnitaryGate
 
 from pec_denoiser._util.memory import require_memory
-from pec_denoiser.analysis.supercircuit import (
-    Supercircuit,
-    Walker,
-    Wholes,
+from pec_denoiser.aliases import BackendLike
+from pec_denoiser.analysis.channel import (
+    CircuitChannel,
+    EvolvedZ,
+    Integers,
+    integers,
     shaped,
     stacks_of,
-    wholes,
 )
 from pec_denoiser.circuits.flatten import cut, fingerprint, read_steps
 from pec_denoiser.circuits.inputs import evolution
@@ -30,67 +31,103 @@ from pec_denoiser.errors import InputError
 
 #: The sign that I, X, Y and Z take between two Z.
 _BETWEEN_Z = np.array([1.0, -1.0, -1.0, 1.0])
+#: Sums run over chunks of 4^8 numbers, whose float64 products (512 KiB) fit in a cache.
 _CHUNK_QUBITS = 8
 
 
 def correlator(
     circuit: QuantumCircuit,
-    backend: Any = None,
+    backend: BackendLike | None = None,
     *,
     denoiser: Denoiser | None = None,
-    stack: Wholes = 1,
+    stack: Integers = 1,
     source: int | None = None,
-    target: Wholes | None = None,
+    target: Integers | None = None,
     layout: Sequence[int] | None = None,
-) -> Any:
+) -> float | np.ndarray:
     """C^zz = Tr[Z_target C(Z_source)] / 2^n, where C is the circuit as a channel.
 
     Args:
+        circuit: the circuit, without its denoiser.
+        backend: whose noise to apply; None for the ideal circuit.
+        denoiser: a sampled denoiser to apply after the circuit, with noise of its own.
+        stack: how many times the circuit and its denoiser are applied, or a list of such numbers.
         source: a qubit; the middle one, n // 2, by default.
-        target: a qubit; `source` by default.
+        target: a qubit or a list of them; `source` by default.
+        layout: the device's qubit for each of the circuit's.
 
     Returns:
-        A number. A list for `stack` or `target` gives an array with an axis for it, in that
-        order, at the cost of the longest stack alone.
+        A number. A list for `stack` or `target` gives an array with an axis for it, in that order,
+        at the cost of the longest stack alone.
+
+    Raises:
+        InputError: for bad input, a denoiser of another circuit, or too many qubits for the memory.
+
+    Examples:
+        >>> from pec_denoiser import analysis, depolarizing, trotter_circuit
+        >>> circuit = trotter_circuit(2, time=0.3, steps=2)
+        >>> round(analysis.correlator(circuit), 3)
+        0.681
+        >>> analysis.correlator(circuit, depolarizing(0.01), stack=[1, 2]).round(3)
+        array([0.667, 0.126])
     """
     counts = stacks_of(stack)
     first, others = _sites(circuit, source, target)
-    whole = Supercircuit(
+    channel = CircuitChannel(
         circuit, backend, denoiser, flips="never", layout=layout, observed={first, *others}
     )
-    require_memory(vector_bytes(whole.width), f"a correlator on {whole.width} qubits")
-    walker, found = Walker(whole.width), {}
+    require_memory(vector_bytes(channel.width), f"a correlator on {channel.width} qubits")
+    evolved, found = EvolvedZ(channel.width), {}
     for count in sorted(set(counts)):
-        stacked = whole.stacked(count)
-        image = walker.through(stacked.pieces, stacked.compiled.starts[first])
+        stacked = channel.stacked(count)
+        image = evolved.through(stacked.pieces, stacked.compiled.starts[first])
         found[count] = [float(image[3 * 4 ** stacked.compiled.ends[qubit]]) for qubit in others]
     return shaped([found[count] for count in counts], stack, target)
 
 
 def otoc(
     circuit: QuantumCircuit,
-    backend: Any = None,
+    backend: BackendLike | None = None,
     *,
     denoiser: Denoiser | None = None,
     backward: Denoiser | None = None,
-    stack: Wholes = 1,
+    stack: Integers = 1,
     source: int | None = None,
-    target: Wholes | None = None,
+    target: Integers | None = None,
     layout: Sequence[int] | None = None,
-) -> Any:
+) -> float | np.ndarray:
     """The out-of-time-ordered correlator Tr[Z_source B(Z_target C(Z_source) Z_target)] / 2^n.
 
-    B is the inverse circuit, with noise of its own. The other arguments and the shape of the
-    result are those of `correlator`.
+    C is the circuit as a channel, and B the inverse circuit, with noise of its own.
 
     Args:
-        backward: the denoiser of the inverse circuit. If that is the circuit's complex
-            conjugate, as for a Heisenberg chain, the default is the conjugate of `denoiser`.
+        circuit: the circuit, without its denoiser.
+        backend: whose noise to apply; None for the ideal circuit.
+        denoiser: a sampled denoiser to apply after the circuit, with noise of its own.
+        backward: the denoiser of the inverse circuit. If that is the circuit's complex conjugate,
+            as for a Heisenberg chain, the default is the conjugate of `denoiser`.
+        stack: how many times the circuit and its denoiser are applied, or a list of such numbers.
+        source: a qubit; the middle one, n // 2, by default.
+        target: a qubit or a list of them; `source` by default.
+        layout: the device's qubit for each of the circuit's.
+
+    Returns:
+        A number. A list for `stack` or `target` gives an array with an axis for it, in that order,
+        at the cost of the longest stack alone.
+
+    Raises:
+        InputError: as for `correlator`, and if the circuit has no inverse or `backward` is needed.
+
+    Examples:
+        >>> from pec_denoiser import analysis, depolarizing, trotter_circuit
+        >>> circuit = trotter_circuit(2, time=0.3, steps=2)
+        >>> analysis.otoc(circuit, depolarizing(0.01), target=[0, 1]).round(3)
+        array([0.126, 0.126])
     """
     counts = stacks_of(stack)
     first, others = _sites(circuit, source, target)
     observed = {first, *others}
-    forth = Supercircuit(
+    forth = CircuitChannel(
         circuit, backend, denoiser, flips="never", layout=layout, observed=observed
     )
     width = forth.width
@@ -106,7 +143,7 @@ def otoc(
                 "inverse of the circuit without its input state, and pass it as `backward`."
             )
         backward = _conjugate(denoiser)
-    back = Supercircuit(
+    back = CircuitChannel(
         undoing,
         None if backend is None else forth.backend,
         backward,
@@ -115,7 +152,7 @@ def otoc(
         observed=observed,
         matched=not mirrored,
     )
-    walkers, found = (Walker(width), Walker(width, backwards=True)), {}
+    evolved, found = (EvolvedZ(width), EvolvedZ(width, backwards=True)), {}
     for count in sorted(set(counts)):
         legs = forth.stacked(count), back.stacked(count)
         if any(leg.compiled.ends != leg.compiled.starts for leg in legs):
@@ -124,7 +161,7 @@ def otoc(
                 "places. For an OTOC use a circuit that fits the couplers, such as an open chain."
             )
         places = legs[0].compiled.starts
-        images = [w.through(x.pieces, places[first]) for w, x in zip(walkers, legs, strict=True)]
+        images = [w.through(x.pieces, places[first]) for w, x in zip(evolved, legs, strict=True)]
         found[count] = _flipped_overlaps(images[0], images[1], [places[q] for q in others])
     return shaped([found[count] for count in counts], stack, target)
 
@@ -170,12 +207,14 @@ def _sites(circuit: QuantumCircuit, source: Any, target: Any) -> tuple[int, list
     if source is None and circuit.layout is not None:
         raise InputError("A transpiled circuit has no middle. Give `source` as a device's qubit.")
     width = circuit.num_qubits
-    (first,) = wholes(width // 2 if source is None else source, "source", 0, width - 1, many=False)
-    return first, wholes(first if target is None else target, "target", 0, width - 1)
+    (first,) = integers(
+        width // 2 if source is None else source, "source", 0, width - 1, many=False
+    )
+    return first, integers(first if target is None else target, "target", 0, width - 1)
 
 
 def _flipped_overlaps(first: np.ndarray, second: np.ndarray, qubits: list[int]) -> list[float]:
-    """The inner product with Z · Z on each of `qubits` between the two, without a third vector."""
+    """Σ_P a_P b_P s_P for each of `qubits`, where Z P Z = s_P P there, without a third vector."""
     size = min(len(first), 4**_CHUNK_QUBITS)
     low, high = np.zeros(size), np.empty(len(first) // size)
     for row, (a, b) in enumerate(

@@ -26,7 +26,25 @@ class Distributions(NamedTuple):
 
 
 def distributions(denoiser: Denoiser) -> Distributions:
-    """α and γ of every channel of a sampled denoiser."""
+    """The angle α and the sampling overhead γ of every channel of a sampled denoiser.
+
+    Args:
+        denoiser: what `fit` returns with `method="sampled"`.
+
+    Returns:
+        The arrays `alphas`, `gammas` and `half_layers`, with one entry for each channel.
+
+    Raises:
+        InputError: for any other kind of denoiser.
+
+    Examples:
+        >>> from pec_denoiser import analysis, depolarizing, fit, trotter_circuit
+        >>> circuit = trotter_circuit(2, time=0.3, steps=2)
+        >>> denoiser = fit(circuit, depolarizing(0.01), starts=1)
+        >>> gammas = analysis.distributions(denoiser).gammas
+        >>> bool(abs(gammas.prod() - denoiser.gamma) < 1e-9)
+        True
+    """
     if not isinstance(denoiser, Denoiser) or denoiser.method != "sampled":
         raise InputError('Only a sampled denoiser has channels. Fit one with method="sampled".')
     walls = denoiser.walls

@@ -1,4 +1,4 @@
-"""Properties of the whole 4^n × 4^n matrix of a supercircuit, for a few qubits."""
+"""Properties of a channel's full 4^n × 4^n Pauli transfer matrix, for a few qubits."""
 
 from __future__ import annotations
 
@@ -11,7 +11,8 @@ from qiskit import QuantumCircuit
 from scipy.special import entr
 
 from pec_denoiser._util.memory import require_memory
-from pec_denoiser.analysis.supercircuit import Supercircuit, stacks_of
+from pec_denoiser.aliases import BackendLike
+from pec_denoiser.analysis.channel import CircuitChannel, stacks_of
 from pec_denoiser.denoisers.base import Denoiser
 from pec_denoiser.engine.dense.propagator import Propagator
 from pec_denoiser.errors import InputError
@@ -21,17 +22,34 @@ from pec_denoiser.operators.channels import adjoint
 
 def spectrum(
     circuit: QuantumCircuit,
-    backend: Any = None,
+    backend: BackendLike | None = None,
     *,
     denoiser: Denoiser | None = None,
     stack: int = 1,
     denoiser_only: bool = False,
     layout: Sequence[int] | None = None,
 ) -> np.ndarray:
-    """The 4^n complex eigenvalues of the supercircuit, the largest in modulus first.
+    """The eigenvalues of the circuit as a channel. Noise pulls them inside the unit circle.
 
     Args:
-        denoiser_only: those of the noisy denoiser, without the circuit before it.
+        circuit: the circuit, without its denoiser.
+        backend: whose noise to apply; None for the ideal circuit.
+        denoiser: a sampled denoiser to apply after the circuit, with noise of its own.
+        stack: how many times the circuit and its denoiser are applied.
+        denoiser_only: take the noisy denoiser alone, without the circuit before it.
+        layout: the device's qubit for each of the circuit's.
+
+    Returns:
+        The 4^n complex eigenvalues, the largest in modulus first.
+
+    Raises:
+        InputError: for bad input, a denoiser of another circuit, or too many qubits for the memory.
+
+    Examples:
+        >>> from pec_denoiser import analysis, depolarizing, trotter_circuit
+        >>> circuit = trotter_circuit(2, time=0.3, steps=2)
+        >>> abs(analysis.spectrum(circuit, depolarizing(0.01)))[:3].round(3)
+        array([1.   , 0.979, 0.979])
     """
     matrix = _matrix(circuit, backend, denoiser, stack, denoiser_only, layout, "the spectrum")
     values = scipy.linalg.eigvals(matrix.T, overwrite_a=True, check_finite=False)
@@ -40,19 +58,39 @@ def spectrum(
 
 def entropy(
     circuit: QuantumCircuit,
-    backend: Any = None,
+    backend: BackendLike | None = None,
     *,
     denoiser: Denoiser | None = None,
     stack: int = 1,
     denoiser_only: bool = False,
     layout: Sequence[int] | None = None,
 ) -> float:
-    """The operator entanglement of the supercircuit between the halves of the chain, in nats.
+    """The operator entanglement of the circuit as a channel, between the halves of the chain.
 
-    Write the supercircuit as Σ s_k A_k ⊗ B_k, with orthonormal superoperators A_k on the qubits
+    Write the channel as Σ s_k A_k ⊗ B_k, with orthonormal superoperators A_k on the qubits
     below n // 2 and B_k on the others. The entropy is −Σ w_k ln w_k for w_k = s_k² / Σ s². It
     is defined for a denoiser too, whose Choi matrix is not positive. For an ideal circuit it is
     twice the operator entanglement of the unitary.
+
+    Args:
+        circuit: the circuit, without its denoiser.
+        backend: whose noise to apply; None for the ideal circuit.
+        denoiser: a sampled denoiser to apply after the circuit, with noise of its own.
+        stack: how many times the circuit and its denoiser are applied.
+        denoiser_only: take the noisy denoiser alone, without the circuit before it.
+        layout: the device's qubit for each of the circuit's.
+
+    Returns:
+        The entropy in nats.
+
+    Raises:
+        InputError: as for `spectrum`, and for a transpiled circuit or one with idle qubits.
+
+    Examples:
+        >>> from pec_denoiser import analysis, depolarizing, trotter_circuit
+        >>> circuit = trotter_circuit(2, time=0.3, steps=2)
+        >>> round(analysis.entropy(circuit, depolarizing(0.01)), 3)
+        1.626
     """
     matrix = _matrix(circuit, backend, denoiser, stack, denoiser_only, layout, "the entropy")
     if circuit.layout is not None:
@@ -77,16 +115,16 @@ def _matrix(
 ) -> np.ndarray:
     """The Pauli transfer matrix, with the permutation of any routing undone."""
     (count,) = stacks_of(stack, many=False)
-    whole = Supercircuit(circuit, backend, denoiser, flips="never", layout=layout)
-    width = whole.width
+    channel = CircuitChannel(circuit, backend, denoiser, flips="never", layout=layout)
+    width = channel.width
     require_memory(3 * 8 * 16**width, f"{what} of {width} qubits")
-    stacked = whole.stacked(count)
+    stacked = channel.stacked(count)
     compiled = stacked.compiled
     ends = [end for end in compiled.ends if end >= 0]
     starts = list(range(width))
     channels = noisy_channels(stacked.blocks)
     if denoiser_only:
-        walls = whole.denoiser_channels(compiled)
+        walls = channel.denoiser_channels(compiled)
         if len(walls) != 1 or count > 1:
             raise InputError(
                 "`denoiser_only` needs a sampled denoiser of one segment, and no stacking."

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit
 
-from pec_denoiser.analysis.supercircuit import (
-    Supercircuit,
-    Wholes,
-    doubt_the_input,
+from pec_denoiser.aliases import BackendLike, Observables
+from pec_denoiser.analysis.channel import (
+    CircuitChannel,
+    Integers,
     shaped,
     stacks_of,
+    warn_of_unclear_input,
 )
 from pec_denoiser.circuits.flatten import read_steps
 from pec_denoiser.circuits.inputs import evolution
@@ -23,29 +24,49 @@ from pec_denoiser.engine.dense.distance import dtype_for
 from pec_denoiser.engine.dense.means import pauli_means
 from pec_denoiser.errors import InputError
 from pec_denoiser.operators.blocks import noisy_channels
+from pec_denoiser.operators.channels import Channel
 from pec_denoiser.operators.paulis import PauliSum
 from pec_denoiser.operators.wires import ZERO
 
 
 def expectation(
     circuit: QuantumCircuit,
-    observables: Any,
-    backend: Any = None,
+    observables: Observables,
+    backend: BackendLike | None = None,
     *,
     denoiser: Denoiser | None = None,
-    stack: Wholes = 1,
+    stack: Integers = 1,
     layout: Sequence[int] | None = None,
 ) -> np.ndarray:
-    """Exact expectation values, one for each observable, without readout errors.
+    """Exact expectation values after the circuit's own input state, without readout errors.
 
-    With a denoiser of either method they are what `mitigate` tends to with endless shots. The
-    cost is set by the observables' light cones, so a shallow circuit may be wide. A list for
-    `stack` adds a first axis.
+    With a denoiser they are what `mitigate` tends to with endless shots. The cost is set by the
+    observables' light cones, so a shallow circuit may be wide.
+
+    Args:
+        circuit: the circuit, without its denoiser.
+        observables: as for `mitigate`.
+        backend: whose noise to apply; None for the ideal circuit.
+        denoiser: a sampled denoiser, or a folded one that was fitted for these observables.
+        stack: how many times the circuit and its denoiser are applied, or a list of such numbers.
+        layout: the device's qubit for each of the circuit's.
+
+    Returns:
+        One value for each observable. A list for `stack` adds a first axis.
+
+    Raises:
+        InputError: for bad input, a denoiser of another circuit, or too many qubits for the memory.
+
+    Examples:
+        >>> from pec_denoiser import analysis, depolarizing, trotter_circuit
+        >>> circuit = trotter_circuit(2, time=0.3, steps=2, state="neel")
+        >>> analysis.expectation(circuit, ["Z0", "Z0 Z1"], depolarizing(0.01)).round(3)
+        array([ 0.355, -0.979])
     """
     counts = stacks_of(stack)
     read_steps(circuit)
     wanted = observables_on(circuit, observables)
-    whole = Supercircuit(
+    channel = CircuitChannel(
         circuit,
         backend,
         denoiser,
@@ -54,43 +75,55 @@ def expectation(
         observed={q for _, o in wanted for q in o.support},
         folded=max(counts) == 1,
     )
-    zeros = np.tile(ZERO, (whole.width, 1))
     found = {}
     for count in sorted(set(counts), reverse=True):
-        stacked = whole.stacked(count)
+        stacked = channel.stacked(count)
         operators = [stacked.compiled.locate(operator) for _, operator in wanted]
         if denoiser is not None and count == 1:
             pairs = zip(wanted, operators, strict=True)
             operators = [_measured(denoiser, given.label, o) for given, o in pairs]
         # Correcting the readout leaves the tilt that coherent errors give to its axes.
         tilt = stacked.compiled.readout.blocks() if denoiser and denoiser.corrects_readout else []
-        letters = np.concatenate([operator.letters for operator in operators])
         channels = noisy_channels([*stacked.blocks, *tilt])
-        values = pauli_means(channels, zeros, letters, dtype_for(whole.width))
-        parts = np.split(values, np.cumsum([len(operator) for operator in operators])[:-1])
-        found[count] = [
-            o.constant + o.coefficients @ part for o, part in zip(operators, parts, strict=True)
-        ]
-    return shaped([found[count] for count in counts], stack)
+        found[count] = operator_means(channels, operators, channel.width, dtype_for(channel.width))
+    return np.asarray(shaped([found[count] for count in counts], stack))
 
 
 def domain_wall(
     circuit: QuantumCircuit,
-    backend: Any = None,
+    backend: BackendLike | None = None,
     *,
     denoiser: Denoiser | None = None,
-    stack: Wholes = 1,
+    stack: Integers = 1,
     layout: Sequence[int] | None = None,
-) -> Any:
+) -> float | np.ndarray:
     """The magnetisation of the upper half minus that of the lower, which starts in |1⟩.
 
     The domain wall takes the place of the circuit's own input state, so the value starts at n.
-    A list for `stack` gives an array.
+
+    Args:
+        circuit: the circuit, without its denoiser.
+        backend: whose noise to apply; None for the ideal circuit.
+        denoiser: a sampled denoiser to apply after the circuit, with noise of its own.
+        stack: how many times the circuit and its denoiser are applied, or a list of such numbers.
+        layout: the device's qubit for each of the circuit's.
+
+    Returns:
+        A number, or an array if `stack` is a list.
+
+    Raises:
+        InputError: as for `expectation`, and for a transpiled circuit.
+
+    Examples:
+        >>> from pec_denoiser import analysis, depolarizing, trotter_circuit
+        >>> circuit = trotter_circuit(2, time=0.3, steps=2)
+        >>> round(analysis.domain_wall(circuit, depolarizing(0.01)), 3)
+        0.709
     """
     steps = read_steps(circuit)
     if circuit.layout is not None:
         raise InputError("A transpiled circuit has no halves. Pass it untranspiled.")
-    doubt_the_input(steps)
+    warn_of_unclear_input(steps)
     width, body = circuit.num_qubits, evolution(circuit)
     walled = body.copy_empty_like()
     for qubit in range(width // 2):
@@ -101,6 +134,16 @@ def domain_wall(
         walled, magnetisation, backend, denoiser=denoiser, stack=stack, layout=layout
     )
     return values[:, 0] if values.ndim == 2 else float(values[0])
+
+
+def operator_means(
+    channels: Sequence[Channel], operators: Sequence[PauliSum], width: int, dtype: Any = np.float64
+) -> list[float]:
+    """The expectation value of each operator after `channels` have acted on |0…0⟩."""
+    letters = np.concatenate([operator.letters for operator in operators])
+    means = pauli_means(channels, np.tile(ZERO, (width, 1)), letters, dtype)
+    parts = np.split(means, np.cumsum([len(operator) for operator in operators])[:-1])
+    return [float(o.constant + o.coefficients @ p) for o, p in zip(operators, parts, strict=True)]
 
 
 def _measured(denoiser: Denoiser, label: str, operator: PauliSum) -> PauliSum:

@@ -1,6 +1,7 @@
 """The `pec-denoiser` command.
 
-Command modules import the library inside their functions, so that `--help` answers at once.
+Commands reach the library through its public names, which load on first use, or import it inside
+their functions. So `--help` answers at once.
 """
 
 from __future__ import annotations
@@ -10,10 +11,11 @@ from collections.abc import Sequence
 from typing import Annotated, NoReturn
 
 import typer
+from typer import Option
 
 from pec_denoiser import __version__
-from pec_denoiser.cli import analysing, exchange, fitting, reporting, runs, starter, sweeping
-from pec_denoiser.cli.terminal import attended, complain
+from pec_denoiser.cli import analysing, exchange, fitting, runs, sweeping
+from pec_denoiser.cli.terminal import attended, tell
 from pec_denoiser.errors import InputError
 
 app = typer.Typer(
@@ -23,7 +25,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for module in (starter, fitting, runs, reporting, exchange, analysing, sweeping):
+for module in (fitting, runs, exchange, analysing, sweeping):
     app.add_typer(module.commands)
 
 
@@ -37,11 +39,11 @@ def _print_version(wanted: bool) -> None:
 def _before_any_command(
     context: typer.Context,
     scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Do the work on this Dask scheduler.")
+        str | None, Option(metavar="ADDRESS", help="Do the work on this Dask scheduler.")
     ] = None,
     version: Annotated[
         bool,
-        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+        Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
     """Noise-free expectation values by compressed probabilistic error cancellation.
@@ -79,5 +81,5 @@ def _interrupted(error: BaseException | None) -> bool:
 
 
 def _fail(message: str) -> NoReturn:
-    complain(f"Error: {message}")
+    tell(f"Error: {message}")
     sys.exit(2)

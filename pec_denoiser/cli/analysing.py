@@ -6,8 +6,10 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
+from typer import Option
 
-from pec_denoiser.cli.terminal import JobFile, Json, print_json, stdout
+import pec_denoiser as pec
+from pec_denoiser.cli.terminal import JobFile, Json, show
 from pec_denoiser.errors import InputError
 
 commands = typer.Typer()
@@ -18,50 +20,38 @@ def analyse(
     job_file: JobFile,
     quantities: Annotated[
         list[str] | None,
-        typer.Option(
+        Option(
             "--quantity",
             help="epsilon, czz, otoc, domain-wall, observables, entropy or spectrum; may be "
             "repeated. The default is epsilon, czz, domain-wall and observables.",
         ),
     ] = None,
     table: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="A denoiser to use in place of a new fit.")
+        Path | None, Option(metavar="FILE", help="A denoiser to use in place of a new fit.")
     ] = None,
-    stack: Annotated[int, typer.Option(help="How many times the denoised block is applied.")] = 1,
+    stack: Annotated[int, Option(help="How many times the denoised block is applied.")] = 1,
     exact: Annotated[
-        bool, typer.Option("--exact", help="Take the whole trace for ε above 6 qubits too.")
+        bool, Option("--exact", help="Take the full trace for ε above 6 qubits too.")
     ] = False,
     plot: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Draw α, γ and any spectra into a PNG file.")
+        Path | None, Option(metavar="FILE", help="Draw α, γ and any spectra into a PNG file.")
     ] = None,
     as_json: Json = False,
 ) -> None:
     """Compare the ideal, the noisy and the denoised circuit exactly. No shot is run."""
     from pec_denoiser._util.tasks import using
     from pec_denoiser.analysis.comparison import compare
-    from pec_denoiser.denoisers.base import Denoiser
-    from pec_denoiser.io.job import Job
     from pec_denoiser.report import analysis_output
 
-    job = Job.load(job_file)
+    job = pec.load_job(job_file)
     options = job.offline_options
     if plot is not None and plot.suffix.lower() != ".png":
         raise InputError(f"The plot is a PNG file. End its name in .png, unlike {plot}.")
     if table is not None:
-        options["denoiser"] = Denoiser.load(table)
+        options["denoiser"] = pec.Denoiser.load(table)
+    given = (job.circuit, job.backend, job.observables, options)
     with using(options.pop("cluster", None)):
-        found = compare(
-            job.circuit,
-            job.backend,
-            job.observables,
-            options,
-            quantities=quantities or None,
-            stack=stack,
-            exact=exact or None,
-        )
-    if as_json:
-        print_json(analysis_output.to_dict(found, stack))
-    else:
-        stdout().print(analysis_output.to_text(found, stack))
+        found = compare(*given, quantities=quantities or None, stack=stack, exact=exact or None)
+    show(analysis_output.to_dict(found, stack), analysis_output.to_text(found, stack), as_json)
     if plot is not None:
         analysis_output.write_plot(found, plot)

@@ -7,10 +7,12 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
+from typer import Argument, Option
 
+import pec_denoiser as pec
 from pec_denoiser._util.tables import counted
-from pec_denoiser.cli.terminal import JobFile, Json, print_json, print_text, stderr
-from pec_denoiser.errors import InputError, suggestion, warn
+from pec_denoiser.cli.terminal import JobFile, Json, show, show_result, tell
+from pec_denoiser.errors import warn
 
 commands = typer.Typer()
 
@@ -18,60 +20,47 @@ commands = typer.Typer()
 @commands.command()
 def sample(
     job_file: JobFile,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="A new folder for the circuits.")],
+    out: Annotated[Path, Option(metavar="DIR", help="A new folder for the circuits.")],
     kind: Annotated[
-        str, typer.Option("--format", metavar="qasm3|qpy", help="The circuits' format.")
+        str, Option("--format", metavar="qasm3|qpy", help="The circuits' format.")
     ] = "qasm3",
     as_json: Json = False,
 ) -> None:
     """Write a job's circuits with a manifest, to run them elsewhere."""
-    from pec_denoiser.io import manifest
-    from pec_denoiser.io.job import Job
-
-    if kind.lower() not in manifest.ENDINGS:
-        raise InputError(f"There is no format '{kind}'. {suggestion(kind, manifest.ENDINGS)}")
-    from pec_denoiser.planning.arguments import Arguments
+    from pec_denoiser.io.manifest import require_room
     from pec_denoiser.planning.plan import make_plan
 
-    job = Job.load(job_file)
-    manifest.require_room(out)
-    plan = make_plan(
-        Arguments.read(job.circuit, job.required_observables(), job.backend, job.options)
-    )
+    require_room(out, kind)
+    job = pec.load_job(job_file)
+    job.required_observables()
+    plan = make_plan(job.arguments)
     warn(plan.estimation.warnings)
-    manifest.write(plan, out, kind.lower())
+    path = pec.write_manifest(plan, out, kind)  # type: ignore[arg-type]
     experiment = plan.estimation.experiment
-    files, path = len(experiment.settings), out / manifest.NAME
-    if as_json:
-        print_json({"manifest": str(path), "circuits": files, "shots": experiment.shots})
-        return
-    print_text(
+    files, shots = len(experiment.settings), experiment.shots
+    text = (
         f"Method: {plan.estimation.description}. Wrote {counted(files, 'circuit')} for "
-        f"{counted(experiment.shots, 'shot')} to {out}.\n"
+        f"{counted(shots, 'shot')} to {out}.\n"
         f"Run each one as it is, without transpiling, for the shots in {path}.\n"
         f"Then: pec-denoiser estimate {shlex.quote(str(out))} counts.json"
     )
+    show({"manifest": str(path), "circuits": files, "shots": shots}, text, as_json)
 
 
 @commands.command()
 def estimate(
-    directory: Annotated[Path, typer.Argument(metavar="DIR", help="What `sample` wrote.")],
+    directory: Annotated[Path, Argument(metavar="DIR", help="What `sample` wrote.")],
     counts: Annotated[
-        Path, typer.Argument(metavar="COUNTS", help="JSON: each circuit's file name and counts.")
+        Path, Argument(metavar="COUNTS", help="JSON: each circuit's file name and counts.")
     ],
     out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Also write the result as CSV or JSON.")
+        Path | None, Option(metavar="FILE", help="Also write the result as CSV or JSON.")
     ] = None,
     as_json: Json = False,
 ) -> None:
     """Turn the counts of sampled circuits into values."""
-    from pec_denoiser.cli.tables import print_result
-    from pec_denoiser.errors import warn
-    from pec_denoiser.io import manifest
-
-    result = manifest.estimate(directory, counts)
-    warn(result.warnings)
+    result = pec.estimate_manifest(directory, counts)
     if out is not None:
         result.save(out)
-        stderr().print(f"Wrote {out}.")
-    print_json(result.to_dict()) if as_json else print_result(result)
+        tell(f"Wrote {out}.")
+    show_result(result.to_dict(), as_json)

@@ -1,32 +1,33 @@
-"""The commands that run shots into a run directory."""
+"""The commands that work on a run directory."""
 
 from __future__ import annotations
 
 import shlex
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+from typer import Option
 
-from pec_denoiser.cli.terminal import JobFile, Json, print_json, stderr, stdout
+import pec_denoiser as pec
+from pec_denoiser._util.files import require_writable, write_atomically
+from pec_denoiser.cli.terminal import JobFile, Json, RunFolder, print_text, show, show_result, tell
+from pec_denoiser.errors import Unfinished, warn
 
 if TYPE_CHECKING:
     from pec_denoiser.execution.confirmation import Confirm
     from pec_denoiser.io.job import Job
-    from pec_denoiser.planning.arguments import Arguments
-    from pec_denoiser.result import Result
 
 commands = typer.Typer()
 
-Directory = Annotated[Path, typer.Argument(metavar="DIR", help="A run directory.")]
 Out = Annotated[
     Path | None,
-    typer.Option(metavar="DIR", help="The run directory. By default one in runs/ for this job."),
+    Option(metavar="DIR", help="The run directory. By default one in runs/ for this job."),
 ]
-Yes = Annotated[bool, typer.Option("--yes", "-y", help="Send to a real device without asking.")]
+Yes = Annotated[bool, Option("--yes", "-y", help="Send to a real device without asking.")]
 
 
 @commands.command()
@@ -36,23 +37,29 @@ def run(
     as_json: Json = False,
     yes: Yes = False,
     add_shots: Annotated[
-        float | None, typer.Option(metavar="N", help="Add N shots to a finished run.")
+        float | None, Option(metavar="N", help="Add N shots to a finished run.")
     ] = None,
 ) -> None:
     """Fit, run the shots and print the values. On an existing directory, resume."""
-    from pec_denoiser.cli import reporting
+    from pec_denoiser.report.ideal import with_ideal
     from pec_denoiser.runs import run as runs
     from pec_denoiser.runs.directory import RunDirectory
 
-    job, arguments, out = _prepared(job_file, out)
+    job, out = _prepared(job_file, out)
     if add_shots is not None:
         RunDirectory(out).require_run()
     with _resumable(out):
-        found = runs.start(arguments, out, _confirmation(yes), job.text, send_missing=False)
+        found = runs.start(job.arguments, out, _confirmation(yes), job.text, send_missing=False)
         if add_shots is not None:
             found.add_shots(add_shots, confirm=_confirmation(yes))  # type: ignore[arg-type]
-        result = found.collect(confirm=_confirmation(yes))
-    reporting.after_run(job, out, result, as_json)
+        content = found.collect(confirm=_confirmation(yes)).to_dict()
+    if job.spec.report.ideal:
+        content = with_ideal(content, job.circuit, job.observables)
+    show_result(content, as_json)
+    if job.spec.report.plot:
+        from pec_denoiser.report import canvas, plots
+
+        tell(f"Wrote {canvas.save(plots.values(content), out / 'values.png')}.")
 
 
 @commands.command()
@@ -60,73 +67,110 @@ def submit(job_file: JobFile, out: Out = None, as_json: Json = False, yes: Yes =
     """Fit and send the circuits, without waiting for a device."""
     from pec_denoiser.runs import run as runs
 
-    job, arguments, out = _prepared(job_file, out)
+    job, out = _prepared(job_file, out)
     with _resumable(out):
-        found = runs.start(arguments, out, _confirmation(yes), job.text)
+        found = runs.start(job.arguments, out, _confirmation(yes), job.text)
         _show_status(found.status(), out, as_json)
 
 
 @commands.command()
-def status(directory: Directory, as_json: Json = False) -> None:
+def status(directory: RunFolder, as_json: Json = False) -> None:
     """Say how far a run is."""
-    from pec_denoiser.runs.run import Run
-
     with _resumable(directory):
-        _show_status(Run(directory).status(), directory, as_json)
+        _show_status(pec.Run(directory).status(), directory, as_json)
 
 
 @commands.command()
 def collect(
-    directory: Directory,
+    directory: RunFolder,
     as_json: Json = False,
     observable: Annotated[
         list[str] | None,
-        typer.Option(help="Estimate this from the same shots instead. May be repeated."),
+        Option(help="Estimate this from the same shots instead. May be repeated."),
     ] = None,
-    wait: Annotated[bool, typer.Option(help="Wait for shots that are still missing.")] = True,
+    wait: Annotated[bool, Option(help="Wait for shots that are still missing.")] = True,
     yes: Yes = False,
 ) -> None:
     """Fetch a run's counts and print the values."""
-    from pec_denoiser.runs.run import Run
-
     with _resumable(directory):
-        found = Run(directory)
+        found = pec.Run(directory)
         result = found.collect(wait, confirm=_confirmation(yes))
-        _show(found.estimate(observable) if observable else result, as_json)
+        show_result((found.estimate(observable) if observable else result).to_dict(), as_json)
 
 
 @commands.command()
-def cancel(directory: Directory, as_json: Json = False) -> None:
+def cancel(directory: RunFolder, as_json: Json = False) -> None:
     """Stop a run. Shots already taken are kept."""
-    from pec_denoiser.runs.run import Run
-
     with _resumable(directory):
-        found = Run(directory)
+        found = pec.Run(directory)
         found.cancel()
         _show_status(found.status(), directory, as_json)
 
 
-def _prepared(job_file: Path, out: Path | None) -> tuple[Job, Arguments, Path]:
-    from pec_denoiser.io.job import Job
-    from pec_denoiser.planning.arguments import Arguments
-    from pec_denoiser.runs.directory import MANIFEST
-    from pec_denoiser.runs.identity import digest, identity_of
+@commands.command()
+def report(
+    directory: RunFolder,
+    out: Annotated[Path | None, Option(metavar="FILE", help="By default DIR/report.html.")] = None,
+    ideal: Annotated[
+        bool | None,
+        Option("--ideal/--no-ideal", help="Show exact values. By default, as the job says."),
+    ] = None,
+) -> None:
+    """Write a run's report as one self-contained HTML page."""
+    from pec_denoiser.io.job import asks_for_ideal
+    from pec_denoiser.report.page import page
+    from pec_denoiser.runs.run import stored
 
-    job = Job.load(job_file)
-    arguments = Arguments.read(job.circuit, job.observables, job.backend, job.options)
-    chosen = out or Path("runs") / f"{job_file.stem}-{digest(identity_of(arguments))[:6]}"
-    if (chosen / MANIFEST).is_file():
-        stderr().print(f"There is a run in {chosen} already.")
+    run = stored(directory)
+    target = out or directory / "report.html"
+    require_writable(target)
+    wanted = asks_for_ideal(run.job_text) if ideal is None else ideal
+    write_atomically(target, page(run, ideal=wanted))
+    print_text(f"Wrote {target}.")
+
+
+@commands.command()
+def export(
+    directory: RunFolder,
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="A name that ends in .csv or .json.")
+    ] = None,
+    as_json: Annotated[bool, Option("--json", help="Print JSON in place of CSV.")] = False,
+) -> None:
+    """Write a run's values as CSV or JSON. Without --out, print them."""
+    from pec_denoiser.runs.run import stored
+
+    run = stored(directory)
+    result = run.estimation.estimate(run.counts())
+    warn(result.warnings)
+    if out is not None:
+        require_writable(out)
+        result.save(out)
+        tell(f"Wrote {out}.")
+    if as_json or out is None:
+        print_text((result.to_json() if as_json else result.to_csv()).rstrip("\n"))
+
+
+def _prepared(job_file: Path, out: Path | None) -> tuple[Job, Path]:
+    """The job and its run directory, which by default is named after the job's content."""
+    from pec_denoiser._util.hashing import json_digest
+    from pec_denoiser.runs.directory import RUN_FILE
+    from pec_denoiser.runs.identity import identity_of
+
+    job = pec.load_job(job_file)
+    chosen = out or Path("runs") / f"{job_file.stem}-{json_digest(identity_of(job.arguments), 6)}"
+    if (chosen / RUN_FILE).is_file():
+        tell(f"There is a run in {chosen} already.")
     elif out is None:
-        stderr().print(f"The run goes into {chosen}.")
-    return job, arguments, chosen
+        tell(f"The run goes into {chosen}.")
+    return job, chosen
 
 
 def _confirmation(yes: bool) -> Confirm:
     """Without --yes, ask; but only where somebody is there to answer."""
 
     def ask(cost: str) -> bool:
-        stderr().print(cost)
+        tell(cost)
         return yes or typer.confirm("Send?", default=False, err=True)
 
     return ask if yes or sys.stdin.isatty() else None
@@ -135,38 +179,25 @@ def _confirmation(yes: bool) -> Confirm:
 @contextmanager
 def _resumable(directory: Path) -> Iterator[None]:
     """Exit with 3 while a run has no result, and say how to go on after Ctrl-C."""
-    from pec_denoiser.errors import Unfinished
-    from pec_denoiser.runs.directory import MANIFEST
+    from pec_denoiser.runs.directory import RUN_FILE
 
     try:
         yield
     except Unfinished as error:
-        stderr().print(str(error))
+        tell(str(error))
         raise typer.Exit(3) from None
     except KeyboardInterrupt:
-        if (directory / MANIFEST).is_file():
-            stderr().print(
+        if (directory / RUN_FILE).is_file():
+            tell(
                 "Interrupted. No shot is lost, and jobs on a device go on. Resume with: "
                 f"pec-denoiser collect {shlex.quote(str(directory))}"
             )
         else:
-            stderr().print("Interrupted before any shot was run.")
+            tell("Interrupted before any shot was run.")
         raise typer.Exit(130) from None
 
 
-def _show(result: Result, as_json: bool) -> None:
-    if as_json:
-        print_json(result.to_dict())
-    else:
-        from pec_denoiser.cli.tables import print_result
-
-        print_result(result)
-
-
-def _show_status(found: dict[str, Any], directory: Path, as_json: bool) -> None:
-    if as_json:
-        print_json({"directory": str(directory), **found})
-        return
+def _show_status(found: Mapping[str, Any], directory: Path, as_json: bool) -> None:
     lines = [
         f"{directory}: {found['state']} on {found['backend']}, "
         f"{found['shots_collected']:,} of {found['shots']:,} shots collected"
@@ -175,4 +206,4 @@ def _show_status(found: dict[str, Any], directory: Path, as_json: bool) -> None:
         line = f"  chunk {job['chunk']}: {job['shots']:,} shots, {job['state']}"
         lines.append(line + "".join(f", {job[key]}" for key in ("id", "reason") if job[key]))
     lines.append(f"For the values: pec-denoiser collect {shlex.quote(str(directory))}")
-    stdout().print("\n".join(lines), soft_wrap=True)
+    show({"directory": str(directory), **found}, "\n".join(lines), as_json)

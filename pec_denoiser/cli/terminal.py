@@ -7,42 +7,25 @@ import json
 import sys
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
+from typer import Argument, Option
 
 from pec_denoiser._util import progress
 from pec_denoiser.errors import MitigationWarning
 
 if TYPE_CHECKING:
-    from rich.console import Console
     from rich.progress import Progress, TaskID
 
-JobFile = Annotated[Path, typer.Argument(metavar="JOB", help="A job file (TOML).")]
-Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+JobFile = Annotated[Path, Argument(metavar="JOB", help="A job file (TOML).")]
+RunFolder = Annotated[Path, Argument(metavar="DIR", help="A run directory.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 
 #: Where there is no terminal, work in progress writes a line this often, in seconds.
 _LINE_INTERVAL = 10.0
-
-
-def stdout() -> Console:
-    """Users' text is printed as it is, never read as markup."""
-    _meter.clear()
-    return _console(stderr=False)
-
-
-def stderr() -> Console:
-    _meter.clear()
-    return _console(stderr=True, soft_wrap=True)
-
-
-def _console(**options: Any) -> Console:
-    from rich.console import Console
-
-    return Console(markup=False, highlight=False, emoji=False, **options)
 
 
 def print_text(text: str) -> None:
@@ -51,13 +34,22 @@ def print_text(text: str) -> None:
     print(text)
 
 
-def print_json(content: dict[str, Any]) -> None:
-    print_text(json.dumps(content, indent=2, allow_nan=False))
+def show(content: Mapping[str, Any], text: str, as_json: bool) -> None:
+    """Print a command's answer: as JSON for a program, or as text for a person."""
+    print_text(json.dumps(content, indent=2, allow_nan=False) if as_json else text)
 
 
-def complain(message: str) -> None:
-    """Print a message that may quote a file, without the file's control characters."""
-    stderr().print("".join(c if c.isprintable() or c == "\n" else "?" for c in message))
+def show_result(content: Mapping[str, Any], as_json: bool) -> None:
+    """Print what `Result.to_dict` gave. Its warnings have gone to standard error already."""
+    from pec_denoiser.result import result_text
+
+    show(content, result_text(content, warnings=False), as_json)
+
+
+def tell(message: str) -> None:
+    """Write to standard error. A message may quote a file, whose control characters are masked."""
+    _meter.clear()
+    print("".join(c if c.isprintable() or c == "\n" else "?" for c in message), file=sys.stderr)
 
 
 class _Meter:
@@ -77,7 +69,7 @@ class _Meter:
         if stage not in self._open:
             self._open[stage] = bars.add_task(stage)
         bars.update(self._open[stage], completed=done, total=total)
-        # News of a stage means that those begun inside it are over, even if they stopped early.
+        # Stages nest. When an outer one reports, those begun inside it have ended: remove them.
         names = list(self._open)
         for name in names[names.index(stage) + (done < total) :]:
             bars.remove_task(self._open.pop(name))
@@ -94,6 +86,7 @@ class _Meter:
 
     def _start(self) -> Progress:
         from rich import progress as parts
+        from rich.console import Console
 
         self._bars = parts.Progress(
             parts.SpinnerColumn(),
@@ -101,7 +94,7 @@ class _Meter:
             parts.BarColumn(),
             parts.MofNCompleteColumn(),
             parts.TimeElapsedColumn(),
-            console=_console(stderr=True),
+            console=Console(stderr=True),
             transient=True,
             redirect_stdout=False,
             redirect_stderr=False,
@@ -129,7 +122,7 @@ def attended() -> Iterator[None]:
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         if str(message) not in shown:
             shown.add(str(message))
-            complain(f"Warning: {message}")
+            tell(f"Warning: {message}")
 
     _meter.announced.clear()
     with warnings.catch_warnings(), progress.listening(_meter):

@@ -1,1 +1,1 @@
-"""The files that users hand in."""
+"""The files that users exchange with us: circuits, Hamiltonians, jobs and manifests."""

@@ -19,6 +19,7 @@ _TERMS = [
     re.compile(rf"(?P<sign>[+-]? ?){_COEFFICIENT} ?[*,;]? ?{_PAULIS}", re.I),
     re.compile(rf"(?P<sign>)(?=\[|[IXYZ]){_PAULIS}(?: | ?[,;:] ?){_COEFFICIENT}", re.I),
 ]
+#: Ten characters a qubit hold any term. Longer lines are kept from the regular expressions.
 _LONGEST_TERM = 10 * MAX_QUBITS
 
 #: What a column holds, told by its name. The first that fits counts.
@@ -106,9 +107,9 @@ def _rows(text: str) -> Iterator[_Row]:
         written = _tidy(line).rstrip(",; ")
         # A sign at the end of a line belongs to the next term.
         sign = written[-1] if written[-1] in "+-" else ""
-        whole = ("- " if carried == "-" else "") + written.removesuffix(sign).rstrip()
-        if len(kinds) <= 2 and (carried or match_term(whole)):
-            yield _Row(number, [whole])
+        signed = ("- " if carried == "-" else "") + written.removesuffix(sign).rstrip()
+        if len(kinds) <= 2 and (carried or match_term(signed)):
+            yield _Row(number, [signed])
             carried = sign
         else:
             yield _Row(number, _term_cells(number, _cells(line, separator), kinds))

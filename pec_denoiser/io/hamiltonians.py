@@ -12,6 +12,7 @@ from pec_denoiser.errors import InputError
 from pec_denoiser.io.hamiltonian_text import match_term, text_terms
 from pec_denoiser.operators.observables import MAX_LETTERS, Observable, parse
 
+#: Limits that keep reading a file within seconds.
 MAX_HAMILTONIAN_BYTES = 32 * 2**20
 MAX_TERMS = 200_000
 
@@ -29,7 +30,7 @@ def load_hamiltonian(path: str | os.PathLike[str], widths: Sequence[int]) -> Obs
 
     A text file has one term a line. A JSON file has labels with their coefficients.
     """
-    # Titles and remarks may be in any code page. A term that is cannot be read anyway.
+    # Let bytes that are not UTF-8 through: they do no harm in a remark, and spoil a term visibly.
     text = read_text(path, "Hamiltonian file", most=MAX_HAMILTONIAN_BYTES, comments=".+")
     most = min(MAX_TERMS, MAX_LETTERS // max(widths))
     is_json = re.match(r'\s*(\{|\[\s*[\["])', text)

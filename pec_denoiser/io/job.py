@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-import json
 import re
 import tomllib
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import tomli_w
 from qiskit import QuantumCircuit
 
+from pec_denoiser import api
 from pec_denoiser._util.files import read_text
+from pec_denoiser.aliases import BackendLike, PathLike
+from pec_denoiser.analysis.transfer import transfer
 from pec_denoiser.circuits.observables import widths_of
 from pec_denoiser.circuits.physical import final_qubits, is_physical
 from pec_denoiser.circuits.trotter import flipped_qubits, trotter_circuit
@@ -23,10 +27,10 @@ from pec_denoiser.io.hamiltonians import load_hamiltonian
 from pec_denoiser.io.loading import load_circuit
 from pec_denoiser.noise.depolarizing import depolarizing
 from pec_denoiser.operators.observables import Observable, parse
+from pec_denoiser.planning.arguments import Arguments
 
+#: Far above any hand-written job; a larger file was named by mistake.
 MAX_JOB_BYTES = 4 * 2**20
-#: Keys of `Job.options` that say how circuits are sent, which work without shots leaves out.
-SENDING = ("mode", "max_qpu_seconds")
 
 
 class Job:
@@ -36,21 +40,18 @@ class Job:
         content: its tables and keys, with their names in lower case.
         folder: what its paths are relative to.
         text: its TOML.
+        circuit, observables, backend, options: the arguments of `mitigate` that it describes.
     """
 
     def __init__(self, content: Mapping[str, Any], folder: Path, text: str | None = None) -> None:
         self.content = schema.normalised(content)
         self.folder = Path(folder)
         self.spec = schema.checked(self.content)
-        self.text = _toml(self.content) if text is None else text
-
-    @classmethod
-    def load(cls, path: Path) -> Job:
-        text = read_text(path, "job file", most=MAX_JOB_BYTES, comments="#.*")
+        self._options = self.spec.options()
         try:
-            return cls(_parsed(text), Path(path).expanduser().parent, text)
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
+            self.text = text or tomli_w.dumps(self.content)
+        except TypeError as error:
+            raise InputError(f"{error}. A job holds text, numbers, lists and tables.") from None
 
     def path(self, name: str) -> Path:
         """Where a file that the job names lies. Either slash separates folders."""
@@ -66,16 +67,16 @@ class Job:
     def circuit(self) -> QuantumCircuit:
         section = self.spec.circuit
         if section.file is None:
-            return trotter_circuit(**section.given())
+            return trotter_circuit(**section.model_dump(exclude_none=True))
         circuit = load_circuit(self.path(section.file))
         return circuit if section.state is None else _started_in(section.state, circuit)
 
     @cached_property
-    def backend(self) -> Any:
+    def backend(self) -> BackendLike:
         section = self.spec.backend
         if section.name is None:
             return depolarizing(section.depolarizing or 0.0)
-        from pec_denoiser.execution.ibm.accounts import named_backend
+        from pec_denoiser._util.ibm_account import named_backend
 
         return named_backend(section.name, fractional=section.fractional, account=section.account)
 
@@ -100,21 +101,72 @@ class Job:
 
     @cached_property
     def options(self) -> dict[str, Any]:
-        """The keyword arguments for `mitigate`, and those of `SENDING` that the job sets."""
-        found, section = self.spec.options, self.spec.denoiser
+        """The keyword arguments for `mitigate`."""
+        found, section = dict(self._options), self.spec.denoiser
         if section.table is not None:
             found["denoiser"] = Denoiser.load(self.path(section.table))
         if section.transfer:
-            from pec_denoiser.analysis.transfer import transfer
-
             placed = {key: found.get(key) for key in ("layout", "bond_dimension")}
             found["denoiser"] = transfer(found["denoiser"], self.circuit, self.backend, **placed)
-        return found | {k: v for k, v in self.spec.backend.given().items() if k in SENDING}
+        return found
 
     @property
     def offline_options(self) -> dict[str, Any]:
         """The options for work that sends no circuit."""
-        return {key: value for key, value in self.options.items() if key not in SENDING}
+        return {key: value for key, value in self.options.items() if key not in schema.SENDING}
+
+    @cached_property
+    def arguments(self) -> Arguments:
+        return Arguments.read(self.circuit, self.observables, self.backend, self.options)
+
+    def denoiser(self) -> Denoiser:
+        """The denoiser that running the job would fit, or the stored one after its transfer."""
+        if self.spec.denoiser.transfer:
+            return self.options["denoiser"]
+        if self.spec.denoiser.table is not None:
+            raise InputError("The job names a fitted table already. Remove 'table' to fit anew.")
+        # The job's seed is for its shots, whereas `fit` would use it for its starting points.
+        options = {key: value for key, value in self.offline_options.items() if key != "seed"}
+        return api.fit(self.circuit, self.backend, self.observables, **options)
+
+
+def load_job(path: PathLike) -> Job:
+    """Read and check a job file (docs/job-files.md).
+
+    Args:
+        path: the TOML file. The paths in it are relative to its folder.
+
+    Returns:
+        The job. Its `circuit`, `observables`, `backend` and `options` are arguments for `mitigate`.
+
+    Raises:
+        InputError: if the file is missing or not TOML, or has an unknown key or a bad value. The
+            files that it names are read, and may be refused, when an attribute first needs them.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> from pec_denoiser import load_job
+        >>> _ = Path("chain.toml").write_text('''
+        ... circuit = {qubits = 2, time = 0.5, steps = 3}
+        ... backend = {depolarizing = 0.01}
+        ... estimate = {observables = ["Z0"], shots = 1000}
+        ... ''')
+        >>> job = load_job("chain.toml")
+        >>> job.circuit.num_qubits, job.observables, job.options["shots"]
+        (2, ['Z0'], 1000)
+    """
+    text = read_text(path, "job file", most=MAX_JOB_BYTES, comments="#.*")
+    try:
+        return Job(_parsed(text), Path(path).expanduser().parent, text)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def asks_for_ideal(text: str | None) -> bool:
+    """Whether the job that a run has kept sets `ideal` under [report]. Damage counts as no."""
+    with suppress(InputError, LookupError, TypeError):
+        return schema.normalised(_parsed(text or ""))["report"]["ideal"] is True
+    return False
 
 
 def _parsed(text: str) -> dict[str, Any]:
@@ -179,27 +231,3 @@ def _named(item: Any, circuit: QuantumCircuit) -> Any:
     chain = final_qubits(circuit) or range(circuit.num_qubits)
     terms = " ".join(f"{'-' if k < len(chain) // 2 else '+'} Z{q}" for k, q in enumerate(chain))
     return Observable("domain-wall", parse(terms, [circuit.num_qubits]))
-
-
-def _toml(content: Mapping[str, Any]) -> str:
-    tables = {name: table for name, table in content.items() if isinstance(table, Mapping)}
-    lines = _pairs({key: value for key, value in content.items() if key not in tables})
-    for name, table in tables.items():
-        lines += ["", f"[{name}]", *_pairs(table)]
-    return "\n".join(lines).lstrip() + "\n"
-
-
-def _pairs(table: Mapping[str, Any]) -> list[str]:
-    return [
-        f"{key if re.fullmatch('[A-Za-z0-9_]+', key) else _value(key)} = {_value(value)}"
-        for key, value in table.items()
-        if value is not None
-    ]
-
-
-def _value(value: Any) -> str:
-    if isinstance(value, Mapping):
-        return f"{{ {', '.join(_pairs(value))} }}"
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(_value, value))}]"
-    return json.dumps(value, ensure_ascii=False) if isinstance(value, str | bool) else str(value)

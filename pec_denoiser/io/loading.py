@@ -17,6 +17,7 @@ from pec_denoiser.io import qpy_trial
 from pec_denoiser.io.qasm import COMMENTS, read_qasm
 from pec_denoiser.io.qasm_survey import MAX_BITS
 
+#: Room for `MAX_GATES` gates in any of the formats.
 MAX_CIRCUIT_BYTES = 128 * 2**20
 
 
@@ -33,6 +34,7 @@ def load_circuit(path: str | os.PathLike[str]) -> QuantumCircuit:
 
 def _read_qpy(content: bytes) -> QuantumCircuit:
     _check_qpy_header(content)
+    # Generous limits: 512 MiB for Qiskit plus 100 times the file, and a minute plus 4 s a MiB.
     memory = 2**29 + 100 * len(content)
     command = [sys.executable, "-P", qpy_trial.__file__, str(memory), str(MAX_GATES)]
     threads = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
@@ -41,15 +43,14 @@ def _read_qpy(content: bytes) -> QuantumCircuit:
             command,
             input=content,
             capture_output=True,
+            check=True,
             env=os.environ | threads,
             timeout=60 + len(content) / 2**18,
         )
-        cause = trial.stdout.decode(errors="replace").strip()
-        whole = trial.returncode == 0
-    except subprocess.TimeoutExpired:
-        cause, whole = "", False
-    if not whole:
+    except (subprocess.TimeoutExpired, subprocess.CalledProcessError):
         cause = "It needs far more memory or time than its size explains. Save it again."
+    else:
+        cause = trial.stdout.decode(errors="replace").strip()
     if cause:
         raise Fault(None, cause)
     (circuit,) = qpy.load(io.BytesIO(content))

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import hashlib
 import io
 import json
-from collections.abc import Iterator
+import os
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from qiskit import QuantumCircuit, qasm3, qpy
@@ -16,9 +16,12 @@ from qiskit.circuit import Gate
 from qiskit.transpiler import Layout, TranspileLayout
 
 from pec_denoiser._util.files import read_json, require_writable, write_atomically
+from pec_denoiser._util.hashing import json_digest
 from pec_denoiser._util.progress import tracked
+from pec_denoiser._util.validation import require_format
+from pec_denoiser.aliases import PathLike
 from pec_denoiser.circuits.steps import is_pair_gate
-from pec_denoiser.errors import InputError, warn
+from pec_denoiser.errors import InputError, suggestion, warn
 from pec_denoiser.estimation.histogram import Histogram
 from pec_denoiser.estimation.readings import Estimation
 from pec_denoiser.experiment.weights import Weights
@@ -30,14 +33,18 @@ NAME = "manifest.json"
 FORMAT = "pec-denoiser manifest"
 VERSION = 1
 ENDINGS = {"qasm3": ".qasm", "qpy": ".qpy"}
+Counts = Mapping[str, int]
 _MATRICES = (
     "OpenQASM has no matrices, so general two-qubit gates are written as definitions named "
     "matrix_0 and so on. The fit counts each as one noisy gate: unfolded into cx gates, it has "
-    "noise that is not corrected. --format qpy keeps them whole."
+    "noise that is not corrected. The format qpy keeps them in one piece."
 )
 
 
-def require_room(folder: Path) -> None:
+def require_room(folder: Path, format: str) -> None:
+    """Refuse a bad folder or format, which a caller may want to know before it fits."""
+    if str(format).lower() not in ENDINGS:
+        raise InputError(f"There is no format '{format}'. {suggestion(str(format), ENDINGS)}")
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(
             f"{folder} is not an empty folder. Give a new one: counts belong to the manifest that "
@@ -46,8 +53,32 @@ def require_room(folder: Path) -> None:
     require_writable(folder / NAME)
 
 
-def write(plan: Plan, folder: Path, kind: str) -> None:
-    """Write a file for each setting, the table, and last of all the manifest."""
+def write_manifest(plan: Plan, folder: PathLike, format: Literal["qasm3", "qpy"] = "qasm3") -> Path:
+    """Write a plan's circuits to files, to run them with tools of your own.
+
+    Run each circuit as it is, without transpiling, for the shots that the manifest lists.
+
+    Args:
+        plan: what `plan` returned.
+        folder: a new or empty folder, for the circuits, the denoiser's table and `manifest.json`.
+        format: OpenQASM 3, or QPY, which also keeps general two-qubit gates in one piece.
+
+    Returns:
+        The path of `manifest.json`, which is written last.
+
+    Raises:
+        InputError: for an unknown format, or a folder that is not empty or cannot be written.
+
+    Examples:
+        >>> from pec_denoiser import depolarizing, plan, trotter_circuit, write_manifest
+        >>> planned = plan(trotter_circuit(2, 0.5, 1), "Z0", depolarizing(0.01), starts=1)
+        >>> write_manifest(planned, "to-run", format="qpy").name
+        'manifest.json'
+    """
+    if not isinstance(plan, Plan):
+        raise InputError(f"The plan is a {type(plan).__name__}. Pass what `plan` returns.")
+    require_room(folder := Path(folder), format)
+    kind = format.lower()
     estimation, compiled, workload = plan.estimation, plan.problem.compiled, plan.workload
     experiment, device = estimation.experiment, compiled.device
     stored = estimation.to_json()
@@ -93,6 +124,7 @@ def write(plan: Plan, folder: Path, kind: str) -> None:
         "checksum": checksum,
     }
     write_atomically(folder / NAME, _readable(content))
+    return folder / NAME
 
 
 def _weights(estimation: Estimation) -> Iterator[list[dict[str, float]]]:
@@ -156,11 +188,11 @@ def _readable(content: dict[str, Any]) -> str:
 
 
 def _checksum(content: Any) -> str:
-    return hashlib.sha256(json.dumps(_as_floats(content), sort_keys=True).encode()).hexdigest()[:16]
+    """Tools that rewrite JSON turn 1.0 into 1, so every number is hashed as a float."""
+    return json_digest(_as_floats(content))
 
 
 def _as_floats(content: Any) -> Any:
-    """Tools that rewrite JSON turn 1.0 into 1, which is no change."""
     if isinstance(content, dict):
         return {key: _as_floats(value) for key, value in content.items()}
     if isinstance(content, list | tuple):
@@ -168,27 +200,19 @@ def _as_floats(content: Any) -> Any:
     return content + 0.0 if isinstance(content, int | float) else content
 
 
-def read(path: Path) -> tuple[Estimation, list[str]]:
+def _read(path: Path) -> tuple[Estimation, list[str]]:
     """The estimation in a manifest, and the file of each of its settings."""
     content = read_json(path, "manifest")
-    if not isinstance(content, dict) or content.get("format") != FORMAT:
-        raise InputError(f"{path} is not a manifest. `pec-denoiser sample` writes one.")
-    if content.get("version") != VERSION:
-        raise InputError(
-            f"The manifest {path} has format version {content.get('version')}, and this release "
-            f"reads version {VERSION}. Upgrade pec-denoiser."
-        )
+    foreign = InputError(f"{path} is not a manifest. `pec-denoiser sample` writes one.")
+    require_format(content, path, FORMAT, [VERSION], foreign)
     try:
         if _checksum(content["recipe"]) != content["checksum"]:
             raise ValueError("its checksum differs")
         estimation = Estimation.from_json(content["recipe"])
         files = [str(entry["file"]) for entry in content["circuits"]]
-        listed = [
-            (int(Path(e["file"]).stem.split("-")[1]), e["shots"]) for e in content["circuits"]
-        ]
-        if listed != [
-            (k, setting.shots) for k, setting in enumerate(estimation.experiment.settings)
-        ]:
+        numbers = [int(Path(name).stem.split("-")[1]) for name in files]
+        listed = zip(numbers, (entry["shots"] for entry in content["circuits"]), strict=True)
+        if list(listed) != list(enumerate(s.shots for s in estimation.experiment.settings)):
             raise ValueError("its circuits or their shots are not those that were drawn")
     except (KeyError, TypeError, ValueError, IndexError, OverflowError) as error:
         raise InputError(
@@ -198,43 +222,73 @@ def read(path: Path) -> tuple[Estimation, list[str]]:
     return estimation, files
 
 
-def estimate(folder: Path, counts_file: Path) -> Result:
-    """The result for the counts in a file. `folder` may be the manifest itself."""
-    estimation, files = read(folder if folder.is_file() else folder / NAME)
-    given = read_json(counts_file, "counts file")
+def estimate_manifest(
+    folder: PathLike, counts: PathLike | Mapping[str, Counts] | Sequence[Counts]
+) -> Result:
+    """Turn the counts of the circuits that `write_manifest` wrote into mitigated values.
+
+    Args:
+        folder: the folder of the circuits, or its `manifest.json`.
+        counts: each circuit's file name with its counts, as Qiskit's `get_counts` gives them; a
+            list of counts in the manifest's order; or a JSON file that holds either.
+
+    Returns:
+        The result, as from `mitigate`.
+
+    Raises:
+        InputError: if the manifest was changed, or the counts are incomplete or of other circuits.
+
+    Examples:
+        >>> import json
+        >>> import pec_denoiser as pec
+        >>> circuit, backend = pec.trotter_circuit(2, 0.5, 1), pec.depolarizing(0.01)
+        >>> planned = pec.plan(circuit, "Z0", backend, method="none", shots=100, starts=1)
+        >>> (entry,) = json.loads(pec.write_manifest(planned, "sent").read_text())["circuits"]
+        >>> result = pec.estimate_manifest("sent", {entry["file"]: {"00": 90, "01": 10}})
+        >>> print(f"{result.values[0]:.2f}")
+        0.80
+    """
+    estimation, files = _read(Path(folder) if Path(folder).is_file() else Path(folder, NAME))
+    given, source = counts, "The counts"
+    if isinstance(counts, str | os.PathLike):
+        given, source = read_json(counts, "counts file"), str(counts)
     try:
-        ordered = given if isinstance(given, list) else _in_order(given, files)
-        if len(ordered) != len(files):
-            raise InputError(
-                f"It lists {len(ordered):,} sets of counts for {len(files):,} circuits. Give one "
-                "for each, in the manifest's order."
-            )
-        counts = list(_histograms(estimation, files, ordered, named=ordered is not given))
-        result = estimation.estimate(counts)
+        named = not isinstance(given, list | tuple)
+        histograms = list(_histograms(estimation, files, _in_order(given, files), named=named))
+        result = estimation.estimate(histograms)
     except InputError as error:
-        raise InputError(f"{counts_file}: {error}") from None
-    others = sum(found.shots != estimation.experiment.settings[k].shots for k, found in counts)
-    if not others:
-        return result
-    warning = (
-        f"{others:,} of {len(files):,} circuits ran for other shots than planned. The values and "
-        "errors are those of the shots given."
-    )
-    return replace(result, warnings=(*result.warnings, warning))
+        raise InputError(f"{source}: {error}") from None
+    settings = estimation.experiment.settings
+    if others := sum(found.shots != settings[k].shots for k, found in histograms):
+        warning = (
+            f"{others:,} of {len(files):,} circuits ran for other shots than planned. The values "
+            "and errors are those of the shots given."
+        )
+        result = replace(result, warnings=(*result.warnings, warning))
+    warn(result.warnings)
+    return result
 
 
 def _in_order(given: Any, files: list[str]) -> list[Any]:
+    """The counts of each of `files`, from a list or from a mapping of their names."""
+    if isinstance(given, list | tuple):
+        if len(given) != len(files):
+            raise InputError(
+                f"There are {len(given):,} sets of counts for {len(files):,} circuits. Give one "
+                "for each, in the manifest's order."
+            )
+        return list(given)
     example = f'{{"{next(iter(files), "file")}": {{"01": 12, …}}, …}}'
-    if not isinstance(given, dict):
+    if not isinstance(given, Mapping):
         raise InputError(f"Write each circuit's file name with its counts, as in {example}.")
     stems = [Path(name).stem for name in files]
     known, found = set(stems), {}
     for key, counts in given.items():
-        stem = Path(key.strip().replace("\\", "/")).stem.lower()
+        stem = Path(str(key).strip().replace("\\", "/")).stem.lower()
         if stem not in known:
             raise InputError(
-                f"'{key:.60}' is no circuit of this manifest. Give the folder that these circuits "
-                f"came from, and name them as in {example}."
+                f"'{key!s:.60}' is no circuit of this manifest. Give the folder that these "
+                f"circuits came from, and name them as in {example}."
             )
         if stem in found:
             raise InputError(f"The counts of {stem} are given twice. Keep one set.")

@@ -9,6 +9,8 @@ from typing import NamedTuple
 from pec_denoiser._util.files import Fault
 from pec_denoiser.circuits.flatten import MAX_GATES, MAX_QUBITS
 
+# Limits far above what any exporter writes, so that a small file cannot exhaust the parser's
+# memory or stack: classical bits, nesting, characters, and the qubits of a gate with modifiers.
 MAX_BITS = 100_000
 _DEEPEST = 50
 _LONGEST_ANGLES = 1000
@@ -140,6 +142,7 @@ class Survey:
                     f"A gate with modifiers may act on {_WIDEST_MODIFIED} qubits at most, with "
                     "the number of controls written out. Decompose it, or save it as QPY.",
                 )
+            # A gate with c controls decomposes into at most about 20 c² gates.
             gates *= (20 * controls**2 or 1) * len(modifiers)
         if self.defining is not None:
             before, deepest = self.defined[self.defining]
@@ -148,8 +151,8 @@ class Survey:
             if depth >= _DEEPEST:
                 raise Fault(line, f"Gates are nested more than {_DEEPEST} deep, the limit.")
         else:
-            whole = re.findall(NAME + r"\b(?!\s*\[\s*\d+\s*\])", operands)
-            self.gates += gates * max([1, *(self.sizes.get(register, 1) for register in whole)])
+            registers = re.findall(NAME + r"\b(?!\s*\[\s*\d+\s*\])", operands)
+            self.gates += gates * max([1, *(self.sizes.get(register, 1) for register in registers)])
             if re.fullmatch(r"barrier|delay\s*\[[^\]]*\]", text):
                 self.gates += self.totals["qubits"]
         if max(self.gates, self.gates_defined) > MAX_GATES:

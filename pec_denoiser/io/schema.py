@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 from pydantic import (
-    BaseModel,
     BeforeValidator,
     ConfigDict,
     Field,
     StrictBool,
-    ValidationError,
     model_validator,
 )
 
+from pec_denoiser._util.validation import Frozen, Location, validated
 from pec_denoiser.errors import InputError, suggestion
 from pec_denoiser.options import Integer, Lowered, Options
 
@@ -32,17 +31,17 @@ Name = Annotated[str, Field(min_length=1)]
 OPTIONS = tuple(
     name for name in Options.model_fields if name not in ("seed", "denoiser", "layout", "route")
 )
+#: The options that say how circuits are sent to a device. Work without shots leaves them out.
+SENDING = ("mode", "max_qpu_seconds")
 
 
-class Section(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+class WithOptions(Frozen):
+    """A table that also takes the options of `mitigate`, which `Options` checks."""
 
-    def given(self, *without: str) -> dict[str, Any]:
-        """The keys that the job sets."""
-        return self.model_dump(exclude_none=True, exclude=set(without))
+    model_config = ConfigDict(extra="allow")
 
 
-class CircuitSection(Section):
+class CircuitSection(Frozen):
     file: Name | None = None
     state: Name | None = None
     model: Name | None = None
@@ -57,45 +56,35 @@ class CircuitSection(Section):
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        built = self.given("file", "state")
-        if self.file and built:
+        chain = self.model_dump(exclude_none=True, exclude={"file", "state"})
+        if self.file and chain:
             raise ValueError(
-                f"has 'file' and also '{next(iter(built))}', which describes a spin chain. "
+                f"'file' stands beside '{next(iter(chain))}', which describes a spin chain. "
                 "Keep one of them"
             )
-        missing = [key for key in ("qubits", "time", "steps") if key not in built]
+        missing = [key for key in ("qubits", "time", "steps") if key not in chain]
         if not self.file and missing:
             raise ValueError(
-                f"lacks '{missing[0]}'. Give 'qubits', 'time' and 'steps' for a spin chain, or "
+                f"the spin chain lacks '{missing[0]}'. Give 'qubits', 'time' and 'steps', or "
                 "'file' for a circuit of your own"
             )
         return self
 
 
-class BackendSection(Section):
+class BackendSection(WithOptions):
     depolarizing: Annotated[Number, Field(ge=0, le=1)] | None = None
     name: Annotated[Name, Lowered] | None = None
     fractional: StrictBool | None = None
     account: Name | None = None
-    layout: list[Integer] | None = None
-    route: Name | None = None
-    mode: Annotated[Literal["job", "batch"], Lowered] | None = None
-    max_qpu_seconds: Annotated[Number, Field(gt=0)] | None = None
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         if (self.depolarizing is None) == (self.name is None):
-            raise ValueError("needs either 'depolarizing' or 'name', and not both")
+            raise ValueError("give either 'depolarizing' or 'name', and not both")
         for key in ("fractional", "account"):
             if self.name is None and getattr(self, key) is not None:
-                raise ValueError(f"has '{key}', which goes with 'name'. Leave it out")
+                raise ValueError(f"'{key}' goes with 'name'. Leave it out")
         return self
-
-
-class WithOptions(Section):
-    """A table that also takes the options of `mitigate`, which `Options` checks."""
-
-    model_config = ConfigDict(extra="allow")
 
 
 class DenoiserSection(WithOptions):
@@ -105,7 +94,7 @@ class DenoiserSection(WithOptions):
     @model_validator(mode="after")
     def _has_table(self) -> Self:
         if self.transfer and self.table is None:
-            raise ValueError("has 'transfer' but no 'table' to transfer. Name the table file")
+            raise ValueError("there is no 'table' to transfer. Name the table file")
         return self
 
 
@@ -117,13 +106,13 @@ class EstimateSection(WithOptions):
     hamiltonian: Name | None = None
 
 
-class ReportSection(Section):
+class ReportSection(Frozen):
     ideal: StrictBool = False
     plot: StrictBool = False
 
 
-class Spec(Section):
-    """A whole job."""
+class Spec(Frozen):
+    """All tables of a job."""
 
     seed: Annotated[Integer, Field(ge=0)] | None = None
     circuit: CircuitSection
@@ -133,27 +122,33 @@ class Spec(Section):
     report: ReportSection = ReportSection()
     sweep: Any = None
 
-    @property
     def options(self) -> dict[str, Any]:
         """The options of `mitigate` that the job sets, but for a stored denoiser."""
-        placed = {key: getattr(self.backend, key) for key in ("layout", "route")}
-        found = {**(self.denoiser.model_extra or {}), **(self.estimate.model_extra or {}), **placed}
-        checked = Options.read(found)
-        given = {key: getattr(checked, key) for key, value in found.items() if value is not None}
-        return given | {"seed": self.seed}
+        sections = (self.denoiser, self.estimate, self.backend)
+        given = {k: v for section in sections for k, v in (section.model_extra or {}).items()}
+        options = Options.read(given)
+        for key, value in given.items():
+            if isinstance(value, bool) and isinstance(getattr(options, key), float):
+                raise InputError(f"'{key}' is {str(value).lower()}, but a number is needed.")
+        return {key: getattr(options, key) for key in given} | {"seed": self.seed}
 
 
 KEYS: dict[str, tuple[str, ...]] = {
     "circuit": tuple(CircuitSection.model_fields),
-    "backend": tuple(BackendSection.model_fields),
+    "backend": (*BackendSection.model_fields, "layout", "route", *SENDING),
     "estimate": (*EstimateSection.model_fields, *OPTIONS),
     "denoiser": (*DenoiserSection.model_fields, *OPTIONS),
     "report": tuple(ReportSection.model_fields),
 }
 
 
+def spelling(key: str) -> str:
+    """A key as it is known inside: in lower case, with `_` for `-`."""
+    return str(key).strip().lower().replace("-", "_")
+
+
 def normalised(content: Mapping[str, Any]) -> dict[str, Any]:
-    """A copy with the names of tables and keys in lower case, and `_` for `-`."""
+    """A copy with the names of tables and keys in their standard `spelling`."""
     return {
         name: _lowered(table) if name in KEYS and isinstance(table, Mapping) else table
         for name, table in _lowered(content).items()
@@ -163,7 +158,7 @@ def normalised(content: Mapping[str, Any]) -> dict[str, Any]:
 def _lowered(table: Mapping[str, Any]) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for key, value in table.items():
-        name = key.strip().lower().replace("-", "_")
+        name = spelling(key)
         if name in found:
             raise InputError(f"'{name:.60}' is given twice, in two spellings. Keep one.")
         found[name] = value
@@ -173,17 +168,9 @@ def _lowered(table: Mapping[str, Any]) -> dict[str, Any]:
 def checked(content: Mapping[str, Any]) -> Spec:
     """The job that normalised `content` describes."""
     _check_keys(content)
-    try:
-        spec = Spec.model_validate(content)
-    except ValidationError as error:
-        raise InputError(_explained(error.errors()[0])) from None
-    first, second = spec.denoiser.model_extra or {}, spec.estimate.model_extra or {}
-    for key in sorted(first.keys() & second.keys()):
+    spec = validated(Spec, content, name=_place)
+    for key in sorted(content.get("denoiser", {}).keys() & content.get("estimate", {}).keys()):
         raise InputError(f"'{key}' stands under both [denoiser] and [estimate]. Keep one.")
-    for key, value in (first | second).items():
-        if isinstance(value, bool) and isinstance(getattr(Options.read({key: value}), key), float):
-            raise InputError(f"'{key}' is {str(value).lower()}, but a number is needed.")
-    spec.options  # noqa: B018  (refuses bad options now, before any work)
     return spec
 
 
@@ -198,6 +185,8 @@ def _check_keys(content: Mapping[str, Any]) -> None:
             if key not in KEYS[name]:
                 advice = _home(key) or suggestion(key, KEYS[name])
                 raise InputError(f"There is no key '{key:.60}' under [{name}]. {advice}")
+    for name in sorted({"circuit", "backend"} - content.keys()):
+        raise InputError(f"[{name}] is missing. `pec-denoiser init` writes a job to start from.")
 
 
 def _home(key: str) -> str | None:
@@ -207,14 +196,8 @@ def _home(key: str) -> str | None:
     return f"It belongs under {homes}." if homes else None
 
 
-def _explained(fault: Any) -> str:
-    table, *rest = fault["loc"]
-    rule = fault["msg"].replace("Input should", "it should").removeprefix("Value error, ")
-    if fault["type"] == "missing":
-        return f"The table [{table}] is missing. `pec-denoiser init` writes a job to start from."
-    if table in KEYS and not rest:
-        return f"[{table}] {rule}."
-    if fault["type"] == "string_type":
-        rule = "it should be text in quotes"
-    place = f"'{rest[0]}' under [{table}]" if rest else f"'{table}'"
-    return f"{place} is {fault['input']!r:.60}, but {rule[0].lower()}{rule[1:]}."
+def _place(location: Location) -> str:
+    table, *keys = location
+    if keys:
+        return f"'{keys[0]}' under [{table}]"
+    return f"[{table}]" if table in KEYS else f"'{table}'"

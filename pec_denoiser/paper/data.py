@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,14 +11,14 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from pec_denoiser import __version__, analysis
-from pec_denoiser._util.files import read_text, write_atomically
-from pec_denoiser._util.tasks import run_tasks
+from pec_denoiser._util.files import read_json, write_atomically
 from pec_denoiser.analysis.transfer import transfer
 from pec_denoiser.api import fit
 from pec_denoiser.circuits.trotter import trotter_circuit
 from pec_denoiser.denoisers.base import Denoiser
-from pec_denoiser.errors import InputError, MitigationWarning
+from pec_denoiser.errors import collecting, warn
 from pec_denoiser.noise.depolarizing import depolarizing
+from pec_denoiser.sweeps.resume import load_or_compute
 
 
 class Case(NamedTuple):
@@ -43,7 +42,9 @@ class Case(NamedTuple):
         return self._replace(p=0.0, depth=0)
 
 
-class _Request(NamedTuple):
+class _Task(NamedTuple):
+    """A quantity of a case on `width` qubits, after 1 to `stack` blocks."""
+
     quantity: str
     case: Case
     width: int
@@ -56,29 +57,32 @@ def _fit(task: tuple[Case, int | None]) -> Denoiser:
     return fit(case.circuit(), depolarizing(case.p), depth=case.depth, starts=starts)
 
 
-def _compute(request: _Request) -> list[Any]:
-    quantity, case, width, stack, denoiser = request
+def _compute(task: _Task) -> np.ndarray:
+    quantity, case, width, stack, denoiser = task
     circuit, backend = case.circuit(width), depolarizing(case.p)
     if denoiser is not None and width != case.qubits:
-        denoiser = transfer(denoiser, circuit, backend)
+        with collecting() as messages:
+            denoiser = transfer(denoiser, circuit, backend)
+        # The paper transfers its denoisers at all times, however far correlations have spread.
+        warn(text for text in messages if not text.startswith("The correlation front"))
     given: dict[str, Any] = {"circuit": circuit, "backend": backend, "denoiser": denoiser}
     stacks, alone = range(1, stack + 1), quantity.startswith("denoiser-")
     if quantity == "epsilon":
-        return [analysis.epsilon(**given).value]
+        return np.array([analysis.epsilon(**given).value])
     if quantity == "czz":
-        return analysis.correlator(**given, stack=stacks).tolist()
+        return np.array(analysis.correlator(**given, stack=stacks))
     if quantity == "otoc":
-        return analysis.otoc(**given, stack=stacks, target=range(width)).tolist()
+        return np.array(analysis.otoc(**given, stack=stacks, target=range(width)))
     if quantity == "domain-wall":
-        return [analysis.domain_wall(**given)]
+        return np.array([analysis.domain_wall(**given)])
     if quantity.endswith("entropy"):
-        return [analysis.entropy(**given, denoiser_only=alone)]
+        return np.array([analysis.entropy(**given, denoiser_only=alone)])
     values = analysis.spectrum(**given, denoiser_only=alone)
-    return np.column_stack([values.real, values.imag]).tolist()
+    return np.column_stack([values.real, values.imag])
 
 
-class Data:
-    """Tables and values under `folder`. Whatever is missing or damaged there is computed.
+class FigureData:
+    """Denoisers and values under `folder`. Whatever is missing or damaged there is computed.
 
     Attributes:
         rows: every number handed out since the list was last cleared.
@@ -92,48 +96,37 @@ class Data:
     def _path(self, kind: str, *key: Any) -> Path:
         return self._folder / kind / ("_".join(f"{number:.12g}" for number in key) + ".json")
 
-    def tables(self, cases: Iterable[Case]) -> dict[Case, Denoiser]:
-        found, missing = {}, []
-        for case in dict.fromkeys(cases):
-            try:
-                found[case] = Denoiser.load(self._path("tables", *case))
-            except InputError:
-                missing.append(case)
-        tasks = [(case, self._starts) for case in missing]
-        for denoiser, case in zip(run_tasks(_fit, tasks, "Fitting tables"), missing, strict=True):
-            denoiser.save(self._path("tables", *case))
-            found[case] = denoiser
-        return found
+    def denoisers(self, cases: Iterable[Case]) -> dict[Case, Denoiser]:
+        return load_or_compute(
+            {case: (case, self._starts) for case in cases},
+            _fit,
+            lambda case: Denoiser.load(self._path("tables", *case)),
+            lambda case, denoiser: denoiser.save(self._path("tables", *case)),
+            "Fitting denoisers",
+        )
 
     def values(
         self, quantity: str, cases: Sequence[Case], width: int | None = None, stack: int = 1
     ) -> dict[Case, np.ndarray]:
         """`quantity` on `width` qubits. Correlators have a first axis for 1 to `stack` blocks."""
-        tables = self.tables(case for case in cases if case.depth)
-        found, missing = {}, []
+        fitted = self.denoisers(case for case in cases if case.depth)
+        tasks = {c: _Task(quantity, c, width or c.qubits, stack, fitted.get(c)) for c in cases}
         paths = {c: self._path(quantity, *c, width or c.qubits, stack) for c in cases}
-        # A value belongs to one table: a table that was fitted anew does not inherit it.
-        marks = {case: tables[case].gamma if case.depth else 1.0 for case in paths}
-        for case, path in paths.items():
-            try:
-                record = json.loads(read_text(path, "cached value"))
-                if record["gamma"] == marks[case]:
-                    found[case] = np.array(record["values"], float)
-            except (ValueError, LookupError, TypeError):
-                pass
-            if case not in found:
-                missing.append(
-                    _Request(quantity, case, width or case.qubits, stack, tables.get(case))
-                )
-        with warnings.catch_warnings():
-            # The paper moves its tables at all times, however far the correlations have spread.
-            warnings.filterwarnings("ignore", "The correlation front", MitigationWarning)
-            computed = run_tasks(_compute, missing, f"Computing {quantity}")
-            for values, request in zip(computed, missing, strict=True):
-                record = {"gamma": marks[request.case], "values": values}
-                write_atomically(paths[request.case], json.dumps(record) + "\n")
-                found[request.case] = np.array(values)
-        for case in paths:
+        # A value is kept with its denoiser's γ, so that a new fit does not inherit the old value.
+        gammas = {case: fitted[case].gamma if case.depth else 1.0 for case in cases}
+
+        def load(case: Case) -> np.ndarray:
+            saved = read_json(paths[case], "cached value")
+            if saved["gamma"] != gammas[case]:
+                raise ValueError("The value is that of another denoiser.")
+            return np.array(saved["values"], float)
+
+        def save(case: Case, values: np.ndarray) -> None:
+            saved = {"gamma": gammas[case], "values": values.tolist()}
+            write_atomically(paths[case], json.dumps(saved) + "\n")
+
+        found = load_or_compute(tasks, _compute, load, save, f"Computing {quantity}")
+        for case in tasks:
             self.note(quantity, case, found[case], width)
         return found
 

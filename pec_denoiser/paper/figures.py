@@ -13,13 +13,15 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
 
 from pec_denoiser import analysis
+from pec_denoiser._util.files import require_writable, write_atomically
 from pec_denoiser._util.memory import require_memory
+from pec_denoiser._util.tables import csv_text
 from pec_denoiser.errors import InputError, suggestion
-from pec_denoiser.paper.data import Case, Data
+from pec_denoiser.paper.data import Case, FigureData
 from pec_denoiser.paper.sizes import P, Size
 from pec_denoiser.paper.sketch import sketch
-from pec_denoiser.report.figures_style import COLOURS, MARKERS, draw_spectrum, legend, panels, save
-from pec_denoiser.report.sweep_table import write_csv
+from pec_denoiser.report.canvas import BLUE, COLOURS, MARKERS, ORANGE, legend, panels, save
+from pec_denoiser.report.plots import draw_spectrum
 
 _CZZ = "$C^{zz}$"
 _DEPTHS = (1, 2, 4, 6, 8)
@@ -31,7 +33,7 @@ def _style(case: Case) -> dict[str, Any]:
     if not case.p:
         return {"label": "ideal", "color": "black", "ls": "--", "lw": 1.2, "zorder": 5}
     if not case.depth:
-        return {"label": "no denoiser", "color": COLOURS[5], "marker": "x", "ms": 4, "lw": 1.1}
+        return {"label": "no denoiser", "color": ORANGE, "marker": "x", "ms": 4, "lw": 1.1}
     index = _DEPTHS.index(case.depth) if case.depth in _DEPTHS else case.depth % 5
     look = {"color": COLOURS[index], "marker": MARKERS[index], "ms": 3.5, "lw": 1.1}
     return {"label": f"depth {case.depth}"} | look
@@ -66,12 +68,12 @@ def _over_time(
 
 def _finished(figure: Figure, title: str) -> Figure:
     figure.suptitle(title, fontsize=11)
-    legend(figure)
+    legend(figure, columns=1)
     return figure
 
 
 def _rings(size: Size) -> str:
-    moved = f", tables fitted on {size.qubits}" if size.wide != size.qubits else ""
+    moved = f", denoisers fitted on {size.qubits}" if size.wide != size.qubits else ""
     return f"{size.wide} qubits{moved}"
 
 
@@ -81,20 +83,20 @@ def _both(size: Size) -> str:
     return f"ε on {size.qubits} qubits and {_CZZ} on {size.wide}"
 
 
-def _gammas(data: Data, cases: Sequence[Case]) -> dict[Case, float]:
-    gammas = {case: table.gamma for case, table in data.tables(cases).items()}
+def _gammas(data: FigureData, cases: Sequence[Case]) -> dict[Case, float]:
+    gammas = {case: fitted.gamma for case, fitted in data.denoisers(cases).items()}
     for case in cases:
         data.note("gamma", case, [gammas[case]])
     return gammas
 
 
 def _gatewise(case: Case) -> float:
-    """γ of inverting each gate's depolarizing channel by itself, with ideal Pauli gates."""
+    """γ of inverting each gate's noise by itself: (15/f − 7)/8 a gate, at Pauli fidelity f."""
     fidelity = 1 - 16 * case.p / 15
     return ((15 / fidelity - 7) / 8) ** case.circuit().num_nonlocal_gates()
 
 
-def distance(data: Data, size: Size) -> Figure:
+def distance(data: FigureData, size: Size) -> Figure:
     count = len(size.steps)
     figure, axes = panels(2 * count, count, size=(3.0, 2.5), sharex=True, sharey="row")
     noisy, every = _grid(size, ideal=False), _grid(size)
@@ -105,11 +107,11 @@ def distance(data: Data, size: Size) -> Figure:
     return _finished(figure, f"{_both(size)}, p = {P}")
 
 
-def depth(data: Data, size: Size) -> Figure:
+def depth(data: FigureData, size: Size) -> Figure:
     figure, (left, right) = panels(2, 2)
     bare, *cases = _family(Case(size.qubits, 1.0, size.focus, P, 0), size.deep, ideal=False)
     epsilons, gammas = data.values("epsilon", [bare, *cases]), _gammas(data, cases)
-    look = {"color": COLOURS[0], "marker": "o", "label": "denoised"}
+    look = {"color": BLUE, "marker": "o", "label": "denoised"}
     for panel, numbers, name in ((left, epsilons, "ε"), (right, gammas, "γ")):
         values = [float(np.ravel(numbers[case])[0]) for case in cases]
         panel.plot(size.deep, values, **look)
@@ -122,7 +124,7 @@ def depth(data: Data, size: Size) -> Figure:
         panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         panel.yaxis.set_major_formatter("{x:g}")
         panel.yaxis.set_minor_formatter("")
-    left.axhline(epsilons[bare][0], color=COLOURS[5], label="no denoiser")
+    left.axhline(epsilons[bare][0], color=ORANGE, label="no denoiser")
     right.axhline(_gatewise(bare), color="grey", ls=":", label="gate-wise PEC")
     return _finished(figure, f"{size.qubits} qubits, {size.focus} steps, t = 1, p = {P}")
 
@@ -137,6 +139,7 @@ def _fronts(maps: Sequence[np.ndarray], times: Sequence[float], title: str) -> F
             values, origin="lower", aspect="auto", vmin=low, vmax=high, cmap="magma"
         )
         panel.set(title=name, xlabel="qubit")
+        panel.grid(False)
         panel.set_yticks(range(len(times)), [f"{time:g}" for time in times])
         panel.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes[0].set_ylabel("t")
@@ -144,21 +147,21 @@ def _fronts(maps: Sequence[np.ndarray], times: Sequence[float], title: str) -> F
     return _finished(figure, title)
 
 
-def otoc(data: Data, size: Size) -> Figure:
+def otoc(data: FigureData, size: Size) -> Figure:
     families = [_family(Case(size.qubits, time, size.focus, P, 0), [2]) for time in size.times]
     found = data.values("otoc", [case for family in families for case in family], size.wide)
     maps = [np.array([found[case][0] for case in kind]) for kind in zip(*families, strict=True)]
     return _fronts(maps, size.times, f"{_rings(size)}, {size.focus} steps, depth 2, p = {P}")
 
 
-def stacking_otoc(data: Data, size: Size) -> Figure:
+def stacking_otoc(data: FigureData, size: Size) -> Figure:
     cases, count = _family(Case(size.qubits, 2.0, size.focus, P, 0), [2]), size.stack // 2
     found = data.values("otoc", cases, size.wide, count)
     title = f"Stacked blocks of t = 2: {_rings(size)}, {size.focus} steps, depth 2, p = {P}"
     return _fronts([found[case] for case in cases], [2 * n + 2 for n in range(count)], title)
 
 
-def stacking(data: Data, size: Size) -> Figure:
+def stacking(data: FigureData, size: Size) -> Figure:
     count = len(size.steps)
     figure, axes = panels(2 * count, count, size=(3.0, 2.5), sharex=True, sharey="row")
     times = np.arange(1, size.stack + 1)
@@ -180,7 +183,7 @@ def stacking(data: Data, size: Size) -> Figure:
     return _finished(figure, f"Stacked blocks of t = 1: {_rings(size)}, p = {P}")
 
 
-def noise(data: Data, size: Size) -> Figure:
+def noise(data: FigureData, size: Size) -> Figure:
     figure, (left, right) = panels(2, 2)
     bare = [Case(size.qubits, 1.0, size.noise_steps, p, 0) for p in size.noise_levels]
     cases = [member for case in bare for member in _family(case, size.depths, ideal=False)]
@@ -194,11 +197,10 @@ def noise(data: Data, size: Size) -> Figure:
     left.plot(levels, lowest / 3 * (levels / levels[0]) ** 2, ":", color="grey", label="∝ p²")
     left.set(xlabel="p", ylabel="ε", xscale="log", yscale="log")
     right.set(xlabel="p", ylabel=_CZZ, xscale="log")
-    title = f"{_both(size)}, {size.noise_steps} steps, t = 1"
-    return _finished(figure, title)
+    return _finished(figure, f"{_both(size)}, {size.noise_steps} steps, t = 1")
 
 
-def spectra(data: Data, size: Size, p: float) -> Figure:
+def spectra(data: FigureData, size: Size, p: float) -> Figure:
     figure, axes = panels(3, 3, size=(2.9, 3.1))
     case = Case(size.small, 1.0, size.noise_steps, p, size.small_depth)
     found = data.values("spectrum", [case.ideal, case.noisy, case])
@@ -211,7 +213,7 @@ def spectra(data: Data, size: Size, p: float) -> Figure:
     return _finished(figure, f"{title}; blue ticks are the ideal eigenvalues")
 
 
-def entropy(data: Data, size: Size) -> Figure:
+def entropy(data: FigureData, size: Size) -> Figure:
     figure, (panel,) = panels(1, 1, size=(5.2, 3.0))
     cases = [
         Case(size.small, 2.0, size.noise_steps, p, size.small_depth) for p in size.noise_levels
@@ -222,14 +224,12 @@ def entropy(data: Data, size: Size) -> Figure:
     panel.axhline(found[cases[0].ideal][0], **_style(cases[0].ideal))
     _curves(panel, found, both, "p")
     values = [alone[case][0] for case in cases]
-    panel.plot(
-        size.noise_levels, values, "v-", color=COLOURS[0], ms=3.5, lw=1.1, label="the denoiser"
-    )
+    panel.plot(size.noise_levels, values, "v-", color=BLUE, ms=3.5, lw=1.1, label="the denoiser")
     panel.set(xlabel="p", ylabel="half-chain entropy", xscale="log")
     return _finished(figure, f"{size.small} qubits, {size.noise_steps} steps, t = 2")
 
 
-def alphas(data: Data, size: Size) -> Figure:
+def alphas(data: FigureData, size: Size) -> Figure:
     count = len(size.steps)
     figure, axes = panels(2 * count, count, size=(3.0, 2.3), sharex=True, sharey="row")
     shades = dict(
@@ -240,8 +240,8 @@ def alphas(data: Data, size: Size) -> Figure:
         layers, steps = (2, deepest)[index // count], size.steps[index % count]
         times = size.times if layers in size.depths else (1.0,)
         cases = [Case(size.qubits, time, steps, P, layers) for time in times]
-        tables = data.tables(cases)
-        angles = [analysis.distributions(tables[case]).alphas for case in cases]
+        fitted = data.denoisers(cases)
+        angles = [analysis.distributions(fitted[case]).alphas for case in cases]
         for case, values in zip(cases, angles, strict=True):
             data.note("alpha", case, values)
         names = [f"t = {time:g}" for time in times]
@@ -253,7 +253,7 @@ def alphas(data: Data, size: Size) -> Figure:
     return _finished(figure, f"The angles of exp(−iαZZ): {size.qubits} qubits, p = {P}")
 
 
-def gamma(data: Data, size: Size) -> Figure:
+def gamma(data: FigureData, size: Size) -> Figure:
     figure, axes = panels(len(size.steps), 4, size=(3.0, 2.7), sharey=True)
     cases = [case for case in _grid(size) if case.depth]
     _over_time(axes, size, _gammas(data, cases), cases, ylabel="γ", yscale="log")
@@ -263,7 +263,7 @@ def gamma(data: Data, size: Size) -> Figure:
     return _finished(figure, f"Sampling overhead: {size.qubits} qubits, p = {P}")
 
 
-def domain_wall(data: Data, size: Size) -> Figure:
+def domain_wall(data: FigureData, size: Size) -> Figure:
     figure, axes = panels(len(size.steps), 4, size=(3.0, 2.7), sharey=True)
     cases = _grid(size)
     _over_time(axes, size, data.values("domain-wall", cases, size.wide), cases, ylabel="$Z^{dw}$")
@@ -271,7 +271,7 @@ def domain_wall(data: Data, size: Size) -> Figure:
 
 
 #: In the paper's order. `depth` is our own.
-FIGURES: dict[str, Callable[[Data, Size], Figure]] = {
+FIGURES: dict[str, Callable[[FigureData, Size], Figure]] = {
     "circuit": sketch,
     "distance": distance,
     "otoc": otoc,
@@ -296,15 +296,13 @@ def draw(folder: Path, size: Size, only: Sequence[str] = ()) -> Iterator[Path]:
             raise InputError(f"There is no figure '{name}'. {suggestion(name, FIGURES)}")
     names = list(dict.fromkeys(only or FIGURES))
     if _WIDE.intersection(names):
+        # Two vectors of 4^n float32.
         require_memory(2 * 4 * 4**size.wide, f"drawing the figures on {size.wide} qubits")
-    try:
-        (folder / "cache").mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot write to {folder}: {error}. Name another --out.") from error
-    data = Data(folder / "cache", size.starts)
+    require_writable(folder / f"{names[0]}.png")
+    data = FigureData(folder / "cache", size.starts)
     for name in names:
         data.rows.clear()
         figure = FIGURES[name](data, size)
         if data.rows:
-            write_csv(folder / f"{name}.csv", data.rows)
+            write_atomically(folder / f"{name}.csv", csv_text(data.rows))
         yield save(figure, folder / f"{name}.png")

@@ -14,7 +14,7 @@ class Size:
 
     Attributes:
         qubits: the width of the fits.
-        wide: the width of correlators and magnetisations, to which the tables are transferred.
+        wide: the width of correlators and magnetisations, to which the denoisers are transferred.
         small: the width of spectra and entropies.
         steps: the numbers of Trotter steps, one panel each.
         depths: the denoisers' depths over the grids of times and noise levels.

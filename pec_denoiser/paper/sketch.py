@@ -9,21 +9,21 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from pec_denoiser.circuits.flatten import read_steps
-from pec_denoiser.paper.data import Case, Data
+from pec_denoiser.paper.data import Case, FigureData
 from pec_denoiser.paper.sizes import P, Size
-from pec_denoiser.report.figures_style import COLOURS, panels
+from pec_denoiser.report.canvas import BLUE, ORANGE, SKY, panels
 
 
-def sketch(data: Data, size: Size) -> Figure:
-    """The bonds are read from the real circuit and its table."""
+def sketch(data: FigureData, size: Size) -> Figure:
+    """The bonds are read from the real circuit and its denoiser."""
     case = Case(size.qubits, 1.0, 1, P, 1)
     gates = [step.qubits for step in read_steps(case.circuit())]
-    channels = data.tables([case])[case].walls[0].bonds
+    channels = data.denoisers([case])[case].walls[0].bonds
     figure, (panel,) = panels(1, 1, size=(5.2, 2.9))
-    end = _bricks(panel, case.qubits, gates, 0, COLOURS[4], "ideal circuit $C$")
+    end = _bricks(panel, case.qubits, gates, 0, SKY, "ideal circuit $C$")
     panel.text(end + 0.5, (case.qubits - 1) / 2, "≈", fontsize=22, ha="center", va="center")
-    end = _bricks(panel, case.qubits, gates, end + 1, COLOURS[0], r"noisy circuit $\tilde C$")
-    end = _bricks(panel, case.qubits, channels, end, COLOURS[5], r"denoiser $\tilde D$")
+    end = _bricks(panel, case.qubits, gates, end + 1, BLUE, r"noisy circuit $\tilde C$")
+    end = _bricks(panel, case.qubits, channels, end, ORANGE, r"denoiser $\tilde D$")
     panel.set(xlim=(-0.1, end + 0.1), ylim=(-2, case.qubits - 0.2))
     panel.set_axis_off()
     return figure

@@ -11,12 +11,12 @@ from pec_denoiser._util.tables import (
     Page,
     as_html,
     as_text,
+    count_text,
     counted,
     factor,
     printable,
     small,
     warned,
-    whole,
 )
 
 
@@ -34,8 +34,8 @@ def methods_grid(plan: Mapping[str, Any]) -> Grid:
                 method["description"] + (" (chosen)" if method is plan else ""),
                 factor(worst["gamma"]),
                 *map(small, (worst["std"], worst["bias"], total)),
-                whole(worst["guaranteed_shots"]),
-                whole(method["circuits"]),
+                count_text(worst["guaranteed_shots"]),
+                count_text(method["circuits"]),
             ]
         )
     return Grid(["method", "γ", "std", "bias", "total error", "guaranteed shots", "circuits"], rows)
@@ -51,7 +51,8 @@ def device_lines(plan: Mapping[str, Any]) -> list[str]:
     cap = device["max_qpu_seconds"]
     return [
         ("On the device this is " if device["remote"] else "On the real device this would be ")
-        + f"{counted(device['jobs'], 'job')} and about {whole(device['qpu_seconds'])} s of QPU time"
+        + f"{counted(device['jobs'], 'job')} and about "
+        f"{count_text(device['qpu_seconds'])} s of QPU time"
         + (f", of {cap:g} s allowed." if cap else ".")
     ]
 
@@ -62,7 +63,7 @@ def _plan_page(plan: Mapping[str, Any]) -> Page:
             printable(row["label"]),
             factor(row["gamma"]),
             *(small(row[key]) for key in ("std", "bias")),
-            *(whole(row[key]) for key in ("guaranteed_shots", "expected_shots")),
+            *(count_text(row[key]) for key in ("guaranteed_shots", "expected_shots")),
         ]
         for row in plan["observables"]
     ]

@@ -6,15 +6,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from rich import box
-from rich.console import Group
-from rich.table import Table
-from rich.text import Text
 
+from pec_denoiser._util.tables import Grid, as_text, printable
 from pec_denoiser.analysis import distributions
 from pec_denoiser.analysis.comparison import Comparison
 from pec_denoiser.analysis.parameters import Distributions
 from pec_denoiser.errors import InputError
+from pec_denoiser.report.canvas import BLUE, panels, save
+from pec_denoiser.report.plots import draw_spectrum
 
 
 def _channels(found: Comparison) -> Distributions | None:
@@ -39,39 +38,31 @@ def to_dict(found: Comparison, stack: int) -> dict[str, Any]:
     return content | {"warnings": found.warnings}
 
 
-def to_text(found: Comparison, stack: int) -> Group:
+def to_text(found: Comparison, stack: int) -> str:
     def cell(value: float | None, error: float | None = None) -> str:
         return "" if value is None else f"{value:.6f}" + (f" ± {error:.1g}" if error else "")
 
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False)
-    table.add_column("quantity" if stack == 1 else f"after {stack} blocks", overflow="fold")
-    shown = 2 if found.denoiser is None else 3
-    for heading in ("ideal", "noisy", "denoised")[:shown]:
-        table.add_column(heading, justify="right", overflow="fold")
-    for row in found.rows:
-        cells = (
-            cell(row.ideal),
-            cell(row.noisy, row.noisy_error),
-            cell(row.denoised, row.denoised_error),
-        )
-        table.add_row(Text(row.label), *cells[:shown])
-    lines = []
+    header = ["quantity" if stack == 1 else f"after {stack} blocks", "ideal", "noisy", "denoised"]
+    rows = [
+        [printable(label), cell(ideal), cell(noisy, noisy_error), cell(denoised, denoised_error)]
+        for label, ideal, noisy, denoised, noisy_error, denoised_error in found.rows
+    ]
+    shown = 3 if found.denoiser is None else 4
+    lines: list[str | Grid] = [Grid(header[:shown], [row[:shown] for row in rows])]
     if found.denoiser is not None:
         each = " a block" if stack > 1 else ""
-        lines.append(f"\nDenoiser: {found.denoiser.method}, γ = {found.denoiser.gamma:.4g}{each}.")
+        lines.append(f"Denoiser: {found.denoiser.method}, γ = {found.denoiser.gamma:.4g}{each}.")
     if (channels := _channels(found)) is not None:
         alphas, gammas = channels.alphas, channels.gammas
         lines.append(
             f"{len(alphas)} channels: α from {alphas.min():.3g} to {alphas.max():.3g}, "
             f"γ from {gammas.min():.4g} to {gammas.max():.4g}."
         )
-    return Group(table, *map(Text, lines))
+    return as_text(lines)
 
 
 def write_plot(found: Comparison, path: Path) -> None:
     """Histograms of α and γ, then the spectra."""
-    from pec_denoiser.report.figures_style import COLOURS, draw_spectrum, panels, save
-
     channels = _channels(found)
     histograms = {} if channels is None else {"α": channels.alphas, "γ": channels.gammas}
     spectra = {kind: values for kind, values in found.spectra.items() if kind != "ideal"}
@@ -84,10 +75,7 @@ def write_plot(found: Comparison, path: Path) -> None:
         draw_spectrum(panel, kind, values, None if kind == "denoiser" else found.spectra["ideal"])
     for panel, (name, values) in zip(axes[len(spectra) :], histograms.items(), strict=True):
         span = (-np.pi / 4, np.pi / 4) if name == "α" else (1.0, 1.05 * values.max())
-        panel.hist(values, bins=41, range=span, color=COLOURS[0])
+        panel.hist(values, bins=41, range=span, color=BLUE)
         panel.set(xlabel=f"{name} of a channel", ylabel="channels")
         panel.locator_params("y", nbins=4, integer=True)
-    try:
-        save(figure, path)
-    except OSError as error:
-        raise InputError(f"Cannot write the plot {path}: {error}.") from error
+    save(figure, path)

@@ -6,15 +6,21 @@ import io
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from pec_denoiser._util.files import require_writable, write_atomically
 from pec_denoiser._util.tables import printable
 from pec_denoiser.errors import InputError
 
-BLUE, ORANGE, GREEN, PINK, GREY, INK = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#8a939b", "#222"
-PALE_BLUE = "#c3dff0"
+#: Okabe and Ito's colours, which colour-blind readers can tell apart.
+COLOURS = ("#0072B2", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
+BLUE, GREEN, _, PINK, SKY, ORANGE, _ = COLOURS
+PALE_BLUE, GREY, INK = "#c3dff0", "#8a939b", "#222"
+MARKERS = "osD^v"
+#: In inches; at 96 pixels an inch, the column of the HTML report.
 WIDTH = 9.0
+#: Without a date in it, the same figure gives the same file.
 _NO_DATE: dict[str, dict[str, Any]] = {
     "png": {},
     "svg": {"Date": None},
@@ -22,8 +28,21 @@ _NO_DATE: dict[str, dict[str, Any]] = {
 }
 
 
-def figure(height: float, width: float = WIDTH) -> Figure:
-    return Figure((width, height), layout="constrained")
+def figure(height: float, width: float = WIDTH, dpi: int = 150) -> Figure:
+    return Figure((width, height), dpi=dpi, layout="constrained")
+
+
+def panels(
+    count: int, columns: int, *, size: tuple[float, float] = (3.6, 2.9), **options: Any
+) -> tuple[Figure, list[Any]]:
+    """`count` panels of `size` inches, at most `columns` abreast, and room for title and legend."""
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    drawing = figure(size[1] * rows + 0.3, size[0] * columns + 1.2, dpi=110)
+    axes = list(np.ravel(drawing.subplots(rows, columns, squeeze=False, **options)))
+    for spare in axes[count:]:
+        spare.remove()
+    return drawing, [styled(panel) for panel in axes[:count]]
 
 
 def styled(panel: Any) -> Any:
@@ -41,20 +60,16 @@ def literal(text: str, most: int = 28) -> str:
 
 
 def legend(drawing: Figure, columns: int = 5) -> None:
-    """One legend above the panels, with each entry once."""
+    """One legend with each entry once: above the panels, or beside them if it has one column."""
     entries = {
         label: handle
         for panel in drawing.axes
         for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
     }
-    drawing.legend(
-        entries.values(),
-        entries.keys(),
-        loc="outside upper center",
-        ncols=columns,
-        frameon=False,
-        fontsize=9,
-    )
+    place = "outside right center" if columns == 1 else "outside upper center"
+    look: dict[str, Any] = {"loc": place, "ncols": columns, "frameon": False, "fontsize": 9}
+    if entries:
+        drawing.legend(entries.values(), entries.keys(), **look)
 
 
 def require_image(path: Path) -> None:
@@ -63,12 +78,13 @@ def require_image(path: Path) -> None:
     require_writable(path)
 
 
-def rendered(drawing: Figure, kind: str, dpi: int = 150) -> bytes:
+def rendered(drawing: Figure, kind: str) -> bytes:
     stream = io.BytesIO()
-    drawing.savefig(stream, format=kind, dpi=dpi, metadata=_NO_DATE[kind])
+    drawing.savefig(stream, format=kind, dpi="figure", metadata=_NO_DATE[kind])
     return stream.getvalue()
 
 
-def save(drawing: Figure, path: Path, dpi: int = 150) -> None:
+def save(drawing: Figure, path: Path) -> Path:
     require_image(path)
-    write_atomically(path, rendered(drawing, path.suffix.lower()[1:], dpi))
+    write_atomically(path, rendered(drawing, path.suffix.lower()[1:]))
+    return path

@@ -13,8 +13,12 @@ from pec_denoiser.estimation.readings import Estimation
 from pec_denoiser.experiment.settings import Experiment, Setting
 from pec_denoiser.result import Result
 
+#: Nine halvings span a factor of 512 in shots, which fills a logarithmic axis.
 _HALVINGS = 9
+#: Below this a standard error is itself too uncertain to draw.
 _FEWEST_SHOTS = 100
+#: Each stratum keeps at least two draws. Once halving leaves over this share, that floor is near.
+_STALLED = 0.7
 
 Counts = list[tuple[Setting, Histogram]]
 
@@ -26,8 +30,7 @@ def by_shots(estimation: Estimation, counts: Iterable[tuple[int, Histogram]]) ->
     results: list[Result] = []
     for _ in range(_HALVINGS + 1):
         part = replace(experiment, settings=[setting for setting, _ in kept])
-        # Halving stops paying once most strata are down to the two draws that each must keep.
-        if results and not _FEWEST_SHOTS <= part.shots <= 0.7 * results[-1].shots:
+        if results and not _FEWEST_SHOTS <= part.shots <= _STALLED * results[-1].shots:
             break
         histograms = enumerate(histogram for _, histogram in kept)
         results.append(replace(estimation, experiment=part).estimate(histograms))

@@ -20,6 +20,7 @@ from pec_denoiser.operators.paulis import PauliSum
 from pec_denoiser.report import canvas
 from pec_denoiser.report.canvas import BLUE, GREY, INK, ORANGE, PALE_BLUE, literal
 
+# What stays legible at the page's width: half layers, wires, and columns of gates.
 MOST_LAYERS = 16
 MOST_WIRES = 12
 _MOST_COLUMNS = 44
@@ -35,9 +36,9 @@ def _qubit_axis(panel: Any, qubits: Sequence[int]) -> None:
     panel.spines[:].set_visible(False)
 
 
-def wall(record: WallRecord, qubits: Sequence[int]) -> Figure:
+def wall(stored: WallRecord, qubits: Sequence[int]) -> Figure:
     """A sampled denoiser: a row for each half layer, and a link for each channel, by its γ."""
-    layers, width = record.half_layers[:MOST_LAYERS], len(qubits)
+    layers, width = stored.half_layers[:MOST_LAYERS], len(qubits)
     gammas = [[sum(map(abs, channel.eta)) for channel in layer] for layer in layers]
     scale = ScalarMappable(Normalize(1, max(1.001, *map(max, gammas))), _BLUES)
     drawing = canvas.figure(0.9 + 0.75 * len(layers), canvas.WIDTH if width > 4 else 6.0)

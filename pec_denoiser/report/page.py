@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import base64
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from importlib import resources
@@ -12,10 +11,10 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
-from pec_denoiser._util import tables as display
 from pec_denoiser._util.progress import tracked
+from pec_denoiser._util.tables import count_text, counted, factor
 from pec_denoiser.denoisers.table import Table, to_table
-from pec_denoiser.errors import MitigationWarning
+from pec_denoiser.errors import warn
 from pec_denoiser.estimation.histogram import Histogram
 from pec_denoiser.estimation.readings import Estimation
 from pec_denoiser.operators.observables import Observable
@@ -27,22 +26,22 @@ from pec_denoiser.report.ideal import with_ideal
 from pec_denoiser.result import result_grid
 from pec_denoiser.runs.stored import StoredRun
 
+#: Observables whose convergence is drawn; four fill a 2 × 2 grid.
 _MOST_PANELS = 4
 
 
-def page(record: StoredRun, *, ideal: bool = False) -> str:
+def page(run: StoredRun, *, ideal: bool = False) -> str:
     """The report, from the stored counts. With `ideal`, exact values are computed and shown."""
-    estimation, counts = record.estimation, list(record.counts())
-    table, plan, example = to_table(record.denoiser), record.plan, record.example_circuit
+    estimation, counts = run.estimation, list(run.counts())
+    table, plan, example = to_table(run.denoiser), run.plan, run.example_circuit
     result = estimation.estimate(counts).to_dict()
-    if ideal and not record.directory.has("circuit.qpy.gz"):
-        message = "No ideal values are shown, because this run does not hold its circuit."
-        warnings.warn(message, MitigationWarning, stacklevel=2)
+    if ideal and not run.directory.has("circuit.qpy.gz"):
+        warn(["No ideal values are shown, because this run does not hold its circuit."])
     elif ideal:
-        (circuit,) = record.directory.read_circuits("circuit.qpy.gz")
+        (circuit,) = run.directory.read_circuits("circuit.qpy.gz")
         observables = [
             Observable(label, PauliSum.from_dict(terms, width))
-            for label, width, terms in record.manifest.observables
+            for label, width, terms in run.header.observables
         ]
         result = with_ideal(result, circuit, observables)
     qubits = table.fitted_for.qubits
@@ -62,15 +61,15 @@ def page(record: StoredRun, *, ideal: bool = False) -> str:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, lstrip_blocks=True
     )
-    environment.filters |= {name: getattr(display, name) for name in ("whole", "factor", "counted")}
+    environment.filters |= {f.__name__: f for f in (count_text, factor, counted)}
     template = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     experiment = estimation.experiment
     bare = sum(s.shots for s in experiment.settings if experiment.group_of(s).colours is None)
     return (
         environment.from_string(template)
         .render(
-            name=record.directory.path.name,
-            created=record.manifest.created[:19].replace("T", " "),
+            name=run.directory.path.name,
+            created=run.header.created[:19].replace("T", " "),
             result=result,
             values=result_grid(result),
             methods=methods_grid(plan),
@@ -83,10 +82,10 @@ def page(record: StoredRun, *, ideal: bool = False) -> str:
             wires=0 if example is None else len(diagrams.shown_wires(example)),
             most_layers=diagrams.MOST_LAYERS,
             most_panels=_MOST_PANELS,
-            versions=record.versions,
-            options=record.manifest.options,
-            remote=record.remote,
-            job=record.job_text,
+            versions=run.versions,
+            options=run.header.options,
+            remote=run.remote,
+            job=run.job_text,
         )
         .lstrip()
     )

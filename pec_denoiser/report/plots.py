@@ -183,3 +183,16 @@ def _error_against_shots(name: str) -> tuple[Figure, Any]:
     panel.xaxis.set_major_locator(LogLocator(numticks=12))
     panel.margins(x=0)
     return drawing, panel
+
+
+def draw_spectrum(panel: Any, title: str, values: np.ndarray, ideal: np.ndarray | None) -> None:
+    """Eigenvalues in the complex plane, with the ideal ones as ticks on the unit circle."""
+    circle = np.exp(2j * np.pi * np.linspace(0, 1, 200))
+    panel.plot(circle.real, circle.imag, color="black", lw=0.6)
+    if ideal is not None:
+        ticks = np.outer([1.06, 1.14], np.unique(np.round(ideal, 6)))
+        panel.plot(ticks.real, ticks.imag, color=BLUE, lw=0.5)
+    size = 9 if len(values) <= 256 else 2
+    panel.scatter(values.real, values.imag, s=size, color=ORANGE, linewidths=0, zorder=3)
+    panel.set_aspect("equal", adjustable="datalim")
+    panel.set(title=title, xlabel="Re λ", ylabel="Im λ")

@@ -1,1 +1,1 @@
-"""Grids of jobs."""
+"""One job repeated over a grid of values."""

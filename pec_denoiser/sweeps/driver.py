@@ -1,98 +1,156 @@
-"""Working through a grid, wave after wave of independent points."""
+"""A sweep from start to end: check every point, compute the missing ones, write the results."""
 
 from __future__ import annotations
 
-import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
-from qiskit import QuantumCircuit
 
 from pec_denoiser import __version__
-from pec_denoiser._util.tasks import run_tasks, using
-from pec_denoiser.analysis.comparison import check_request
+from pec_denoiser._util.files import write_atomically
+from pec_denoiser._util.hashing import digest
+from pec_denoiser._util.tables import csv_text
+from pec_denoiser._util.tasks import using
+from pec_denoiser.aliases import PathLike
+from pec_denoiser.analysis.comparison import check_quantities
 from pec_denoiser.circuits.flatten import read_steps
 from pec_denoiser.circuits.observables import observables_on
-from pec_denoiser.denoisers.sampled.brickwall import Brickwall
-from pec_denoiser.errors import InputError, MitigationWarning
-from pec_denoiser.io.job import Job
+from pec_denoiser.errors import InputError, warn
+from pec_denoiser.io.job import Job, load_job
 from pec_denoiser.noise.backend import Backend
 from pec_denoiser.options import Options
-from pec_denoiser.sweeps.grid import CHAIN, Grid, Place
+from pec_denoiser.sweeps.grid import CHAIN, GridIndex, SweepGrid
+from pec_denoiser.sweeps.plots import write_plots
 from pec_denoiser.sweeps.points import Outcome, Point, Row, compute
-from pec_denoiser.sweeps.store import Store, digest, file_digests
+from pec_denoiser.sweeps.resume import load_or_compute
+from pec_denoiser.sweeps.store import Store, point_digest
 
 
-class Swept(NamedTuple):
-    """The rows of the whole grid, and how its points came about."""
+class SweepRows(list[Row]):
+    """The rows of `sweep.csv`, each a dict from column to value.
 
-    rows: list[Row]
+    Attributes:
+        plots: the pictures that were written.
+        computed: how many points were computed by this call.
+        reused: how many were found in the directory.
+    """
+
+    plots: list[Path]
     computed: int
     reused: int
-    failures: list[str]
 
 
-def sweep(grid: Grid, folder: Path, out: Path) -> Swept:
-    """Compute the points that `out` lacks. `folder` is what the job's paths are relative to."""
-    points: dict[Place, Point] = {}
-    sources: dict[Place, list[Any]] = {}
-    backends: dict[str, Backend] = {}
-    cluster = None
+def sweep(
+    job: PathLike | Mapping[str, object],
+    axes: Mapping[str, Sequence[object] | np.ndarray] | None,
+    directory: PathLike,
+    *,
+    task: Literal["fit", "plan", "run", "analyse"] | None = None,
+    warm: bool | None = None,
+    quantities: Sequence[str] | None = None,
+) -> SweepRows:
+    """Fit, plan, run or analyse a job at every combination of some values of its keys.
+
+    Whatever is given here replaces the same entry of the job's [sweep] table.
+
+    Args:
+        job: a job file, or its tables as a dict, whose paths are relative to the working directory.
+        axes: keys of the job such as "circuit.time", each with its values. None adds no axis.
+        directory: where `sweep.csv`, the plots and the denoisers go. Points that it holds already
+            are not computed again.
+        task: what happens at each point; "fit" by default. Only simulators can "run".
+        warm: whether a fit may start from its neighbour's denoiser; True by default.
+        quantities: what "analyse" computes, such as "epsilon" or "czz".
+
+    Returns:
+        A list with a dict for each point, or for each point and observable, as in `sweep.csv`.
+
+    Raises:
+        InputError: for a bad job, axis or directory, before any work. Also at the end if some
+            points were refused; the others are then in `sweep.csv`.
+
+    Examples:
+        >>> from pec_denoiser import sweep
+        >>> job = {"circuit": {"qubits": 2, "time": 0.5, "steps": 1},
+        ...        "backend": {"depolarizing": 0.01}, "denoiser": {"method": "none"}}
+        >>> rows = sweep(job, {"circuit.steps": [1, 2]}, "steps", quantities=["epsilon"])
+        >>> [row["circuit.steps"] for row in rows], rows[0]["noisy"] < rows[1]["noisy"]
+        ([1, 2], True)
+    """
+    base = Job(job, Path()) if isinstance(job, Mapping) else load_job(job)
+    if not isinstance(axes, Mapping | None):
+        raise InputError(f"The axes are {axes!r:.60}. Give a dict like {{'circuit.time': [1, 2]}}.")
+    settings = {"task": task, "warm": warm, "quantities": quantities}
+    grid = SweepGrid.read(base.content, {**settings, **(axes or {})})
+    points, sources, cluster = _checked_points(grid, base.folder)
+    store = Store(Path(directory), point_digest(list(sources.values())))
+    if store.changed:
+        changed = f"The job has changed since {directory} was written."
+        warn([f"{changed} Points it affects are computed anew."])
+    with using(cluster):
+        keys, outcomes = _compute_points(grid, points, sources, store)
+
+    rows, failures = SweepRows(), []
+    for place in points:
+        outcome, where = outcomes[keys[place]], _where(grid, place)
+        warn(f"At {where}: {message}" for message in outcome.warnings)
+        if outcome.error is not None:
+            failures.append(f"At {where}: {outcome.error}")
+        table = None if outcome.denoiser is None else store.table_name(keys[place])
+        notes = {"table": table, "notes": outcome.error or " ".join(outcome.warnings)}
+        rows += [grid.values(place) | row | notes for row in outcome.rows or [{}]]
+    write_atomically(csv := store.folder / "sweep.csv", csv_text(rows))
+    rows.plots = write_plots(store.folder / "plots", grid.task, grid.axes, rows)
+    if failures:
+        raise InputError(
+            f"{len(failures)} of {len(points)} points were refused, and {csv} gives the reasons "
+            f"beside the other points' numbers. {failures[0]}"
+        )
+    rows.computed, rows.reused = store.computed, len(points) - store.computed
+    return rows
+
+
+def _checked_points(
+    grid: SweepGrid, folder: Path
+) -> tuple[dict[GridIndex, Point], dict[GridIndex, Any], Any]:
+    """Each point, what its numbers depend on, and the job's cluster."""
+    points, sources, backends = {}, {}, dict[str, Backend]()
     for place in grid.places:
         try:
             job = Job(grid.content(place), folder)
-            name = digest(job.content.get("backend"))
+            name = point_digest(job.content.get("backend"))
             if name not in backends:
                 backends[name] = Backend(job.backend)
-            cluster = job.options.get("cluster")
             points[place] = _point(grid, place, job, backends[name])
         except InputError as error:
             raise InputError(f"At {_where(grid, place)}: {error}") from error
         sources[place] = _source(job, points[place], backends[name])
-
-    store = Store(out, digest(list(sources.values())))
-    if store.changed:
-        _warn(f"The job has changed since {out} was written. Points it affects are computed anew.")
-    done: dict[Place, Outcome] = {}
-    keys: dict[Place, str] = {}
-    computed = 0
-    with using(cluster):
-        for wave in range(CHAIN):
-            missing = {}
-            for place in (place for place in points if grid.wave(place) == wave):
-                parent = grid.parent(place)
-                warm = None if parent is None else _wall(done[parent])
-                point = _seeded(replace(points[place], warm=warm), grid, place, store.seed)
-                start = None if warm is None else warm.parameters.tolist()
-                keys[place] = digest([__version__, sources[place], point.options["seed"], start])
-                if (known := store.load(keys[place])) is None:
-                    missing[place] = point
-                else:
-                    done[place] = known
-            if missing:
-                outcomes = run_tasks(compute, list(missing.values()), "Sweeping")
-                for outcome, place in zip(outcomes, missing, strict=True):
-                    if outcome.error is None:
-                        store.save(keys[place], outcome)
-                        computed += 1
-                    done[place] = outcome
-
-    rows, failures = [], []
-    for place in points:
-        outcome = done[place]
-        for message in outcome.warnings:
-            _warn(f"At {_where(grid, place)}: {message}")
-        if outcome.error is not None:
-            failures.append(f"At {_where(grid, place)}: {outcome.error}")
-        table = None if outcome.denoiser is None else store.table_name(keys[place])
-        notes = {"table": table, "notes": outcome.error or " ".join(outcome.warnings)}
-        rows += [grid.values(place) | row | notes for row in outcome.rows or [{}]]
-    return Swept(rows, computed, len(points) - computed - len(failures), failures)
+    return points, sources, job.options.get("cluster")
 
 
-def _point(grid: Grid, place: Place, job: Job, backend: Backend) -> Point:
+def _compute_points(
+    grid: SweepGrid, points: dict[GridIndex, Point], sources: dict[GridIndex, Any], store: Store
+) -> tuple[dict[GridIndex, str], dict[str, Outcome]]:
+    """Each point's key in the store, and each key's outcome. Warm starts wait for their parents."""
+    keys, outcomes = dict[GridIndex, str](), dict[str, Outcome]()
+    for wave in range(CHAIN):
+        tasks = {}
+        for place in (place for place in points if grid.wave(place) == wave):
+            parent = grid.parent(place)
+            before = None if parent is None else outcomes[keys[parent]].denoiser
+            warm = before.walls[0] if before is not None and before.walls else None
+            point = _seeded(replace(points[place], warm=warm), grid, place, store.seed)
+            start = None if warm is None else warm.parameters.tolist()
+            keys[place] = point_digest([__version__, sources[place], point.options["seed"], start])
+            tasks[keys[place]] = point
+        outcomes |= load_or_compute(tasks, compute, store.load, store.save, "Sweeping")
+    return keys, outcomes
+
+
+def _point(grid: SweepGrid, place: GridIndex, job: Job, backend: Backend) -> Point:
     """A point without its seed and warm start, checked as far as that is cheap."""
     options = {key: value for key, value in job.offline_options.items() if key != "cluster"}
     checked, stack = Options.read(options), grid.values(place).get("stack", 1)
@@ -110,7 +168,7 @@ def _point(grid: Grid, place: Place, job: Job, backend: Backend) -> Point:
             "that you want with `pec-denoiser run`."
         )
     if grid.task == "analyse":
-        check_request(grid.quantities, stack)
+        check_quantities(grid.quantities, stack)
     fit_seed = (checked.seed or 0) if "seed" in grid.axes and grid.task != "run" else 0
     given = (job.circuit, backend.source, job.observables, options)
     return Point(grid.task, *given, fit_seed, stack, grid.quantities)
@@ -124,37 +182,23 @@ def _source(job: Job, point: Point, backend: Backend) -> list[Any]:
         if name != "report"
     }
     calibrated = getattr(backend.properties, "last_update_date", None)
-    # An OpenQASM file may include others, so the gates that were read count as well.
-    files = [file_digests(job), job.spec.circuit.file and _gates(point.circuit)]
+    names = (job.spec.circuit.file, job.spec.denoiser.table, job.spec.estimate.hamiltonian)
+    contents = [digest(job.path(name).read_bytes(), length=64) for name in names if name]
+    # The gates count as well as the file, in case the same file comes to be read differently.
+    steps = read_steps(point.circuit) if job.spec.circuit.file else []
+    gates = [(s.name, s.qubits, [np.ravel(p).tolist() for p in s.operation.params]) for s in steps]
+    files = [contents, job.spec.circuit.file and point_digest(gates)]
     return [content, files, calibrated, point.task, point.fit_seed, point.stack, point.quantities]
 
 
-def _gates(circuit: QuantumCircuit) -> str:
-    return digest(
-        [
-            (s.name, s.qubits, [np.ravel(p).tolist() for p in s.operation.params])
-            for s in read_steps(circuit)
-        ]
-    )
-
-
-def _seeded(point: Point, grid: Grid, place: Place, fallback: int) -> Point:
+def _seeded(point: Point, grid: SweepGrid, place: GridIndex, fallback: int) -> Point:
     """Give each point shots of its own: with one seed for all, errors would look like a trend."""
     seed = point.options.get("seed")
     if point.task == "run":
-        mixed = digest([fallback if seed is None else seed, grid.values(place)])
+        mixed = point_digest([fallback if seed is None else seed, grid.values(place)])
         seed = int(mixed[:8], 16)
     return replace(point, options=point.options | {"seed": seed or 0})
 
 
-def _wall(outcome: Outcome) -> Brickwall | None:
-    walls = [] if outcome.denoiser is None else outcome.denoiser.walls
-    return walls[0] if walls else None
-
-
-def _where(grid: Grid, place: Place) -> str:
+def _where(grid: SweepGrid, place: GridIndex) -> str:
     return ", ".join(f"{key} = {value!r}" for key, value in grid.values(place).items())
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, MitigationWarning, stacklevel=3)

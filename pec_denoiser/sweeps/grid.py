@@ -6,15 +6,20 @@ import copy
 import itertools
 import math
 import tomllib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from pec_denoiser.errors import InputError, suggestion
+from pec_denoiser.io.schema import spelling
 
 TASKS = ("fit", "plan", "run", "analyse")
+#: Every point's circuit is built and checked before the first is computed.
 MAX_POINTS = 10_000
-#: Keys that leave the denoiser's layout as it is, the best for a warm start first.
+#: Keys that change no bond of the denoiser, so that a fit can start from its neighbour's
+#: parameters (a warm start). The first of these that is swept is used.
 _SMOOTH = (
     "circuit.time",
     "backend.depolarizing",
@@ -27,11 +32,12 @@ _SMOOTH = (
 #: spreading down the whole axis, and leaves points to run side by side.
 CHAIN = 4
 
-Place = tuple[int, ...]
+#: A point of the grid: for each axis, the position of its value.
+GridIndex = tuple[int, ...]
 
 
 @dataclass(frozen=True)
-class Grid:
+class SweepGrid:
     """A job's content without its [sweep] table, and what that table and the command line ask."""
 
     base: dict[str, Any]
@@ -41,16 +47,13 @@ class Grid:
     quantities: list[str] | None
 
     @classmethod
-    def read(
-        cls, content: dict[str, Any], assignments: Sequence[str], overrides: Mapping[str, Any]
-    ) -> Grid:
-        """`assignments` are the words after `--set`; `overrides` replace the table's settings."""
+    def read(cls, content: dict[str, Any], overrides: Mapping[str, Any]) -> SweepGrid:
+        """The grid of a job's [sweep] table, with the axes and settings of `overrides` on top."""
         base = dict(content)
         table = base.pop("sweep", {})
         if not isinstance(table, dict):
             raise InputError("'sweep' must be a table: [sweep], then lines like seed = [1, 2].")
-        axes = dict(_dotted(table)) | dict(map(_assignment, assignments))
-        axes |= {name: value for name, value in overrides.items() if value is not None}
+        axes = dict(_dotted(table)) | dict(_dotted(overrides))
         task, warm = axes.pop("task", None), axes.pop("warm", True)
         quantities = axes.pop("quantities", None)
         if task is None:
@@ -69,14 +72,14 @@ class Grid:
         return cls(base, axes, task, warm, quantities)
 
     @property
-    def places(self) -> list[Place]:
+    def places(self) -> list[GridIndex]:
         """Each point as one index for each axis. The last axis runs fastest."""
         return list(itertools.product(*(range(len(values)) for values in self.axes.values())))
 
-    def values(self, place: Place) -> dict[str, Any]:
+    def values(self, place: GridIndex) -> dict[str, Any]:
         return {key: values[k] for (key, values), k in zip(self.axes.items(), place, strict=True)}
 
-    def content(self, place: Place) -> dict[str, Any]:
+    def content(self, place: GridIndex) -> dict[str, Any]:
         """The job of one point."""
         content = copy.deepcopy(self.base)
         for key, value in self.values(place).items():
@@ -99,34 +102,33 @@ class Grid:
         varying = [key for key in _SMOOTH if len(self.axes.get(key, ())) > 1]
         return list(self.axes).index(varying[0]) if varying and self.warm else None
 
-    def wave(self, place: Place) -> int:
+    def wave(self, place: GridIndex) -> int:
         """How many warm starts lead up to a point. Points of one wave are independent."""
         return 0 if self._warm_axis is None else place[self._warm_axis] % CHAIN
 
-    def parent(self, place: Place) -> Place | None:
+    def parent(self, place: GridIndex) -> GridIndex | None:
         """The neighbour whose denoiser a point starts from. The grid alone decides it."""
         if not self.wave(place):
             return None
         return tuple(k - (axis == self._warm_axis) for axis, k in enumerate(place))
 
 
-def _dotted(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """TOML nests an unquoted `circuit.time`; this undoes it."""
+def _dotted(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Flat keys such as `circuit.time`, which TOML nests, with plain lists of plain values."""
     for key, value in table.items():
-        if isinstance(value, dict):
-            yield from _dotted(value, f"{prefix}{_key(key)}.")
-        else:
-            yield prefix + _key(key), value
+        if isinstance(value, Mapping):
+            yield from _dotted(value, f"{prefix}{spelling(key)}.")
+        elif isinstance(value, list | tuple | range | np.ndarray):
+            plain = [item.tolist() if isinstance(item, np.generic) else item for item in value]
+            yield prefix + spelling(key), plain
+        elif value is not None:
+            yield prefix + spelling(key), value
 
 
-def _key(text: str) -> str:
-    """Spelled as a job's own keys are once it is read."""
-    return text.strip().lower().replace("-", "_")
-
-
-def _assignment(text: str) -> tuple[str, list[Any]]:
+def read_axis(text: str) -> tuple[str, list[Any]]:
+    """The key and the values in a word such as `circuit.time=0.5,1,2`."""
     key, equals, rest = (part.strip() for part in text.partition("="))
-    key = _key(key)
+    key = spelling(key)
     if not (key and equals and rest):
         raise InputError(f"Cannot read --set '{text}'. Write it like circuit.time=0.5,1,2.")
     if key in ("task", "warm", "quantities"):

@@ -28,7 +28,7 @@ class Point:
     Attributes:
         options: those of `mitigate`. Their seed is that of the shots.
         fit_seed: the seed of the fit's starts and probes.
-        warm: the wall that the fit starts from.
+        warm: the denoiser's brickwall that the fit starts from.
     """
 
     task: str

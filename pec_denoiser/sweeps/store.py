@@ -5,31 +5,25 @@ So a changed job cannot be served an old number, and points that it did not touc
 
 from __future__ import annotations
 
-import hashlib
 import json
-import secrets
 from pathlib import Path
+from secrets import randbelow
 from typing import Any
 
-from pec_denoiser._util.files import read_text, write_atomically
+from pec_denoiser._util.files import read_json, require_writable, write_atomically
+from pec_denoiser._util.hashing import digest
+from pec_denoiser._util.validation import require_format
 from pec_denoiser.denoisers.base import Denoiser
 from pec_denoiser.errors import InputError
-from pec_denoiser.io.job import Job
 from pec_denoiser.sweeps.points import Outcome
 
 FORMAT = "pec-denoiser sweep"
 VERSION = 1
 
 
-def digest(content: Any) -> str:
-    text = json.dumps(content, sort_keys=True, default=repr)
-    return hashlib.sha256(text.encode()).hexdigest()[:20]
-
-
-def file_digests(job: Job) -> list[str]:
-    """A digest of each file that a job names."""
-    names = (job.spec.circuit.file, job.spec.denoiser.table, job.spec.estimate.hamiltonian)
-    return [hashlib.sha256(job.path(name).read_bytes()).hexdigest() for name in names if name]
+def point_digest(content: object) -> str:
+    """Like `json_digest`, but dates and complex numbers count by their `repr`."""
+    return digest(json.dumps(content, sort_keys=True, default=repr), length=20)
 
 
 class Store:
@@ -38,67 +32,55 @@ class Store:
     Attributes:
         seed: stands in for a job's missing seed, so that a resumed sweep has the same one.
         changed: whether the directory was last used for another job.
+        computed: how many points have been saved since it was opened.
     """
 
     def __init__(self, folder: Path, job: str) -> None:
-        self.folder = folder
-        manifest = folder / "sweep.json"
-        try:
-            if manifest.exists():
-                known = _manifest(manifest)
-            elif folder.exists() and any(not p.name.startswith(".") for p in folder.iterdir()):
-                raise InputError(f"{folder} holds other files and no sweep. Name a new directory.")
-            else:
-                seed = secrets.randbelow(2**32)
-                known = {"format": FORMAT, "version": VERSION, "seed": seed, "job": job}
-            write_atomically(manifest, json.dumps(known | {"job": job}, indent=1) + "\n")
-        except OSError as error:
-            raise InputError(f"Cannot write to {folder}: {error}. Name another --out.") from error
+        self.folder, self.computed = folder, 0
+        path = folder / "sweep.json"
+        known: dict[str, Any] = {"format": FORMAT, "version": VERSION, "seed": randbelow(2**32)}
+        require_writable(path)
+        if path.exists():
+            known = _read_description(path)
+        elif folder.exists() and any(not p.name.startswith(".") for p in folder.iterdir()):
+            raise InputError(f"{folder} holds other files and no sweep. Name a new directory.")
+        write_atomically(path, json.dumps(known | {"job": job}, indent=1) + "\n")
         self.seed: int = known["seed"]
-        self.changed = known.get("job") != job
+        self.changed = known.get("job", job) != job
 
     def table_name(self, key: str) -> str:
         return f"points/{key}.table.json"
 
-    def load(self, key: str) -> Outcome | None:
-        """A finished point, or None if it is missing or damaged and must be computed."""
-        try:
-            record = json.loads(read_text(self.folder / f"points/{key}.json", "point"))
-            table = self.folder / self.table_name(key)
-            denoiser = Denoiser.load(table) if record["table"] else None
-            outcome = Outcome(record["rows"], denoiser, record["warnings"])
-            return outcome if record["check"] == _check(key, outcome) else None
-        except (ValueError, LookupError, TypeError):
-            return None
+    def load(self, key: str) -> Outcome:
+        """A finished point. One that is missing or damaged raises an error."""
+        saved = read_json(self.folder / f"points/{key}.json", "point")
+        if saved["check"] != point_digest([key, saved["rows"], saved["warnings"]]):
+            raise ValueError("The point's checksum differs.")
+        denoiser = Denoiser.load(self.folder / self.table_name(key)) if saved["table"] else None
+        return Outcome(saved["rows"], denoiser, saved["warnings"])
 
     def save(self, key: str, outcome: Outcome) -> None:
-        """The record goes last: a point without one counts as not begun."""
-        if outcome.denoiser is not None:
-            outcome.denoiser.save(self.folder / self.table_name(key))
-        record = {
-            "rows": outcome.rows,
-            "warnings": outcome.warnings,
-            "table": outcome.denoiser is not None,
-            "check": _check(key, outcome),
-        }
-        write_atomically(self.folder / f"points/{key}.json", json.dumps(record, indent=1) + "\n")
+        """Keep a point unless it was refused. Its numbers are written last, and mark it as done."""
+        rows, denoiser, warnings, error = outcome
+        if error is not None:
+            return
+        if denoiser is not None:
+            denoiser.save(self.folder / self.table_name(key))
+        check = point_digest([key, rows, warnings])
+        saved = {"rows": rows, "warnings": warnings, "table": denoiser is not None, "check": check}
+        write_atomically(self.folder / f"points/{key}.json", json.dumps(saved, indent=1) + "\n")
+        self.computed += 1
 
 
-def _check(key: str, outcome: Outcome) -> str:
-    return digest([key, outcome.rows, outcome.warnings])
-
-
-def _manifest(path: Path) -> dict[str, Any]:
+def _read_description(path: Path) -> dict[str, Any]:
+    damaged = InputError(
+        f"{path} is damaged or is no sweep's. Restore it, or name a new directory."
+    )
     try:
-        known = json.loads(read_text(path, "sweep"))
-    except json.JSONDecodeError:
-        known = None
-    if isinstance(known, dict) and known.get("format") == FORMAT:
-        if known.get("version") != VERSION:
-            raise InputError(
-                f"The sweep in {path.parent} has format version {known.get('version')}, and this "
-                f"release reads version {VERSION}. Upgrade pec-denoiser, or name a new directory."
-            )
-        if isinstance(known.get("seed"), int):
-            return known
-    raise InputError(f"{path} is damaged or is no sweep's. Restore it, or name a new directory.")
+        known = read_json(path, "sweep")
+    except InputError:
+        raise damaged from None
+    require_format(known, path, FORMAT, [VERSION], damaged)
+    if not isinstance(known.get("seed"), int):
+        raise damaged
+    return known

@@ -86,7 +86,7 @@ def test_other_chains_and_stacks(short, options):
 
 def test_the_extrapolated_epsilon_is_that_of_the_long_chain(table, monkeypatch):
     for module in (chains, reuse):
-        monkeypatch.setattr(module, "TWIN_QUBITS", 8)
+        monkeypatch.setattr(module, "WIDEST_SHORT_CHAIN", 8)
     moved = transfer(table, ring(10), BACKEND)
     direct = analysis.epsilon(ring(10), BACKEND, denoiser=moved)
     assert moved.epsilon != direct.value

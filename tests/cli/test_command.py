@@ -10,10 +10,9 @@ from pathlib import Path
 
 import pytest
 
-from pec_denoiser import Denoiser, __version__, api
+from pec_denoiser import Denoiser, __version__, load_job
 from pec_denoiser._util import progress, tasks
 from pec_denoiser.cli import app, terminal
-from pec_denoiser.io.job import Job
 from pec_denoiser.planning.arguments import Arguments
 from pec_denoiser.planning.plan import make_plan
 from pec_denoiser.report import canvas
@@ -75,7 +74,7 @@ def test_the_starter_job_runs_and_shows_the_true_ideal_values(command):
     assert "exists already" in command("init", code=2).err
     rows = command("run", "job.toml", "--out", "run", "--json").json["observables"]
     exact = ideal_values(
-        Job.load(Path("job.toml")).circuit, ["Z2 Z3", *map("Z{}".format, range(6))]
+        load_job(Path("job.toml")).circuit, ["Z2 Z3", *map("Z{}".format, range(6))]
     )
     wall = exact[4:].sum() - exact[1:4].sum()
     assert [row["ideal"] for row in rows] == pytest.approx([exact[2], exact[0], wall])
@@ -117,7 +116,7 @@ def test_a_plan_takes_its_budget_from_the_job_or_the_options(command, small):
 @pytest.mark.parametrize("path", sorted((ROOT / "jobs").glob("*.toml")), ids=lambda path: path.name)
 def test_every_example_job_can_be_planned(path):
     assert tomllib.loads(path.read_text("utf-8"))["backend"].get("name", "fake_")[:5] == "fake_"
-    job = Job.load(path)
+    job = load_job(path)
     # As `run` plans it, and from one start: the fits of rival methods would take minutes.
     options = job.offline_options | {"starts": 1}
     found = make_plan(Arguments.read(job.circuit, job.observables, job.backend, options)).to_dict()
@@ -180,7 +179,7 @@ def test_ctrl_c_exits_130_quietly(command, small, monkeypatch, wrapped):
             raise SystemError("a compiled function failed") from KeyboardInterrupt()
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(api, "plan", interrupt)
+    monkeypatch.setattr("pec_denoiser.plan", interrupt)
     assert command("plan", small, code=130) == ("", "")
 
 

@@ -12,8 +12,15 @@ from qiskit.quantum_info import Operator
 from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
-from pec_denoiser import depolarizing
-from pec_denoiser.io.job import Job
+from pec_denoiser import (
+    InputError,
+    depolarizing,
+    estimate_manifest,
+    load_job,
+    plan,
+    trotter_circuit,
+    write_manifest,
+)
 from tests.support import ideal_values
 
 #: Written by release 0.1.0 from `JOB`. Every later release must read it to the same values.
@@ -88,7 +95,7 @@ def test_written_circuits_run_elsewhere_and_give_the_ideal_values(command, kind,
 
     result = command("estimate", "out", "counts.json", "--json").json
     assert result["shots"] == manifest["shots"] == 20_000
-    z, xy, zz = ideal_values(Job.load(Path("job.toml")).circuit, ["Z0", "X0 Y1", "Z0 Z1"])
+    z, xy, zz = ideal_values(load_job(Path("job.toml")).circuit, ["Z0", "X0 Y1", "Z0 Z1"])
     for row, exact in zip(result["observables"], (z, 2 + xy - zz), strict=True):
         assert abs(row["value"] - exact) < 5 * row["std"] + 3 * row["bias"] < 0.15
     assert by_hand(manifest, counts) == pytest.approx([r["value"] for r in result["observables"]])
@@ -183,3 +190,22 @@ def test_a_changed_or_newer_manifest_is_refused(command, counts):
     ]:
         Path("kept/manifest.json").write_text(changed)
         assert message in estimate(command, counts, code=2).err
+
+
+def test_a_plan_is_written_and_estimated_from_python(tmp_path):
+    circuit, backend = trotter_circuit(2, 0.15, 3, state="01"), depolarizing(0.05)
+    planned = plan(circuit, "Z0", backend, method="folded", shots=20_000, seed=1)
+    with pytest.raises(InputError, match="Did you mean 'qpy'"):
+        write_manifest(planned, tmp_path, format="qpi")
+    counts, simulator = {}, AerSimulator(noise_model=backend.noise_model)
+    for entry in json.loads(write_manifest(planned, str(tmp_path), "qpy").read_text())["circuits"]:
+        with (tmp_path / entry["file"]).open("rb") as stream:
+            job = simulator.run(qpy.load(stream), shots=entry["shots"], seed_simulator=1)
+        counts[entry["file"]] = job.result().get_counts()
+    result = estimate_manifest(str(tmp_path), counts)
+    assert abs(result.values[0] - ideal_values(circuit, ["Z0"])[0]) < 4 * result.stds[0] < 0.05
+    assert estimate_manifest(tmp_path, tuple(counts.values())).values[0] == result.values[0]
+    with pytest.raises(InputError, match="Counts are missing"):
+        estimate_manifest(tmp_path, {})
+    with pytest.raises(InputError, match="not an empty folder"):
+        write_manifest(planned, tmp_path)

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from qiskit import QuantumCircuit, qpy, transpile
 from qiskit.quantum_info import Statevector
 
-from pec_denoiser import InputError, fit, mitigate, trotter_circuit
-from pec_denoiser.execution.ibm import accounts
+from pec_denoiser import InputError, fit, load_job, mitigate, trotter_circuit
+from pec_denoiser._util import ibm_account
 from pec_denoiser.io.job import Job
 from pec_denoiser.io.schema import KEYS
 from pec_denoiser.options import Options
@@ -56,7 +56,7 @@ def job(folder=".", **tables):
 )
 def test_a_job_is_the_same_however_it_was_saved(tmp_path, content):
     (tmp_path / "job.toml").write_bytes(content)
-    found = Job.load(tmp_path / "job.toml")
+    found = load_job(tmp_path / "job.toml")
     assert found.options == {"method": "sampled", "max_gamma": 2.5, "shots": 100_000, "seed": 7}
     assert found.circuit == trotter_circuit(3, 0.5, 2, model="ising", state="neel")
     assert (found.backend.p, found.observables) == (0.01, ["Z1"])
@@ -102,7 +102,7 @@ def test_a_mistake_is_named_with_its_file(tmp_path, old, new, message):
     path = tmp_path / "job.toml"
     path.write_text(TEXT.replace(old, new), encoding="utf-8")
     with pytest.raises(InputError, match=message) as refusal:
-        Job.load(path)
+        load_job(path)
     assert str(refusal.value).startswith(str(path))
 
 
@@ -171,7 +171,7 @@ def test_observables_follow_a_transpiled_circuits_layout(tmp_path):
 
 
 def test_backend_keys_reach_the_backend_and_the_options(monkeypatch):
-    monkeypatch.setattr(accounts, "named_backend", lambda name, **rest: (name, rest))
+    monkeypatch.setattr(ibm_account, "named_backend", lambda name, **rest: (name, rest))
     keys = {"layout": [4, 5, 6], "route": "literal", "mode": "batch", "max_qpu_seconds": 30}
     found = job(backend={"name": "Mock_Device", "fractional": False, "account": "Lab", **keys})
     assert found.backend == ("mock_device", {"fractional": False, "account": "Lab"})

@@ -2,13 +2,25 @@
 
 import csv
 import json
+import tomllib
 
+import numpy as np
 import pytest
 
-from pec_denoiser import Denoiser, analysis, depolarizing, fit, mitigate, trotter_circuit
+import pec_denoiser
+from pec_denoiser import (
+    Denoiser,
+    InputError,
+    analysis,
+    depolarizing,
+    fit,
+    mitigate,
+    trotter_circuit,
+)
+from pec_denoiser._util.tables import csv_text
 from pec_denoiser.cli import main
-from pec_denoiser.report.sweep_table import write_csv
 from pec_denoiser.sweeps import driver as sweep_driver
+from pec_denoiser.sweeps import resume
 
 JOB = """
 [circuit]
@@ -81,7 +93,7 @@ def test_an_interrupted_sweep_resumes_to_the_same_numbers(sweep, tmp_path, monke
     def backwards(function, points, stage):
         return [function(point) for point in points[::-1]][::-1]
 
-    monkeypatch.setattr(sweep_driver, "run_tasks", backwards)
+    monkeypatch.setattr(resume, "run_tasks", backwards)
     resumed, _ = sweep(JOB + GRID)
     assert (resumed["computed"], resumed["reused"]) == (4, 2)
     assert (tmp_path / "out/sweep.csv").read_bytes() == (tmp_path / "whole/sweep.csv").read_bytes()
@@ -128,7 +140,8 @@ def test_runs_have_their_own_repeatable_shots_and_text_stays_text(sweep, tmp_pat
 
 def test_no_cell_is_a_formula(tmp_path):
     texts = ["=1+1", " @x", "+Z0", "\tZ", 'a,"b"\nc']
-    write_csv(tmp_path / "t.csv", [{"=key": text, "number": -1.5} for text in texts])
+    rows = [{"=key": text, "number": -1.5} for text in texts]
+    (tmp_path / "t.csv").write_text(csv_text(rows), newline="")
     cells = read(tmp_path / "t.csv")
     assert [c["'=key"] for c in cells] == [*(f"'{text}" for text in texts[:4]), texts[4]]
     assert cells[0]["number"] == "-1.5"
@@ -176,3 +189,27 @@ def test_a_foreign_or_newer_directory_is_left_alone(sweep, tmp_path):
     assert "holds other files" in sweep(JOB + GRID, out=".")[1]
     (tmp_path / "sweep.json").write_text('{"format": "pec-denoiser sweep", "version": 2}')
     assert "format version 2" in sweep(JOB + GRID, out=".")[1]
+
+
+def test_python_and_the_command_share_their_points(sweep, tmp_path):
+    job, axes = tomllib.loads(JOB), {"circuit.steps": np.arange(1, 3)}
+    rows = pec_denoiser.sweep(job, axes, str(tmp_path / "out"), warm=False)
+    assert (
+        rows[1]["epsilon"] == fit(trotter_circuit(2, 1.0, 2), depolarizing(0.02), starts=1).epsilon
+    )
+    found, _ = sweep(JOB, "--set", "circuit.steps=1,2", "--cold")
+    assert (found["rows"], found["reused"], rows.computed) == (rows, 2, 2)
+
+
+@pytest.mark.parametrize(
+    ("axes", "message"),
+    [
+        (["circuit.time"], "Give a dict"),
+        ({"circuit.time": 0.5}, "Give a list"),
+        ({"estimate.observables": [[object()]]}, "text, numbers, lists"),
+    ],
+)
+def test_bad_axes_from_python_are_refused(tmp_path, axes, message):
+    with pytest.raises(InputError, match=message):
+        pec_denoiser.sweep(tomllib.loads(JOB), axes, tmp_path / "out")
+    assert not (tmp_path / "out").exists()

@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
-from pec_denoiser.report.figures_style import COLOURS, MARKERS, legend, panels, save
-from pec_denoiser.report.sweep_table import text_of
+from pec_denoiser._util.tables import text_of
+from pec_denoiser.report.canvas import COLOURS, MARKERS, legend, literal, panels, save
+from pec_denoiser.sweeps.points import Row
 
-Row = Mapping[str, Any]
+#: The line styles of the columns that are drawn for comparison.
 _BESIDE = ("x:", "+--")
+# What stays legible in one picture; the CSV file has the rest.
 _MOST_PANELS = 12
 _MOST_NAMED_CURVES = 14
 
@@ -92,6 +94,7 @@ def _draw(
                 xs, ys = [position(row) for row in known], [row[column] for row in known]
                 panel.plot(xs, ys, _BESIDE[order], **style | ({"color": "grey"} if common else {}))
             known = [row for row in own if name(row) == curve and row[plot.column] is not None]
+            title = literal(curve or "with the denoiser", 200)
             panel.errorbar(
                 [position(row) for row in known],
                 [row[plot.column] for row in known],
@@ -99,23 +102,23 @@ def _draw(
                 marker=MARKERS[index // len(COLOURS) % len(MARKERS)],
                 ms=4,
                 ls="-" if numeric else "",
-                label=_plain(curve or "with the denoiser") if index < _MOST_NAMED_CURVES else None,
+                label=title if index < _MOST_NAMED_CURVES else None,
                 **style,
             )
         for order, (_, title) in enumerate(plot.beside):
             panel.plot([], [], _BESIDE[order], color="grey", lw=1.2, label=title)
-        panel.set(xlabel=_plain(across), ylabel=plot.title, title=_plain(f"{label:.40}"))
+        panel.set(xlabel=literal(across, 40), ylabel=plot.title, title=literal(label, 40))
         columns = (plot.column, *(column for column, _ in plot.beside))
         if plot.positive and _spans_decades([row[c] for row in own for c in columns]):
             panel.set_yscale("log")
         if numeric and _spans_decades(values) and _geometric(values):
             panel.set_xscale("log")
         if not numeric:
-            panel.set_xticks(range(len(values)), [_plain(f"{text_of(v):.20}") for v in values])
+            panel.set_xticks(range(len(values)), [literal(text_of(v), 20) for v in values])
         elif len(values) <= 6:
             panel.set_xticks(values, [f"{value:g}" for value in values])
             panel.xaxis.set_minor_locator(NullLocator())
-    legend(figure)
+    legend(figure, columns=1)
     return figure
 
 
@@ -131,8 +134,3 @@ def _geometric(values: Sequence[float]) -> bool:
     """Whether the middle value is nearer the geometric than the arithmetic mean of the ends."""
     low, middle, high = min(values), sorted(values)[len(values) // 2], max(values)
     return abs(middle - (low * high) ** 0.5) < abs(middle - (low + high) / 2)
-
-
-def _plain(text: str) -> str:
-    """Users' text is never read as a formula."""
-    return text.replace("$", r"\$")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Collection, Sequence
 from functools import cached_property
 from numbers import Integral
@@ -19,17 +18,19 @@ from pec_denoiser.denoisers.provenance import check_match
 from pec_denoiser.denoisers.sampled.brickwall import Stage
 from pec_denoiser.engine.dense.distance import dtype_for
 from pec_denoiser.engine.dense.propagator import Propagator
-from pec_denoiser.errors import InputError, MitigationWarning, warn
+from pec_denoiser.errors import InputError, warn
 from pec_denoiser.noise.backend import Backend
 from pec_denoiser.noise.depolarizing import depolarizing
 from pec_denoiser.noise.noisy import NoisyCircuit
 from pec_denoiser.operators.blocks import Block, noisy_channels, unwanted
 from pec_denoiser.operators.channels import Channel, adjoint
 
-Wholes = int | Sequence[int] | np.ndarray
+#: Keeps a mistyped `stack` from running for days; the paper stacks 20 blocks.
+MAX_STACK = 10_000
+Integers = int | Sequence[int] | np.ndarray
 
 
-def wholes(given: Any, name: str, least: int, most: int, *, many: bool = True) -> list[int]:
+def integers(given: Any, name: str, least: int, most: int, *, many: bool = True) -> list[int]:
     """A whole number or, if `many`, a list of them, as a list."""
     listed = many and isinstance(given, list | tuple | range | np.ndarray) and np.ndim(given) == 1
     values = list(given) if listed else [given]
@@ -45,24 +46,29 @@ def wholes(given: Any, name: str, least: int, most: int, *, many: bool = True) -
 
 
 def stacks_of(stack: Any, *, many: bool = True) -> list[int]:
-    return wholes(stack, "stack", 1, 10_000, many=many)
+    return integers(stack, "stack", 1, MAX_STACK, many=many)
 
 
-def shaped(values: Any, *arguments: Any) -> Any:
+def require_denoiser(given: object) -> None:
+    if not isinstance(given, Denoiser):
+        kind = type(given).__name__
+        raise InputError(f"The denoiser is a {kind}. Pass what `fit` or `Denoiser.load` returns.")
+
+
+def shaped(values: Any, *arguments: Any) -> float | np.ndarray:
     """`values` has an axis for each argument. Drop those of the arguments that were no lists."""
     found = np.asarray(values)[tuple(slice(None) if np.ndim(a) else 0 for a in arguments)]
     return float(found) if found.ndim == 0 else found
 
 
-def doubt_the_input(steps: Sequence[Step]) -> None:
+def warn_of_unclear_input(steps: Sequence[Step]) -> None:
     """Warn where the input state cannot be told from the evolution."""
     if stray := stray_rotations(steps):
-        warnings.warn(
+        message = (
             f"The '{stray[0].name}' that opens qubit {stray[0].qubits[0]} is taken as part of the "
-            "evolution. If it prepares the input state, pass the circuit without it.",
-            MitigationWarning,
-            stacklevel=4,
+            "evolution. If it prepares the input state, pass the circuit without it."
         )
+        warn([message])
 
 
 class Stacked(NamedTuple):
@@ -76,15 +82,15 @@ class Stacked(NamedTuple):
         return [block for piece in self.pieces for block in piece]
 
 
-class Supercircuit:
-    """What the functions of this package are given, checked.
+class CircuitChannel:
+    """A circuit as a channel: ideal, with a backend's noise, or followed by its denoiser too.
 
     Args:
         flips: how often the `x` gates that open a wire run. As the input state they run once,
             or never; on the way back of an OTOC they are gates like any other.
         observed: qubits of a transpiled circuit to keep although no gate acts on them.
         folded: whether the caller can apply a folded denoiser.
-        matched: whether the table's record of its circuit is checked.
+        matched: whether to check that the denoiser was fitted for this circuit.
     """
 
     def __init__(
@@ -100,11 +106,8 @@ class Supercircuit:
         matched: bool = True,
     ) -> None:
         self._steps = read_steps(circuit)
-        if denoiser is not None and not isinstance(denoiser, Denoiser):
-            raise InputError(
-                f"The denoiser is a {type(denoiser).__name__}. Pass what `fit` or "
-                "`Denoiser.load` returns."
-            )
+        if denoiser is not None:
+            require_denoiser(denoiser)
         if denoiser is not None and backend is None:
             raise InputError("A denoiser undoes noise. Pass the backend that it was fitted for.")
         if denoiser is not None and denoiser.method == "folded" and not folded:
@@ -112,14 +115,13 @@ class Supercircuit:
                 "A folded denoiser changes what is measured and is no channel, so it has only "
                 'expectation values, without stacking. Fit one with method="sampled".'
             )
-        backend = depolarizing(0) if backend is None else backend
-        self.backend = Backend.of(backend)
+        self.backend = Backend.of(depolarizing(0) if backend is None else backend)
         self.denoiser = denoiser
         self.body = circuit if flips == "always" else evolution(circuit)
         self._first = self.body if flips == "never" else circuit
         self._observed = observed
         if flips == "never":
-            doubt_the_input(self._steps)
+            warn_of_unclear_input(self._steps)
         self._layout, self._segments = layout, 1
         if self.denoiser is not None:
             fitted = self.denoiser.fitted_for
@@ -127,8 +129,7 @@ class Supercircuit:
             self._segments = self.denoiser.segments_for(sum(map(is_pair_gate, self._steps)))
         self.once = self._compiled(self._first, 1)
         self._fitted = self.denoiser.fitted_for if self.denoiser and matched else None
-        for message in check_match(self._fitted, self.once) if self._fitted else ():
-            warn([message])
+        warn(check_match(self._fitted, self.once) if self._fitted else ())
 
     @property
     def width(self) -> int:
@@ -141,7 +142,7 @@ class Supercircuit:
         )
 
     def denoiser_channels(self, compiled: NoisyCircuit) -> list[list[Channel]]:
-        """The channels of each of the table's walls."""
+        """The channels of each of the denoiser's brickwalls."""
         walls = self.denoiser.walls if self.denoiser else []
         return [Stage(wall, compiled.noise).channels for wall in walls]
 
@@ -167,24 +168,24 @@ class Supercircuit:
         if count == 1:
             return Stacked(self.once, [self._first_piece])
         if self._first is not self.body:
-            doubt_the_input(self._steps)
+            warn_of_unclear_input(self._steps)
         if count * len(self._steps) > MAX_GATES:
             raise InputError(f"{count:,} blocks have over {MAX_GATES:,} gates. Stack fewer.")
         if self.backend.target is None:
             return Stacked(self.once, [self._first_piece, *[self._later_piece] * (count - 1)])
         # On a device, routing and idle time depend on the whole circuit.
-        whole = self._first.copy_empty_like()
+        repeated = self._first.copy_empty_like()
         for item in [*self._first.data, *list(self.body.data) * (count - 1)]:
             if item.operation.name not in MEASUREMENTS:
-                whole._append(item)
-        compiled = self._compiled(whole, count)
+                repeated._append(item)
+        compiled = self._compiled(repeated, count)
         if self._fitted is not None:
             check_match(self._fitted, compiled)
         return Stacked(compiled, [self._piece(compiled)])
 
 
-class Walker:
-    """Carries one Pauli Z through ever longer stacks, in place, without starting over."""
+class EvolvedZ:
+    """The Pauli vector of C(Z) for ever longer stacks C. Each goes on from the one before."""
 
     def __init__(self, width: int, *, backwards: bool = False) -> None:
         self._width, self._backwards = width, backwards
