@@ -3,32 +3,38 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack, overload
 
 from qiskit import QuantumCircuit
+from qiskit.providers import BackendV2
+from qiskit_aer.noise import NoiseModel
 
 from pec_denoiser._util.tasks import using
+from pec_denoiser.aliases import BackendLike, Observables, PathLike
 from pec_denoiser.denoisers.base import Denoiser
 from pec_denoiser.denoisers.problem import compile_problem
 from pec_denoiser.errors import InputError, warn
 from pec_denoiser.execution.confirmation import Confirm
-from pec_denoiser.options import Options
+from pec_denoiser.noise.backend import Backend
+from pec_denoiser.noise.depolarizing import Depolarizing
+from pec_denoiser.options import Keywords, Options, spelled_out
 from pec_denoiser.planning.arguments import Arguments
 from pec_denoiser.planning.choice import best_denoiser
 from pec_denoiser.planning.plan import Plan, make_plan
 from pec_denoiser.result import Result
-from pec_denoiser.runs.device.runner import DeviceRunner
-from pec_denoiser.runs.run import Place, Run, start
+from pec_denoiser.runs.run import Run, start
 from pec_denoiser.runs.simulated import MemoryRun
+
+_BACKENDS = (Depolarizing, BackendV2, NoiseModel, Backend)
 
 
 def execute(
     arguments: Arguments,
-    directory: Place | None = None,
+    directory: PathLike | None = None,
     confirm: Confirm = None,
     planner: Callable[[Arguments], Plan] = make_plan,
 ) -> Result:
-    """The one way from checked arguments to a result.
+    """The stages of a call, from checked arguments to a result.
 
     1. Compile: place and translate the circuit, then attach the noise (`circuits`, `noise`).
     2. Plan: fit denoisers, choose one, and split the shots (`denoisers`, `planning`, `experiment`).
@@ -36,92 +42,24 @@ def execute(
     4. Estimate: counts to values with error bars (`estimation`).
     """
     run: Run | MemoryRun
+    # Stages 1 and 2. A directory that holds the run already has its plan too.
     if directory is None and not arguments.backend.remote:
-        run = MemoryRun(planner(arguments))  # 1 and 2
+        run = MemoryRun(planner(arguments))
     else:
-        run = start(
-            arguments, directory, confirm, send_missing=False, planner=planner
-        )  # 1 and 2, unless resumed
-    return run.collect(confirm=confirm)  # 3 and 4
+        run = start(arguments, directory, confirm, send_missing=False, planner=planner)
+    # Stages 3 and 4.
+    return run.collect(confirm=confirm)
 
 
-def fit(
-    circuit: QuantumCircuit,
-    backend: Any,
-    observables: Any = None,
-    *,
-    method: str = "auto",
-    depth: int | None = None,
-    objective: str | None = None,
-    seed: int | None = None,
-    **options: Any,
-) -> Denoiser:
-    """Fit a denoiser for a circuit and its noise. No shot is run, and the input state is not used.
-
-    Without observables this is the sampled denoiser of arXiv:2302.05457, fitted to the Frobenius
-    objective. With them it is what `mitigate` would choose.
-
-    Args:
-        seed: picks the starts and probes. Without it, the fit is the one that `mitigate` makes.
-        **options: as for `mitigate`.
-    """
-    given = {"method": method, "depth": depth, "objective": objective, "seed": seed}
-    checked = Options.read(given | options)
-    if checked.denoiser is not None:
-        raise InputError("`fit` makes a denoiser and takes none. Leave the option out.")
-    problem = compile_problem(circuit, observables, backend, checked)
-    if not problem.observables and checked.method in ("folded", "none"):
-        raise InputError(
-            f'The method "{checked.method}" needs observables. Give them, or use "sampled".'
-        )
-    with using(checked.cluster):
-        found = best_denoiser(problem, seed=checked.seed or 0)
-    if not problem.observables and found.epsilon > found.epsilon_before + 1e-9:
-        warn(
-            [
-                "The denoiser adds more noise than it removes: ε rises from "
-                f"{found.epsilon_before:.3g} to {found.epsilon:.3g}. "
-                'Give the observables, so that "auto" can fold them.'
-            ]
-        )
-    return found
-
-
-def plan(
-    circuit: QuantumCircuit,
-    observables: Any,
-    backend: Any,
-    *,
-    shots: int | None = None,
-    tolerance: float | None = None,
-    confidence: float = 0.95,
-    method: str = "auto",
-    seed: int | None = None,
-    **options: Any,
-) -> Plan:
-    """Say what `mitigate` would cost and give with the same arguments, and what else could run."""
-    given: dict[str, Any] = {"shots": shots, "tolerance": tolerance, "confidence": confidence}
-    for_the_run = ("directory", "confirm")
-    given |= {name: value for name, value in options.items() if name not in for_the_run}
-    given |= {"method": method, "seed": seed}
-    found = make_plan(Arguments.read(circuit, observables, backend, given), compare=True)
-    warn(found.warnings)
-    return found
-
-
+@spelled_out
 def mitigate(
     circuit: QuantumCircuit,
-    observables: Any,
-    backend: Any,
+    observables: Observables,
+    backend: BackendLike,
     *,
-    shots: int | None = None,
-    tolerance: float | None = None,
-    confidence: float = 0.95,
-    method: str = "auto",
-    seed: int | None = None,
-    directory: Place | None = None,
+    directory: PathLike | None = None,
     confirm: Confirm = None,
-    **options: Any,
+    **options: Unpack[Keywords],
 ) -> Result:
     """Estimate the noise-free expectation values of `observables` after `circuit`.
 
@@ -131,33 +69,80 @@ def mitigate(
             such as "0.5 X0 X1 - Z2".
         backend: `depolarizing(p)`, an `AerSimulator` with its noise model, or any `BackendV2`.
             One that is not a known simulator is a device, and takes the shots itself.
-        shots: all shots to spend; 100,000 unless a tolerance is given.
-        tolerance: instead of `shots`, the statistical error that no observable may exceed with
-            probability `confidence`, by Hoeffding's bound.
-        method: "sampled", "folded", "none", or "auto" for the lowest predicted error.
-        seed: makes the draws, and a simulator's shots, repeatable.
         directory: keep the run there, and resume it if it is there already. A run on a real
             device always has one, by default a new one in `runs/`.
         confirm: True, or a function that is given the cost in words and returns whether to go
             ahead. Without it, nothing is sent to a real device.
-        **options: `depth`, `objective`, `denoiser` and the others in docs/api.md.
+        **options: `pec_denoiser.options.Keywords` describes them all. The usual ones are `shots`
+            (100,000 by default) or `tolerance` for the budget, `method` ("sampled", "folded",
+            "none", or "auto" for the lowest predicted error) and `seed`.
+
+    Returns:
+        The mitigated and the raw values, with their standard errors and the predicted bias.
 
     Raises:
         InputError: for bad input or a budget beyond `max_shots`, before anything runs.
+        ExecutionError: if a device or a cluster fails. What was paid for is kept.
+
+    Example:
+        >>> from pec_denoiser import depolarizing, mitigate, trotter_circuit
+        >>> circuit = trotter_circuit(2, time=0.3, steps=4, state="neel")
+        >>> result = mitigate(circuit, "Z0", depolarizing(0.05), shots=10**6, seed=1)
+        >>> print(f"noisy {result.raw_values[0]:.2f}, mitigated {result.values[0]:.2f}")
+        noisy 0.29, mitigated 0.36
+
+        The exact value is cos(4t) = 0.362.
     """
-    given: dict[str, Any] = {"shots": shots, "tolerance": tolerance, "confidence": confidence}
-    given |= {"method": method, "seed": seed} | options
-    return execute(Arguments.read(circuit, observables, backend, given), directory, confirm)
+    return execute(Arguments.read(circuit, observables, backend, dict(options)), directory, confirm)
 
 
+@spelled_out
+def plan(
+    circuit: QuantumCircuit,
+    observables: Observables,
+    backend: BackendLike,
+    *,
+    directory: PathLike | None = None,
+    confirm: Confirm = None,
+    **options: Unpack[Keywords],
+) -> Plan:
+    """Say what `mitigate` would cost and give with the same arguments. No shot is run.
+
+    Args:
+        circuit: as for `mitigate`.
+        observables: as for `mitigate`.
+        backend: as for `mitigate`.
+        directory: not used; taken so that a call of `mitigate` can be planned as it stands.
+        confirm: likewise.
+        **options: as for `mitigate`.
+
+    Returns:
+        The forecast for the chosen method and for the others. Print it to compare them.
+
+    Raises:
+        InputError: for bad input or a budget beyond `max_shots`.
+
+    Example:
+        >>> from pec_denoiser import depolarizing, plan, trotter_circuit
+        >>> circuit = trotter_circuit(2, time=0.3, steps=4, state="neel")
+        >>> found = plan(circuit, "Z0", depolarizing(0.05), shots=10_000)
+        >>> print(f"{found.method}: γ = {found.gammas[0]:.1f}, ± {found.stds[0]:.2f}")
+        folded: γ = 1.2, ± 0.01
+    """
+    found = make_plan(Arguments.read(circuit, observables, backend, dict(options)), compare=True)
+    warn(found.warnings)
+    return found
+
+
+@spelled_out
 def submit(
     circuit: QuantumCircuit,
-    observables: Any,
-    backend: Any,
-    directory: Place,
+    observables: Observables,
+    backend: BackendLike,
+    directory: PathLike,
     *,
     confirm: Confirm = None,
-    **options: Any,
+    **options: Unpack[Keywords],
 ) -> Run:
     """Fit, write the run into `directory`, and send its circuits without waiting for a device.
 
@@ -165,14 +150,96 @@ def submit(
     that run is resumed: nothing is fitted or drawn again, and only what is missing is sent.
 
     Args:
-        confirm: True, or a function that is given the cost in words and returns whether to go
-            ahead. Without it, nothing is sent to a real device. Simulators need none.
+        circuit: as for `mitigate`.
+        observables: as for `mitigate`.
+        backend: as for `mitigate`.
+        directory: where the run is kept.
+        confirm: as for `mitigate`. Simulators need none.
         **options: as for `mitigate`.
 
+    Returns:
+        The run. Its `collect` gives the result, and `Run(directory)` opens it again later.
+
     Raises:
-        InputError: also for a directory that holds another job, or that another process is using.
+        InputError: for bad input, or a directory that holds another job or is in use.
+        ExecutionError: if a device or a cluster fails. What was paid for is kept.
+
+    Example:
+        >>> from pec_denoiser import depolarizing, submit, trotter_circuit
+        >>> circuit = trotter_circuit(2, time=0.3, steps=4, state="neel")
+        >>> run = submit(circuit, "Z0", depolarizing(0.05), "my-run", shots=10**6, seed=1)
+        >>> print(f"{run.collect().values[0]:.2f}")
+        0.36
     """
-    run = start(Arguments.read(circuit, observables, backend, options), directory, confirm)
-    if isinstance(run._runner, DeviceRunner):
-        run._runner.caution()
-    return run
+    return start(Arguments.read(circuit, observables, backend, dict(options)), directory, confirm)
+
+
+@overload
+def fit(
+    circuit: QuantumCircuit,
+    backend: BackendLike,
+    observables: Observables | None = None,
+    **options: Unpack[Keywords],
+) -> Denoiser: ...
+@overload
+def fit(
+    circuit: QuantumCircuit,
+    observables: Observables,
+    backend: BackendLike,
+    **options: Unpack[Keywords],
+) -> Denoiser: ...
+@spelled_out
+def fit(circuit: QuantumCircuit, *given: Any, **options: Any) -> Denoiser:
+    """Fit a denoiser for a circuit and its noise. No shot is run, and the input state is not used.
+
+    The backend and the observables may come in either order.
+
+    Args:
+        circuit: as for `mitigate`.
+        observables: as for `mitigate`, or none.
+        backend: as for `mitigate`.
+        **options: as for `mitigate`, except `denoiser`. Here `seed` picks the starts and probes;
+            without it, the fit is the one that `mitigate` makes.
+
+    Returns:
+        Without observables, the sampled denoiser of arXiv:2302.05457, fitted to the Frobenius
+        objective. With them, the denoiser that `mitigate` would choose.
+
+    Raises:
+        InputError: for bad input, or a fit that is too large for the memory.
+
+    Example:
+        >>> from pec_denoiser import depolarizing, fit, trotter_circuit
+        >>> circuit = trotter_circuit(2, time=0.3, steps=4, state="neel")
+        >>> fit(circuit, "Z0", depolarizing(0.05)).method
+        'folded'
+        >>> denoiser = fit(circuit, depolarizing(0.05), starts=1)
+        >>> denoiser.method, denoiser.epsilon < denoiser.epsilon_before
+        ('sampled', True)
+    """
+    backend_last = len(given) == 2 and isinstance(given[1], _BACKENDS)
+    names = ["observables", "backend"] if backend_last else ["backend", "observables"]
+    names = [name for name in names if name not in options]
+    if len(given) > len(names):
+        raise TypeError("fit takes one circuit, one backend and one list of observables.")
+    options |= dict(zip(names, given, strict=False))
+    backend, observables = options.pop("backend", None), options.pop("observables", None)
+    checked = Options.read(options)
+    if checked.denoiser is not None:
+        raise InputError("`fit` makes a denoiser and takes none. Leave the option out.")
+    problem = compile_problem(circuit, observables, backend, checked)
+    if not problem.observables and checked.method in ("folded", "none"):
+        raise InputError(
+            f'The method "{checked.method}" needs observables. Give them, or use "sampled".'
+        )
+    with using(checked.cluster):
+        found = best_denoiser(problem, seed=checked.seed or 0)
+    if not problem.observables and found.epsilon > found.epsilon_before + 1e-9:  # Beyond rounding.
+        warn(
+            [
+                "The denoiser adds more noise than it removes: ε rises from "
+                f"{found.epsilon_before:.3g} to {found.epsilon:.3g}. "
+                'Give the observables, so that "auto" can fold them.'
+            ]
+        )
+    return found

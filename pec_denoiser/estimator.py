@@ -10,23 +10,26 @@ import threading
 import uuid
 import weakref
 from collections.abc import Callable, Hashable, Iterable
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 from cachetools import LRUCache
 from qiskit import QuantumCircuit
 from qiskit.exceptions import QiskitError
 from qiskit.primitives import BaseEstimatorV2, BasePrimitiveJob, DataBin, PrimitiveResult, PubResult
+from qiskit.primitives.containers import EstimatorPubLike
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
 from qiskit.providers import JobError, JobStatus
 
+from pec_denoiser._util.forks import after_fork
 from pec_denoiser._util.ibm_account import reconnection
 from pec_denoiser._util.pickling import packed, unpacked
 from pec_denoiser._util.progress import tracked
-from pec_denoiser._util.tasks import after_fork, using
+from pec_denoiser._util.tasks import using
+from pec_denoiser.aliases import BackendLike, PathLike
 from pec_denoiser.api import execute
 from pec_denoiser.circuits.flatten import read_steps
 from pec_denoiser.circuits.observables import observables_on
@@ -35,17 +38,18 @@ from pec_denoiser.errors import InputError, collecting, warn
 from pec_denoiser.execution.confirmation import Confirm
 from pec_denoiser.noise.backend import Backend
 from pec_denoiser.operators.observables import Observable
-from pec_denoiser.options import Options
+from pec_denoiser.options import Keywords, Options, spelled_out
 from pec_denoiser.planning.arguments import Arguments
 from pec_denoiser.planning.plan import Plan, make_plan
 from pec_denoiser.result import Result
 
 _BUDGETS = ("shots", "tolerance", "precision")
 _ARRAYS = ("values", "stds", "biases", "gammas", "raw_values", "raw_stds")
-_REMEMBERED = 64
+#: Fits that are kept for reuse, two entries each. An optimiser returns to recent points only.
+_KEPT_FITS = 64
 
 
-class _Task(NamedTuple):
+class _CheckedPub(NamedTuple):
     """A checked PUB, safe from whatever its caller does to the circuit or the values afterwards.
 
     Attributes:
@@ -67,49 +71,60 @@ class Estimator(BaseEstimatorV2):
 
     Args:
         backend: as for `mitigate`.
-        seed: repeats the whole sequence of jobs. Within it, no two runs share their shots. A copy
-            goes on with the same sequence; without a seed it draws shots of its own.
         default_precision: the standard error to reach where neither a PUB nor `run` gives one.
             `shots` or `tolerance` may set the budget in its place; the default is 100,000 shots.
         directory: keep each run in a numbered folder there. With a seed, the same script then
             resumes them.
         confirm: as for `mitigate`, for each set of parameter values.
         **options: those of `mitigate`. Budgets and caps hold for each set of parameter values.
+            `seed` repeats the whole sequence of jobs, in which no two runs share their shots. A
+            copy goes on with the same sequence; without a seed it draws shots of its own.
+
+    Raises:
+        InputError: for a bad option or backend.
+
+    Example:
+        >>> from pec_denoiser import Estimator, depolarizing, trotter_circuit
+        >>> circuit = trotter_circuit(2, time=0.3, steps=4, state="neel")
+        >>> estimator = Estimator(depolarizing(0.05), default_precision=0.001, seed=1)
+        >>> (result,) = estimator.run([(circuit, "IZ")]).result()
+        >>> print(f"{result.data.evs:.2f}")
+        0.36
     """
 
+    @spelled_out
     def __init__(
         self,
-        backend: Any,
+        backend: BackendLike,
         *,
-        seed: int | None = None,
         default_precision: float | None = None,
-        directory: str | Path | None = None,
+        directory: PathLike | None = None,
         confirm: Confirm = None,
-        **options: Any,
+        **options: Unpack[Keywords],
     ) -> None:
-        self._options = options
+        self._options: dict[str, Any] = dict(options)
         if default_precision is not None:
             if options.get("precision") is not None:
                 raise InputError("'precision' and 'default_precision' are one option. Give one.")
             self._options["precision"] = default_precision
-        checked = Options.read(self._options | {"seed": seed})
+        checked = Options.read(self._options)
         self._default_precision = checked.precision
         self._given_backend, self._backend = backend, Backend.of(backend)
         self._directory = None if directory is None else Path(directory).expanduser().absolute()
         self._confirm = confirm
         self._entropy = np.random.SeedSequence(checked.seed).entropy
         self._seeded, self._jobs, self._prefix = checked.seed is not None, 0, ""
-        self._fitted: LRUCache[Hashable, Denoiser] = LRUCache(_REMEMBERED)
+        self._fitted: LRUCache[Hashable, Denoiser] = LRUCache(_KEPT_FITS)
         self._start_worker()
 
     def _start_worker(self) -> None:
-        # One thread, so that jobs run in order and each fit starts from the same one every time.
+        # One thread runs the jobs in order, so a fit always starts from the same earlier fit.
         self._worker = ThreadPoolExecutor(1, thread_name_prefix="pec-denoiser")
         self._lock = threading.Lock()
         _estimators.add(self)
 
-    def _branch_off(self) -> None:
-        """Make a copy, or a forked twin, independent: in its thread, its shots and its folders."""
+    def _make_independent(self) -> None:
+        """After a copy or a fork: a new thread and, without a seed, new shots and folder names."""
         self._start_worker()
         if not self._seeded:
             self._entropy = np.random.SeedSequence().entropy
@@ -117,11 +132,8 @@ class Estimator(BaseEstimatorV2):
 
     def _state(self) -> dict[str, Any]:
         with self._lock:
-            state = vars(self) | {
-                "_fitted": copy.deepcopy(self._fitted),
-                "_options": dict(self._options),
-            }
-        return {name: value for name, value in state.items() if name not in ("_worker", "_lock")}
+            state = vars(self) | {"_fitted": copy.deepcopy(self._fitted)}
+        return state | {"_options": dict(self._options), "_worker": None, "_lock": None}
 
     def __getstate__(self) -> bytes:
         state, source = self._state(), self._backend.source
@@ -133,31 +145,50 @@ class Estimator(BaseEstimatorV2):
 
     def __setstate__(self, state: bytes) -> None:
         self.__dict__.update(unpacked(state))
-        self._branch_off()
+        self._make_independent()
 
-    def __copy__(self) -> Estimator:
+    def __copy__(self, memo: object = None) -> Estimator:
         """The copy has the same device and asks the same `confirm`."""
         twin = type(self).__new__(type(self))
         twin.__dict__.update(self._state())
-        twin._branch_off()
+        twin._make_independent()
         return twin
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Estimator:
-        return self.__copy__()
+    __deepcopy__ = __copy__
 
     @property
-    def backend(self) -> Any:
+    def backend(self) -> BackendLike:
+        """The backend as it was given."""
         return self._given_backend
 
     @property
     def default_precision(self) -> float | None:
+        """The standard error to reach where neither a PUB nor `run` gives one."""
         return self._default_precision
 
-    def run(self, pubs: Iterable[Any], *, precision: float | None = None) -> EstimatorJob:
+    def run(
+        self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None
+    ) -> EstimatorJob:
         """Check the PUBs and return at once. The job fits and runs in the background.
+
+        Args:
+            pubs: tuples of a circuit, observables, and optionally parameter values and a precision.
+            precision: the standard error to reach in PUBs that give none.
+
+        Returns:
+            The job. Each entry of its `result()` has `data.evs` and `data.stds`, and the predicted
+            `biases` in its metadata.
 
         Raises:
             InputError: for a PUB that is not valid, before any of them runs.
+
+        Example:
+            >>> from pec_denoiser import Estimator, depolarizing, trotter_circuit
+            >>> circuit = trotter_circuit(2, time=0.3, steps=4, state="neel")
+            >>> estimator = Estimator(depolarizing(0.05), seed=1)
+            >>> job = estimator.run([(circuit, ["IZ", "ZI"])], precision=0.001)
+            >>> job.result()[0].data.evs.round(2).tolist()
+            [0.36, -0.36]
         """
         if isinstance(pubs, QuantumCircuit | EstimatorPub):
             raise InputError("Give a list of PUBs, as in run([(circuit, observables)]).")
@@ -165,14 +196,14 @@ class Estimator(BaseEstimatorV2):
 
         def work(stop: threading.Event) -> PrimitiveResult[PubResult]:
             with using(self._options.get("cluster")):
-                results = [self._pub(task, (number, k), stop) for k, task in enumerate(tasks)]
+                results = [self._run_pub(task, (number, k), stop) for k, task in enumerate(tasks)]
             return PrimitiveResult(results, metadata={"version": 2})
 
         with self._lock:
             number, self._jobs = self._jobs, self._jobs + 1
             return EstimatorJob(self._worker, work)
 
-    def _checked(self, given: Any, precision: float | None) -> _Task:
+    def _checked(self, given: EstimatorPubLike, precision: float | None) -> _CheckedPub:
         try:
             pub = EstimatorPub.coerce(given, precision)
             values = pub.parameter_values.as_array(pub.circuit.parameters).astype(float)
@@ -197,9 +228,11 @@ class Estimator(BaseEstimatorV2):
             np.arange(len(operators)).reshape(pub.observables.shape),
         )
         observables = observables_on(circuit, operators) if operators else []
-        return _Task(circuit, values, observables, rows, columns, options)
+        return _CheckedPub(circuit, values, observables, rows, columns, options)
 
-    def _pub(self, task: _Task, place: tuple[int, ...], stop: threading.Event) -> PubResult:
+    def _run_pub(
+        self, task: _CheckedPub, place: tuple[int, ...], stop: threading.Event
+    ) -> PubResult:
         arrays = {name: np.empty(task.rows.shape) for name in _ARRAYS}
         methods = np.empty(task.rows.shape, object)
         results = []
@@ -209,7 +242,7 @@ class Estimator(BaseEstimatorV2):
             wanted, where = np.unique(task.columns[entries], return_inverse=True)
             circuit = task.circuit.assign_parameters(task.values[row])
             observables = [task.observables[k] for k in wanted]
-            results.append(self._row(circuit, observables, task.options, (*place, row), stop))
+            results.append(self._run_row(circuit, observables, task.options, (*place, row), stop))
             methods[entries] = results[-1].method
             for name, array in arrays.items():
                 array[entries] = getattr(results[-1], name)[where]
@@ -224,7 +257,7 @@ class Estimator(BaseEstimatorV2):
         }
         return PubResult(data, metadata)
 
-    def _row(
+    def _run_row(
         self,
         circuit: QuantumCircuit,
         observables: list[Observable],
@@ -233,7 +266,7 @@ class Estimator(BaseEstimatorV2):
         stop: threading.Event,
     ) -> Result:
         """Run one set of parameter values. `place` counts the job, the PUB and the set."""
-        _go_on(stop)
+        _raise_if_cancelled(stop)
         words = np.random.SeedSequence(self._entropy, spawn_key=place).generate_state(1, np.uint64)
         # 53 bits never repeat in practice, and any reader of JSON keeps them exactly.
         seeded = options | {"seed": int(words[0]) >> 11}
@@ -241,15 +274,15 @@ class Estimator(BaseEstimatorV2):
 
         def planner(arguments: Arguments) -> Plan:
             plan = self._plan(arguments)
-            _go_on(stop)
+            _raise_if_cancelled(stop)
             return plan
 
         arguments = Arguments.read(circuit, observables, self._backend, seeded)
-        with collecting() as heard:
+        with collecting() as collected:
             result = execute(
                 arguments, self._directory and self._directory / name, self._confirm, planner
             )
-        return replace(result, warnings=tuple(dict.fromkeys([*result.warnings, *heard])))
+        return replace(result, warnings=tuple(dict.fromkeys([*result.warnings, *collected])))
 
     def _plan(self, arguments: Arguments) -> Plan:
         """A fit is reused for equal parameter values, and is the start of the next one."""
@@ -271,16 +304,16 @@ _estimators: weakref.WeakSet[Estimator] = weakref.WeakSet()
 
 
 @after_fork
-def _part_from_the_parent() -> None:
+def _detach_from_parent() -> None:
     for estimator in list(_estimators):
-        estimator._branch_off()
+        estimator._make_independent()
 
 
 class _Cancelled(JobError):
-    pass
+    """Ends the work of a job that was cancelled."""
 
 
-def _go_on(stop: threading.Event) -> None:
+def _raise_if_cancelled(stop: threading.Event) -> None:
     if stop.is_set():
         raise _Cancelled("The job was cancelled.")
 
@@ -305,7 +338,6 @@ class EstimatorJob(BasePrimitiveJob):
 
     def __getstate__(self) -> dict[str, Any]:
         """Waits for the job to end: a copy holds its outcome, and runs nothing again."""
-        wait([self._future])
         error = self._future.exception()
         found = self._future.result() if error is None else None
         return {"id": self.job_id(), "result": found, "error": error}

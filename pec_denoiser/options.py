@@ -1,31 +1,100 @@
-"""The options of `fit`, `plan` and `mitigate`, checked in one place."""
+"""The options of `fit`, `plan`, `mitigate`, `submit` and `Estimator`, checked in one place.
+
+A new option takes a line in `Keywords`, for editors, and one in `Options`, for its default and its
+range. A test holds the two together.
+"""
 
 from __future__ import annotations
 
+import inspect
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, TypedDict, TypeVar, get_overloads
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from pec_denoiser._util.validation import validated
+from pec_denoiser.aliases import Cluster
 from pec_denoiser.denoisers.base import Denoiser
-from pec_denoiser.engine.light_cones import WIDEST
+from pec_denoiser.engine.dense.engine import WIDEST
 
+#: Enough for a standard error of 0.003·γ on a Pauli string.
 DEFAULT_SHOTS = 100_000
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def _whole(value: Any) -> Any:
+def _as_integer(value: Any) -> Any:
+    """Take 1e5 for 100,000, but not True for 1."""
     if isinstance(value, bool):
         raise ValueError("a number is needed")
     return int(value) if isinstance(value, Real) and value % 1 == 0 else value  # type: ignore[call-overload]
 
 
-Integer = Annotated[int, BeforeValidator(_whole)]
+Integer = Annotated[int, BeforeValidator(_as_integer)]
 Lowered = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 
 
+class Keywords(TypedDict, total=False):
+    """The options as a user passes them. None stands for the default.
+
+    Attributes:
+        shots: all shots to spend; 100,000 unless `tolerance` or `precision` sets the budget.
+        tolerance: the statistical error that no observable may exceed, by Hoeffding's bound.
+        precision: the standard error to aim for.
+        confidence: the probability with which the tolerance holds.
+        max_shots: a larger budget is refused.
+        seed: makes the draws, and a simulator's shots, repeatable.
+        method: "auto" takes the one with the lowest predicted error.
+        objective: what a sampled denoiser is fitted to; "frobenius" is the paper's.
+        denoiser: one from `fit`, in place of a new fit.
+        depth: the brickwall layers of a sampled denoiser.
+        shared: whether the channels of a half layer have the same parameters.
+        starts: the starting points of a sampled fit.
+        max_gamma: a cap on γ.
+        window: how many qubits around an observable a fit simulates.
+        max_bases: a cap on a folded denoiser's measurement bases.
+        bond_dimension: fit the Frobenius objective with a tensor network of this size.
+        segments: cut the circuit, and put a sampled denoiser after each piece.
+        layout: the device's qubit for each of the circuit's.
+        sampling: "independent" draws the branches anew each time, as in the paper.
+        shots_per_draw: the shots that one random draw runs for.
+        route: on a simulator, "literal" runs each circuit and "fast" their shared part once.
+        cluster: run fits and simulations on Dask.
+        mode: how jobs are sent to IBM.
+        max_qpu_seconds: nothing is sent to IBM if the estimated QPU time is above this.
+    """
+
+    shots: int | None
+    tolerance: float | None
+    precision: float | None
+    confidence: float
+    max_shots: int
+    seed: int | None
+
+    method: Literal["auto", "sampled", "folded", "none"]
+    objective: Literal["frobenius", "observables"] | None
+    denoiser: Denoiser | None
+    depth: int | None
+    shared: bool | None
+    starts: int | None
+    max_gamma: float | None
+    window: int | None
+    max_bases: int | None
+    bond_dimension: int | None
+    segments: int | None
+    layout: Sequence[int] | None
+
+    sampling: Literal["stratified", "independent"]
+    shots_per_draw: int | None
+    route: Literal["auto", "fast", "literal"]
+    cluster: Cluster | None
+
+    mode: Literal["job", "batch"] | None
+    max_qpu_seconds: float | None
+
+
 class Options(BaseModel):
-    """Every option, with its default. docs/api.md says what each one does."""
+    """The checked options, with their defaults. `Keywords` says what each one does."""
 
     model_config = ConfigDict(
         frozen=True, extra="forbid", allow_inf_nan=False, arbitrary_types_allowed=True
@@ -57,7 +126,7 @@ class Options(BaseModel):
     cluster: Any = None
 
     mode: Annotated[Literal["job", "batch"], Lowered] | None = None
-    max_qpu_seconds: Annotated[float, BeforeValidator(_whole), Field(gt=0)] | None = None
+    max_qpu_seconds: Annotated[float, BeforeValidator(_as_integer), Field(gt=0)] | None = None
 
     @model_validator(mode="after")
     def _agree(self) -> Self:
@@ -90,7 +159,20 @@ class Options(BaseModel):
         return self
 
     @classmethod
-    def read(cls, given: dict[str, Any]) -> Options:
+    def read(cls, given: Mapping[str, Any]) -> Options:
         """Check what a user passed. None stands for the default."""
         chosen = {name: value for name, value in given.items() if value is not None}
         return validated(cls, chosen, noun="option", name=lambda place: f"'{place[0]}'")
+
+
+def spelled_out(function: Function) -> Function:
+    """List each option in place of `**options`, for `help` and for notebooks."""
+    found = inspect.signature((get_overloads(function) or [function])[0])
+    *parameters, rest = found.parameters.values()
+    for name, hint in Keywords.__annotations__.items():
+        default, annotation = Options.model_fields[name].default, hint.__forward_arg__
+        parameters.append(
+            inspect.Parameter(name, rest.KEYWORD_ONLY, default=default, annotation=annotation)
+        )
+    vars(function)["__signature__"] = found.replace(parameters=parameters)
+    return function

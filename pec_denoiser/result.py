@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -26,6 +25,7 @@ from pec_denoiser._util.tables import (
     warned,
     with_error,
 )
+from pec_denoiser.aliases import JsonObject, PathLike
 from pec_denoiser.errors import InputError
 
 
@@ -48,6 +48,13 @@ class Result:
         description: the method with its size, in words.
         seed: the seed that repeats the run on a simulator.
         warnings: what should be known before a value is quoted.
+
+    Example:
+        >>> from pec_denoiser import depolarizing, mitigate, trotter_circuit
+        >>> circuit = trotter_circuit(2, time=0.3, steps=4, state="neel")
+        >>> result = mitigate(circuit, "Z0", depolarizing(0.05), shots=10**6, seed=1)
+        >>> print(f"{result.labels[0]} = {result.values[0]:.2f} ± {result.stds[0]:.3f}")
+        Z0 = 0.36 ± 0.001
     """
 
     labels: tuple[str, ...]
@@ -64,8 +71,19 @@ class Result:
     seed: int
     warnings: tuple[str, ...]
 
-    def to_dict(self) -> dict[str, Any]:
-        """Plain numbers and strings, as `pec-denoiser run --json` prints them."""
+    def to_dict(self) -> JsonObject:
+        """The result as `pec-denoiser run --json` prints it.
+
+        Returns:
+            Plain numbers and strings, with one entry under "observables" for each.
+
+        Example:
+            >>> from pec_denoiser import depolarizing, mitigate, trotter_circuit
+            >>> circuit = trotter_circuit(2, time=0.3, steps=4, state="neel")
+            >>> result = mitigate(circuit, "Z0", depolarizing(0.05), shots=10**6, seed=1)
+            >>> list(result.to_dict()["observables"][0])
+            ['label', 'value', 'std', 'bias', 'raw', 'raw_std', 'gamma']
+        """
         columns = {
             "value": self.values,
             "std": self.stds,
@@ -88,19 +106,57 @@ class Result:
         }
 
     def to_json(self) -> str:
-        """`to_dict` as JSON text."""
+        """The result as JSON.
+
+        Returns:
+            The text of `to_dict`.
+
+        Example:
+            >>> from pec_denoiser import depolarizing, mitigate, trotter_circuit
+            >>> circuit = trotter_circuit(2, time=0.3, steps=4, state="neel")
+            >>> result = mitigate(circuit, "Z0", depolarizing(0.05), shots=10**6, seed=1)
+            >>> result.to_json().splitlines()[1]
+            '  "method": "folded",'
+        """
         return json.dumps(self.to_dict(), indent=2, allow_nan=False) + "\n"
 
     def to_csv(self) -> str:
-        """A row for each observable. A label that would start a formula gets a ' before it."""
+        """The result as a table for a spreadsheet.
+
+        Returns:
+            CSV with a row for each observable. A label that would start a formula gets a ' first.
+
+        Example:
+            >>> from pec_denoiser import depolarizing, mitigate, trotter_circuit
+            >>> circuit = trotter_circuit(2, time=0.3, steps=4, state="neel")
+            >>> result = mitigate(circuit, "Z0", depolarizing(0.05), shots=10**6, seed=1)
+            >>> result.to_csv().splitlines()[0]
+            'label,value,std,bias,raw,raw_std,gamma,method,shots,seed,warnings'
+        """
         content = self.to_dict()
         run = {key: content[key] for key in ("method", "shots", "seed")}
         run["warnings"] = " ".join(self.warnings)
         rows = [row | {"label": " ".join(row["label"].split())} for row in content["observables"]]
         return csv_text([row | run for row in rows])
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write CSV or JSON, as the name's ending says."""
+    def save(self, path: PathLike) -> None:
+        """Write the result to a file.
+
+        Args:
+            path: a name that ends in .csv or .json, which picks the format.
+
+        Raises:
+            InputError: for another ending, or if the file cannot be written.
+
+        Example:
+            >>> from pec_denoiser import depolarizing, mitigate, trotter_circuit
+            >>> circuit = trotter_circuit(2, time=0.3, steps=4, state="neel")
+            >>> result = mitigate(circuit, "Z0", depolarizing(0.05), shots=10**6, seed=1)
+            >>> from pathlib import Path
+            >>> result.save("values.json")
+            >>> Path("values.json").read_text() == result.to_json()
+            True
+        """
         writers = {".csv": self.to_csv, ".json": self.to_json}
         if (ending := Path(path).suffix.lower()) not in writers:
             raise InputError(f"Cannot tell the format of {path}. End its name in .csv or .json.")

@@ -1,13 +1,29 @@
-"""Settings for every test: no network beyond loopback, and repeatable property tests."""
+"""Settings for every test: no network beyond loopback, repeatable property tests, `slow` marks."""
 
 import ipaddress
 import signal
 import socket
+from pathlib import Path
 
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+#: The files and folders that `make quick` runs. A single test there can be `@pytest.mark.slow`.
+QUICK = (
+    "circuits",
+    "engine",
+    "experiment",
+    "operators",
+    "denoisers/test_table.py",
+    "test_public_face.py",
+)
+
+
+def pytest_itemcollected(item):
+    if not any(item.path.is_relative_to(Path(__file__).parent / name) for name in QUICK):
+        item.add_marker("slow")
 
 
 def require_loopback(host):

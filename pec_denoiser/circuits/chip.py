@@ -25,7 +25,7 @@ from pec_denoiser.circuits.targets import (
     timing_of,
 )
 
-#: A coupler or qubit whose reported error reaches this is treated as dead.
+#: A coupler or qubit whose reported error reaches this is no better than a coin, and is not used.
 DEAD = 0.5
 #: The modules of Aer's backends, GenericBackendV2, BasicSimulator and IBM's fake devices.
 _SIMULATORS = (

@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import rustworkx as rx
 
 
-def edge_colours(bonds: Sequence[Sequence[int]], width: int) -> list[list[int]]:
-    """Few layers, each as the places of its bonds in `bonds`. A bond may be listed twice."""
+def bond_graph(bonds: Iterable[Iterable[int]], width: int) -> rx.PyGraph:
+    """The graph with a node for each qubit and an edge for each bond."""
     graph = rx.PyGraph()
     graph.add_nodes_from(range(width))
     graph.add_edges_from_no_data([(first, second) for first, second in bonds])
+    return graph
+
+
+def edge_colours(bonds: Sequence[Sequence[int]], width: int) -> list[list[int]]:
+    """Few layers, each as the places of its bonds in `bonds`. A bond may be listed twice."""
+    graph = bond_graph(bonds, width)
     if rx.is_bipartite(graph):
         options = [rx.graph_bipartite_edge_color(graph)]
     else:

@@ -2,24 +2,25 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import AnnotatedOperation, ControlFlowOp, Gate, Instruction
-from qiskit.circuit.library import UnitaryGate, get_standard_gate_name_mapping
+from qiskit.circuit.library import UnitaryGate
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
+from pec_denoiser._util.hashing import digest
+from pec_denoiser.circuits.entanglers import STANDARD
 from pec_denoiser.circuits.gates import unitary_gate
 from pec_denoiser.circuits.inputs import split_input
 from pec_denoiser.circuits.steps import MEASUREMENTS, Step, ideal_matrix, is_pair_gate
 from pec_denoiser.errors import InputError
 
+#: Far beyond any device. These stop a mistyped size before it fills the memory.
 MAX_QUBITS = 10_000
 MAX_GATES = 2_000_000
-_STANDARD = get_standard_gate_name_mapping()
 
 
 def read_steps(circuit: QuantumCircuit, noisy_labels: Collection[str] = ()) -> list[Step]:
@@ -97,10 +98,10 @@ def _flattened(
         ):
             yield Step(_plain(operation, labels), qubits)
         else:
-            # A composite instruction holds the user's own gates; a wide gate's parts are ours.
-            ours = operation.name in _STANDARD or type(operation) not in (Instruction, Gate)
+            # The parts of a library gate count as derived. Those of a user's subcircuit do not.
+            from_library = operation.name in STANDARD or type(operation) not in (Instruction, Gate)
             for step in _flattened(_definition(operation), qubits, labels):
-                yield step._replace(derived=step.derived or ours)
+                yield step._replace(derived=step.derived or from_library)
 
 
 def _definition(operation: Instruction) -> QuantumCircuit:
@@ -122,14 +123,14 @@ def _definition(operation: Instruction) -> QuantumCircuit:
     return made
 
 
-def _meaning(gate: Gate) -> Operator:
+def _operator_of(gate: Gate) -> Operator:
     """What a gate does when it runs: its definition, where it has a matrix as well.
 
     The two can differ. A `PauliEvolutionGate` has the matrix exp(−iHt), and is defined as the
     product formula that was asked for.
     """
     if isinstance(gate, AnnotatedOperation):
-        return Operator(AnnotatedOperation(UnitaryGate(_meaning(gate.base_op)), gate.modifiers))
+        return Operator(AnnotatedOperation(UnitaryGate(_operator_of(gate.base_op)), gate.modifiers))
     if isinstance(gate, UnitaryGate) or _is_standard(gate):
         return Operator(gate)
     definition = getattr(gate, "definition", None)
@@ -141,12 +142,12 @@ def _meaning(gate: Gate) -> Operator:
         if not where:
             total = total * item.operation.to_matrix()[0, 0]
         elif item.name != "barrier":
-            total = total.compose(_meaning(item.operation), where)
+            total = total.compose(_operator_of(item.operation), where)
     return total
 
 
 def _is_standard(gate: Gate) -> bool:
-    standard = _STANDARD.get(gate.name)
+    standard = STANDARD.get(gate.name)
     return standard is not None and getattr(gate, "base_class", None) is standard.base_class
 
 
@@ -162,7 +163,7 @@ def _plain(gate: Gate, labels: Collection[str]) -> Gate:
             )
         return gate.base_class(*angles, label=label)
     try:
-        return unitary_gate(_meaning(gate).data, label)
+        return unitary_gate(_operator_of(gate).data, label)
     except (QiskitError, ValueError, TypeError) as error:
         raise InputError(
             f"The gate '{gate.name}' has no unitary matrix. Give it a definition with finite "
@@ -175,14 +176,11 @@ def fingerprint(steps: Sequence[Step]) -> str:
     wires: dict[int, list[bytes]] = {}
     for step in split_input(steps)[1]:
         if step.name != "delay":
-            # The odd scale keeps round numbers away from the edges of the rounding.
+            # Round to about 1e-6. With this scale no simple number lands on a rounding boundary.
             digits = np.rint(ideal_matrix(step) * 987_654.321).astype("<i8").tobytes()
             for qubit in step.qubits:
                 wires.setdefault(qubit, []).append(repr(step.qubits).encode() + digits)
-    digest = hashlib.sha256()
-    for qubit in sorted(wires):
-        digest.update(b"".join(wires[qubit]))
-    return digest.hexdigest()[:16]
+    return digest(*(b"".join(wires[qubit]) for qubit in sorted(wires)))
 
 
 def cut(steps: list[Step], count: int) -> list[list[Step]]:

@@ -28,10 +28,9 @@ VARIABLE_ENTANGLERS = ("rzz", "unitary", "rxx")
 
 _CLASSES = {name: gate.base_class for name, gate in STANDARD.items()}
 _I = np.eye(2)
-_X = library.XGate().to_matrix()
-_Z = library.ZGate().to_matrix()
-_H = library.HGate().to_matrix()
-_SX = library.SXGate().to_matrix()
+_X, _Z, _H, _SX = (STANDARD[name].to_matrix() for name in ("x", "z", "h", "sx"))
+#: Angles that differ by less than this differ by rounding only.
+_ROUNDING = 1e-12
 _ANGLES = OneQubitEulerDecomposer("U")
 
 
@@ -57,8 +56,8 @@ class Gates:
         variable: the entangler that takes an angle, if there is one to use.
         directions: for a two-qubit gate's name, the ordered pairs to use it on where there is a
             choice: those that exist on a device, or those that are noisy in a model.
-        on_device: angles and directions are binding, and one-qubit gates in a row are merged.
-        wired: directions are binding on a simulator, which has a coupling map.
+        on_device: whether only listed angles and directions run. One-qubit gates are then merged.
+        wired: whether this is a simulator with a coupling map, where only listed directions run.
         spare: entanglers to choose from on a coupler that lacks `fixed`.
     """
 
@@ -108,13 +107,13 @@ class Gates:
 
         def turn(angle: float) -> list[Step]:
             angle = remainder(angle, 2 * pi)
-            return self.phase(angle, qubit) if abs(angle) > 1e-12 else []
+            return self.phase(angle, qubit) if abs(angle) > _ROUNDING else []
 
-        if abs(theta) < 1e-12:
+        if abs(theta) < _ROUNDING:
             return turn(phi + lam)
-        if "sx" in self.euler and abs(theta - pi / 2) < 1e-12:
+        if "sx" in self.euler and abs(theta - pi / 2) < _ROUNDING:
             return [*turn(lam - pi / 2), Step(library.SXGate(), (qubit,)), *turn(phi + pi / 2)]
-        if self.on_device and "x" in self.native and abs(theta - pi) < 1e-12:
+        if self.on_device and "x" in self.native and abs(theta - pi) < _ROUNDING:
             return [*turn(lam - phi + pi), Step(library.XGate(), (qubit,))]
         return self.rotation((theta, phi, lam), qubit)
 
@@ -189,7 +188,7 @@ class _Writer:
         elif gates.fixed and step.name == "cx":
             self.cx(*step.qubits)
         elif step.name == "rzz" and gates.variable:
-            self.folded_zz(float(operation.params[0]), step.qubits)
+            self.reduced_zz(float(operation.params[0]), step.qubits)
         elif gates.variable:
             self.canonical(operation, step.qubits)
         else:
@@ -218,16 +217,16 @@ class _Writer:
 
     def cx(self, control: int, target: int) -> None:
         name = self.gates.fixed_on((control, target))
-        recipe = as_cx(name or "")
-        assert recipe is not None
+        made = as_cx(name or "")
+        assert made is not None
         pair = self.gates.oriented(name, (control, target))
         turned = pair != (control, target) and name != "cz"
         roles = pair if turned else (control, target)
         if turned:
             self.local([_H, _H], pair)
-        self.local(recipe.layers[0], roles)
-        for layer in recipe.layers[1:]:
-            self.keep(Step(recipe.gate, pair))
+        self.local(made.layers[0], roles)
+        for layer in made.layers[1:]:
+            self.keep(Step(made.gate, pair))
             self.local(layer, roles)
         if turned:
             self.local([_H, _H], pair)
@@ -244,15 +243,15 @@ class _Writer:
         else:
             self.keep(Step(library.RZZGate(angle), pair))
 
-    def folded_zz(self, angle: float, pair: Sequence[int]) -> None:
+    def reduced_zz(self, angle: float, pair: Sequence[int]) -> None:
         """A ZZ rotation with its angle brought into (0, π/2], which fractional gates require."""
-        folded = remainder(angle, pi)
-        if round((angle - folded) / pi) % 2:
+        reduced = remainder(angle, pi)
+        if round((angle - reduced) / pi) % 2:
             self.local([_Z, _Z], pair)
-        if abs(folded) > 1e-12:
-            flip = [_X if folded < 0 else _I, _I]
+        if abs(reduced) > _ROUNDING:
+            flip = [_X if reduced < 0 else _I, _I]
             self.local(flip, pair)
-            self.variable_zz(min(abs(folded), pi / 2), pair)
+            self.variable_zz(min(abs(reduced), pi / 2), pair)
             self.local(flip, pair)
 
     def canonical(self, operation: Instruction, pair: Sequence[int]) -> None:
@@ -261,7 +260,7 @@ class _Writer:
         self.local([parts.K2r, parts.K2l], pair)
         for strength, frame in ((parts.a, _H), (parts.b, _SX), (parts.c, _I)):
             self.local([frame, frame], pair)
-            self.folded_zz(-2 * strength, pair)
+            self.reduced_zz(-2 * strength, pair)
             self.local([frame.conj().T] * 2, pair)
         self.local([parts.K1r, parts.K1l], pair)
 
@@ -269,7 +268,7 @@ class _Writer:
 def entanglers_among(names: Collection[str]) -> list[str]:
     """The two-qubit gates to compile into, best first. Unusual ones count if there is no other."""
     usual = [name for name in (*FIXED_ENTANGLERS, *VARIABLE_ENTANGLERS) if name in names]
-    uses = {name: len(recipe.layers) for name in names if not usual and (recipe := as_cx(name))}
+    uses = {name: len(made.layers) for name in names if not usual and (made := as_cx(name))}
     return usual or sorted(uses, key=lambda name: (uses[name], name))
 
 

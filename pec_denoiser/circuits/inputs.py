@@ -27,7 +27,7 @@ def split_input(steps: Sequence[Step]) -> tuple[list[Step], list[Step]]:
 
 
 def evolution(circuit: QuantumCircuit) -> QuantumCircuit:
-    """The block to repeat or to correlate: the circuit without its bit string and its readout.
+    """The circuit without its initial bit string and its readout, for repeating or correlators.
 
     Of the opening gates only `x` is left out. A rotation there may be the input or the first kick
     of a Trotter step; a fit need not know which, but a repeated block would lose the kick.

@@ -13,12 +13,17 @@ from qiskit.transpiler import CouplingMap, PassManager
 from qiskit.transpiler.passes import SabreLayout, SabreSwap
 
 from pec_denoiser.circuits.chip import DEAD, Chip
+from pec_denoiser.circuits.colouring import bond_graph
 from pec_denoiser.circuits.gates import no_entangler
 from pec_denoiser.circuits.physical import is_physical
 from pec_denoiser.circuits.steps import Step, barrier, is_pair_gate, to_circuit
 from pec_denoiser.errors import InputError
 
+#: Partial placements that the search keeps. For a chain of 100 on FakeFez, beams of 15, 150 and
+#: 1500 give summed coupler errors of 0.489, 0.417 and 0.407, in 0.07, 0.7 and 8 s of CPU time.
 _BEAM = 1500
+#: About how long a qubit waits for each two-qubit gate that it takes part in.
+_WAIT_SECONDS = 2e-7
 
 
 def place_segments(
@@ -39,7 +44,7 @@ def place_segments(
 def is_transpiled(
     circuit: QuantumCircuit, steps: list[Step], backend: Chip, layout: Sequence[int] | None
 ) -> bool:
-    """Whether the circuit is written for this device already. One that claims so must be."""
+    """Whether the circuit runs on this device as it is. Raises if it was transpiled for another."""
     target = backend.target
     if target is not None and is_physical(circuit):
         # Other tools name physical qubits without keeping to the device's gates.
@@ -128,7 +133,7 @@ def place(
         )
     circuit = to_circuit(steps, range(width), width, measure=False)
     if layout is None:
-        # Only the start is taken from this pass, so that the layout alone fixes the route.
+        # Take only the initial layout from this pass: passing it later then gives the same swaps.
         # Trial counts are given because the defaults follow the number of cores.
         chooser = SabreLayout(couplers, seed=0, swap_trials=8, layout_trials=8)
         starts = PassManager([chooser]).run(circuit).layout.initial_index_layout()
@@ -136,14 +141,11 @@ def place(
     manager = PassManager([SabreSwap(couplers, heuristic="decay", seed=0, trials=16)])
     routed = manager.run(circuit)
     where = {qubit: index for index, qubit in enumerate(routed.qubits)}
-    return (
-        [
-            Step(item.operation, tuple(where[q] for q in item.qubits), derived=True)
-            for item in routed.data
-        ],
-        chosen,
-        [manager.property_set["final_layout"][qubit] for qubit in circuit.qubits],
-    )
+    steps = [
+        Step(item.operation, tuple(where[q] for q in item.qubits), derived=True)
+        for item in routed.data
+    ]
+    return steps, chosen, [manager.property_set["final_layout"][qubit] for qubit in circuit.qubits]
 
 
 def _runnable(steps: list[Step], backend: Chip) -> list[Step]:
@@ -170,22 +172,20 @@ def _embedding(bonds: Counter[frozenset[int]], width: int, backend: Chip) -> lis
 
     A beam search places the circuit's qubits one at a time, each next to those already placed.
     """
-    graph = rx.PyGraph()
-    graph.add_nodes_from(range(width))
-    graph.add_edges_from_no_data([(min(bond), max(bond)) for bond in bonds])
+    graph = bond_graph(map(sorted, bonds), width)
     order: list[int] = []
     for part in sorted(rx.connected_components(graph), key=lambda part: (-len(part), min(part))):
         first = min(part, key=lambda qubit: (graph.degree(qubit), qubit))
         order += [qubit for layer in rx.bfs_layers(graph, [first]) for qubit in sorted(layer)]
     rank = {qubit: index for index, qubit in enumerate(order)}
-    near = _neighbours(backend)
+    near, errors = _neighbours(backend), backend.coupler_errors
     assert backend.target is not None
     known = backend.target.qubit_properties
 
     def own_cost(site: int, gates: int) -> float:
+        """The qubit's expected errors, with about two pulses around each two-qubit gate."""
         pulse, readout = backend.qubit_errors[site]
-        # A qubit waits about 0.2 µs for each two-qubit gate that it takes part in.
-        idle = 2e-7 / known[site].t2 if known and known[site] and known[site].t2 else 0.0
+        idle = _WAIT_SECONDS / known[site].t2 if known and known[site] and known[site].t2 else 0.0
         return readout + (1 + gates) * (2 * pulse + idle)
 
     beam: list[tuple[float, tuple[int, ...]]] = [(0.0, ())]
@@ -193,6 +193,7 @@ def _embedding(bonds: Counter[frozenset[int]], width: int, backend: Chip) -> lis
         ties = {other: bonds[frozenset((qubit, other))] for other in graph.neighbors(qubit)}
         earlier = [(rank[other], count) for other, count in ties.items() if rank[other] < position]
         own = {site: own_cost(site, sum(ties.values())) for site in near}
+        # The placed qubits that have a neighbour still to be placed.
         still_open = [
             rank[placed]
             for placed in order[: position + 1]
@@ -204,9 +205,7 @@ def _embedding(bonds: Counter[frozenset[int]], width: int, backend: Chip) -> lis
             for site in options:
                 if site in sites or len(near[site]) < len(ties):
                     continue
-                links = (
-                    n * backend.coupler_errors[frozenset((site, sites[k]))] for k, n in earlier
-                )
+                links = (n * errors[frozenset((site, sites[k]))] for k, n in earlier)
                 entry = (cost + own[site] + 2 * sum(links), (*sites, site))
                 key = (frozenset(entry[1]), *(entry[1][k] for k in still_open))
                 grown[key] = min(entry, grown.get(key, entry))
@@ -223,9 +222,10 @@ def _best_with_room(
     graph: rx.PyGraph,
     near: dict[int, set[int]],
 ) -> list[tuple[float, tuple[int, ...]]]:
-    """Half the beam goes to the cheapest placements, half to those that can still grow most.
+    """Half the beam goes to the cheapest placements, half to those with most free qubits in reach.
 
-    Cheap placements of a long chain tend to wall themselves in.
+    Cheap placements of a long chain tend to run into dead ends. That matters once the circuit
+    takes a quarter of the device.
     """
     if len(ranked) <= _BEAM or 4 * width < len(near) or not rx.is_connected(graph):
         return ranked[:_BEAM]

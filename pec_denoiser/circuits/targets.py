@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import hashlib
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from itertools import permutations
 
 from qiskit.circuit import ControlFlowOp, Gate, ParameterExpression
@@ -12,6 +11,7 @@ from qiskit.providers import BackendV2
 from qiskit.transpiler import InstructionProperties, Target
 from qiskit_aer.backends.aerbackend import AerBackend
 
+from pec_denoiser._util.hashing import digest
 from pec_denoiser.circuits.entanglers import STANDARD
 from pec_denoiser.circuits.timing import Timing
 from pec_denoiser.errors import InputError
@@ -105,16 +105,17 @@ def unpublished(target: Target, entanglers: Sequence[str]) -> tuple[str, ...]:
     return tuple(missing)
 
 
-def figures_of(target: Target) -> str:
-    """A digest of the listed errors and times, for a device whose calibration has no date."""
-    figures = [
-        (name, where, found.error, found.duration)
-        for name in sorted(target.operation_names)
+def figures_of(target: Target, qubits: Collection[int] | None = None) -> str:
+    """A digest of the published errors and times, on `qubits` or on the whole device."""
+    used = set(range(target.num_qubits or 0) if qubits is None else qubits)
+    figures = sorted(
+        repr((name, where, found.error, found.duration))
+        for name in target.operation_names
         for where, found in target[name].items()
-        if found is not None
-    ]
-    times = [(qubit.t1, qubit.t2) for qubit in target.qubit_properties or () if qubit]
-    return hashlib.sha256(repr((figures, times, target.dt)).encode()).hexdigest()
+        if found is not None and used.issuperset(where or ())
+    )
+    times = [(q.t1, q.t2) for k, q in enumerate(target.qubit_properties or ()) if q and k in used]
+    return digest(*figures, repr((times, target.dt)))
 
 
 def local_target(target: Target, qubits: Sequence[int]) -> Target:

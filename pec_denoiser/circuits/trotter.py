@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from numbers import Integral, Real
+from typing import Literal, get_args
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -12,8 +13,7 @@ from qiskit.circuit.library import RXXGate, RYYGate, RZZGate, UnitaryGate
 from pec_denoiser.circuits.flatten import MAX_GATES, MAX_QUBITS
 from pec_denoiser.errors import InputError, suggestion
 
-MODELS = ("heisenberg", "xxz", "ising", "kicked-ising")
-STATES = ("zero", "neel", "domain-wall")
+Model = Literal["heisenberg", "xxz", "ising", "kicked-ising"]
 
 
 def trotter_circuit(
@@ -21,7 +21,7 @@ def trotter_circuit(
     time: float,
     steps: int,
     *,
-    model: str = "heisenberg",
+    model: Model = "heisenberg",
     periodic: bool = True,
     state: str = "zero",
     coupling: float = 1.0,
@@ -45,6 +45,17 @@ def trotter_circuit(
         anisotropy: Δ.
         field: h.
         repeat: how many times the evolution is applied, for stacking a denoised block.
+
+    Returns:
+        The circuit: X gates that prepare the state, then the evolution, and no measurement.
+
+    Raises:
+        InputError: for an unknown model or state, a bad number, or a circuit beyond the limits.
+
+    Example:
+        >>> from pec_denoiser import trotter_circuit
+        >>> dict(trotter_circuit(3, time=1.0, steps=2, model="kicked-ising").count_ops())
+        {'rx': 6, 'rzz': 6}
     """
     for name, count, least in (("qubits", qubits, 2), ("steps", steps, 1), ("repeat", repeat, 1)):
         if isinstance(count, bool) or not isinstance(count, Integral) or count < least:
@@ -59,8 +70,8 @@ def trotter_circuit(
             f"qubits and {MAX_GATES:,} gates. Use a shorter chain or fewer steps."
         )
     kind = str(model).lower()
-    if kind not in MODELS:
-        raise InputError(f"There is no model '{model}'. {suggestion(kind, MODELS)}")
+    if kind not in get_args(Model):
+        raise InputError(f"There is no model '{model}'. {suggestion(kind, get_args(Model))}")
 
     circuit = QuantumCircuit(qubits, name=kind)
     for qubit in flipped_qubits(state, qubits):
@@ -90,7 +101,7 @@ def _exchange(
     angle: float,
     anisotropy: float,
 ) -> None:
-    """Each step runs the layers forth and back at half length; equal neighbours are one layer."""
+    """A step is e^(A/2) e^(B/2) e^(B/2) e^(A/2) over the layers. Equal neighbours are merged."""
     order = [*range(len(layers)), *reversed(range(len(layers)))] * steps
     runs: list[list[int]] = []
     for layer in order:
@@ -111,12 +122,11 @@ def _exchange(
 def flipped_qubits(state: str, qubits: int) -> list[int]:
     """The qubits that are in |1⟩ in a named state or a bit string."""
     name = str(state).lower().replace("_", "-").replace(" ", "-").replace("é", "e")
-    if name in STATES:
-        return {"zero": [], "neel": [*range(1, qubits, 2)], "domain-wall": [*range(qubits // 2)]}[
-            name
-        ]
+    states = {"zero": range(0), "neel": range(1, qubits, 2), "domain-wall": range(qubits // 2)}
+    if name in states:
+        return list(states[name])
     if not name or set(name) - {"0", "1"}:
-        raise InputError(f"There is no state '{state}'. {suggestion(name, STATES)}")
+        raise InputError(f"There is no state '{state}'. {suggestion(name, states)}")
     if len(name) != qubits:
         raise InputError(f"The state '{state}' has {len(name)} bits, but the chain has {qubits}.")
     return [qubit for qubit, bit in enumerate(reversed(name)) if bit == "1"]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,6 +10,7 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
+from pec_denoiser.aliases import PathLike
 from pec_denoiser.denoisers.bias import Bias, biases_of
 from pec_denoiser.denoisers.denoised import DenoisedCircuit
 from pec_denoiser.denoisers.loss import Part
@@ -38,6 +38,15 @@ class Denoiser:
             runs over the fitted observables only.
         epsilon_before: the same distance without the denoiser.
         epsilon_error: the standard error of `epsilon` where it comes from random probes, else 0.
+
+    Example:
+        >>> from pec_denoiser import depolarizing, fit, mitigate, trotter_circuit
+        >>> circuit = trotter_circuit(2, time=0.3, steps=4, state="neel")
+        >>> noise = depolarizing(0.05)
+        >>> denoiser = fit(circuit, "Z0", noise)
+        >>> result = mitigate(circuit, "Z0", noise, denoiser=denoiser, shots=10**6, seed=1)
+        >>> print(f"γ = {denoiser.gamma:.1f}, ⟨Z0⟩ = {result.values[0]:.2f}")
+        γ = 1.2, ⟨Z0⟩ = 0.36
     """
 
     method: ClassVar[Method]
@@ -57,15 +66,46 @@ class Denoiser:
     history: list[float] = field(default_factory=list)
     discarded_weight: float | None = None
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the table file."""
+    def save(self, path: PathLike) -> None:
+        """Write the denoiser as a table file, which is JSON.
+
+        Args:
+            path: the file to write.
+
+        Raises:
+            InputError: if it cannot be written.
+
+        Example:
+            >>> from pec_denoiser import Denoiser, depolarizing, fit, trotter_circuit
+            >>> circuit = trotter_circuit(2, time=0.3, steps=4, state="neel")
+            >>> fit(circuit, "Z0", depolarizing(0.05)).save("table.json")
+            >>> Denoiser.load("table.json").method
+            'folded'
+        """
         from pec_denoiser.denoisers.table import save_table
 
         save_table(self, path)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Denoiser:
-        """Read a table file."""
+    def load(cls, path: PathLike) -> Denoiser:
+        """Read a table file.
+
+        Args:
+            path: a file from `save` or from `pec-denoiser fit`.
+
+        Returns:
+            The denoiser, to pass as `mitigate(..., denoiser=...)`.
+
+        Raises:
+            InputError: if the file is missing, damaged or from a later release.
+
+        Example:
+            >>> from pec_denoiser import Denoiser, depolarizing, fit, trotter_circuit
+            >>> circuit = trotter_circuit(2, time=0.3, steps=4, state="neel")
+            >>> fit(circuit, "Z0", depolarizing(0.05)).save("table.json")
+            >>> print(f"{Denoiser.load('table.json').gamma:.1f}")
+            1.2
+        """
         from pec_denoiser.denoisers.table import load_table
 
         return load_table(path)

@@ -27,21 +27,22 @@ from pec_denoiser.operators.channels import on_pair
 
 #: The label of an identity gate that Aer runs in place of a reset, where a reset can fail.
 FAULTY_RESET = "faulty_reset"
+#: The transfer matrices of projecting on |0⟩ and on |1⟩.
 _OUTCOMES = [np.outer(axis, axis) / 2 for axis in ([1.0, 0, 0, 1], [1.0, 0, 0, -1])]
 
 
 @dataclass(frozen=True)
-class _Known:
-    """An error under its id, which Aer gives anew to every error that is made."""
+class _ErrorKey:
+    """An error as a cache key. Aer gives every error that is made an id of its own."""
 
     id: str
     error: QuantumError = field(compare=False)
 
 
 @lru_cache(maxsize=1024)
-def _error_matrix(known: _Known) -> np.ndarray:
+def _error_matrix(key: _ErrorKey) -> np.ndarray:
     """Converting one error takes up to 0.1 s."""
-    matrix = PTM(known.error.to_quantumchannel()).data.real
+    matrix = PTM(key.error.to_quantumchannel()).data.real
     return np.where(np.abs(matrix) < 1e-15, 0.0, matrix)
 
 
@@ -89,12 +90,16 @@ def error_ids(model: NoiseModel) -> list[object]:
     ]
 
 
-def error_width(model: NoiseModel, key: str, qubits: tuple[int, ...] | None = None) -> int:
-    """How many qubits the error on a gate acts on, at `qubits` or anywhere; 0 if none."""
+def _error_on(model: NoiseModel, key: str, qubits: tuple[int, ...] | None) -> QuantumError | None:
+    """The error on a gate, at `qubits` or anywhere. A local error replaces the general one."""
     local = model._local_quantum_errors.get(key, {})
     error = next(iter(local.values()), None) if qubits is None else local.get(qubits)
-    error = model._default_quantum_errors.get(key) if error is None else error
-    return 0 if error is None else error.num_qubits
+    return model._default_quantum_errors.get(key) if error is None else error
+
+
+def error_width(model: NoiseModel, key: str, qubits: tuple[int, ...] | None = None) -> int:
+    """How many qubits the error on a gate acts on, at `qubits` or anywhere; 0 if none."""
+    return getattr(_error_on(model, key, qubits), "num_qubits", 0)
 
 
 def noisy_places(model: NoiseModel) -> dict[str, frozenset[tuple[int, ...]]]:
@@ -157,9 +162,7 @@ class AerNoise(Noise):
                 f"The noise model's error on '{key}' is never applied: gates on over two qubits "
                 "are decomposed, and their parts get the noise of the basis gates."
             )
-        steps = (
-            step for segment in circuit.segments for step in segment.steps if is_pair_gate(step)
-        )
+        steps = (step for part in circuit.segments for step in part.steps if is_pair_gate(step))
         gates = {(step.operation.label or step.name, step.qubits) for step in steps}
         ideal = sorted(gate for gate in gates if not error_width(model, *gate))
         if ideal and 2 in widths.values():
@@ -172,17 +175,15 @@ class AerNoise(Noise):
             )
 
     def error(self, key: str, qubits: tuple[int, ...]) -> np.ndarray:
-        """The error attached to a gate name or label. A local error replaces the general one."""
-        error = self.model._local_quantum_errors.get(key, {}).get(qubits)
-        error = self.model._default_quantum_errors.get(key) if error is None else error
-        if error is None:
+        """The channel of the error that is attached to a gate name or label."""
+        if (error := _error_on(self.model, key, qubits)) is None:
             return np.eye(4 ** len(qubits))
         if error.num_qubits > len(qubits):
             raise InputError(
                 f"The noise model attaches a {error.num_qubits}-qubit error to '{key}', which acts "
                 f"on {len(qubits)} qubit here. Attach an error of the gate's own width."
             )
-        matrix = _error_matrix(_Known(error.id, error))
+        matrix = _error_matrix(_ErrorKey(error.id, error))
         return matrix if error.num_qubits == len(qubits) else on_pair(matrix, qubits[:1], qubits)
 
     def confusion(self, qubit: int, name: str = "measure") -> np.ndarray:

@@ -36,15 +36,29 @@ class Depolarizing:
 
 @lru_cache(maxsize=16)
 def _pair_error(p: float) -> QuantumError:
+    # Aer's parameter is the weight of all 16 Paulis, the identity among them.
     return depolarizing_error(16 * p / 15, 2)
 
 
 def depolarizing(p: float) -> Depolarizing:
     """A backend on Aer in which each two-qubit gate, and nothing else, is noisy.
 
+    The noise is ρ → (1 − p)·ρ + p/15 · Σ PρP over the 15 Pauli errors P. Every two-qubit gate of
+    the circuit as written counts once, a general unitary too, and so does either branch of a
+    denoiser channel.
+
     Args:
-        p: the total probability of the 15 Pauli errors that can follow a two-qubit gate. Every
-            two-qubit gate of the circuit as written counts once, a general unitary too, and so
-            does either branch of a denoiser channel.
+        p: the probability of an error after a two-qubit gate.
+
+    Returns:
+        A backend for `mitigate` and the other functions. Its `noise_model` is Aer's.
+
+    Raises:
+        InputError: unless 0 ≤ p ≤ 1.
+
+    Example:
+        >>> from pec_denoiser import depolarizing
+        >>> "cx" in depolarizing(0.01).noise_model.noise_instructions
+        True
     """
     return Depolarizing(p)

@@ -4,20 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from qiskit.circuit import CircuitInstruction, QuantumCircuit
 from qiskit.quantum_info import PauliLindbladMap
 
+from pec_denoiser.aliases import BackendLike
 from pec_denoiser.circuits.compiled import compile_circuit
 from pec_denoiser.circuits.device import Device
-from pec_denoiser.circuits.layers import (
-    LayerKey,
-    gate_key,
-    layer_key,
-    local_layers,
-)
+from pec_denoiser.circuits.layers import LayerKey, gate_key, layer_key, local_layers
 from pec_denoiser.circuits.steps import Step
 from pec_denoiser.errors import InputError
 from pec_denoiser.noise.backend import Backend
@@ -25,11 +21,18 @@ from pec_denoiser.noise.lindblad import Generators, LayerNoise, LindbladNoise
 from pec_denoiser.noise.noisy import NoisyCircuit, with_noise
 from pec_denoiser.operators.paulis import LETTERS
 
+if TYPE_CHECKING:
+    from qiskit_ibm_runtime.results.noise_learner_v3 import NoiseLearnerV3Results
+
+Maps: TypeAlias = "NoiseLearnerV3Results | Iterable[PauliLindbladMap]"
+
 
 class LearnedBackend(Backend):
     """A backend with learned noise for some layers. Made by `with_learned_noise`."""
 
-    def __init__(self, backend: Any, layers: Iterable[CircuitInstruction], maps: Any) -> None:
+    def __init__(
+        self, backend: BackendLike, layers: Iterable[CircuitInstruction], maps: Maps
+    ) -> None:
         super().__init__(backend)
         layers = list(layers)
         maps = [
@@ -102,16 +105,36 @@ class LearnedBackend(Backend):
 
 
 def with_learned_noise(
-    backend: Any, layers: Iterable[CircuitInstruction], maps: Any
+    backend: BackendLike, layers: Iterable[CircuitInstruction], maps: Maps
 ) -> LearnedBackend:
     """`backend`, with fits made to learned noise and circuits Pauli-twirled as that assumes.
 
     Readout errors, and the noise of a sampled denoiser's own gates, still come from the backend.
 
     Args:
+        backend: the device on which the noise was learned.
         layers: the boxed layers that were given to `NoiseLearnerV3`; see `learning_layers`.
         maps: its result, or one `PauliLindbladMap` for each layer. A map acts after its layer's
             gates, unless the box has an `InjectNoise` annotation whose site is "before".
+
+    Returns:
+        A backend for `mitigate` and the other functions.
+
+    Raises:
+        InputError: if the maps do not match the layers, or a rate is not finite.
+
+    Example:
+        >>> from qiskit import QuantumCircuit
+        >>> from qiskit.providers.fake_provider import GenericBackendV2
+        >>> from qiskit.quantum_info import PauliLindbladMap
+        >>> from pec_denoiser import fit, learning_layers, with_learned_noise
+        >>> backend, circuit = GenericBackendV2(2, seed=1), QuantumCircuit(2)
+        >>> _ = circuit.cx(0, 1)
+        >>> layers = learning_layers(circuit, backend)
+        >>> maps = [PauliLindbladMap.from_list([("IX", 0.1)])]
+        >>> learned = with_learned_noise(backend, layers, maps)
+        >>> print(f"{fit(circuit, 'ZZ', learned, method='folded').gamma:.1f}")  # ≈ exp(0.2)
+        1.2
     """
     return LearnedBackend(backend, layers, maps)
 
@@ -129,11 +152,36 @@ def boxed(layer: Sequence[Step], device: Device) -> CircuitInstruction:
 
 
 def learning_layers(
-    circuit: QuantumCircuit, backend: Any, *, layout: Sequence[int] | None = None, segments: int = 1
+    circuit: QuantumCircuit,
+    backend: BackendLike,
+    *,
+    layout: Sequence[int] | None = None,
+    segments: int = 1,
 ) -> list[CircuitInstruction]:
-    """The distinct layers of the compiled circuit, boxed for `NoiseLearnerV3.run`.
+    """The compiled circuit's distinct layers of two-qubit gates, for Qiskit's noise learner.
 
-    Pass them, with the learner's result, to `with_learned_noise`.
+    Args:
+        circuit: as for `mitigate`.
+        backend: the device.
+        layout: the device's qubit for each of the circuit's, if `mitigate` will be given one.
+        segments: as it will be given to `mitigate`.
+
+    Returns:
+        A box for each layer. Pass them to `NoiseLearnerV3.run`, and then with its result to
+        `with_learned_noise`.
+
+    Raises:
+        InputError: for a circuit that does not fit the device, or a device without CZ, ECR or CX.
+
+    Example:
+        >>> from qiskit import QuantumCircuit
+        >>> from qiskit.providers.fake_provider import GenericBackendV2
+        >>> from pec_denoiser import learning_layers
+        >>> backend, circuit = GenericBackendV2(2, seed=1), QuantumCircuit(2)
+        >>> _ = circuit.cx(0, 1)
+        >>> layers = learning_layers(circuit, backend)
+        >>> [layer.name for layer in layers]
+        ['box']
     """
     compiled = compile_circuit(
         circuit, Backend(backend), layout=layout, segments=segments, layers=()

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from pec_denoiser.operators.blocks import Block
 
 _IDENTITY = np.eye(4)
 
@@ -15,6 +18,17 @@ class Channel(NamedTuple):
 
     qubits: tuple[int, ...]
     matrix: np.ndarray
+
+    def followed_by(self, later: Channel) -> Channel:
+        """One channel for both. One of them must hold the other's qubits."""
+        if len(self.qubits) == len(later.qubits) == 1:
+            return Channel(self.qubits, later.matrix @ self.matrix)
+        pair = self.qubits if len(self.qubits) == 2 else later.qubits
+        first, second = (on_pair(matrix, qubits, pair) for qubits, matrix in (self, later))
+        return Channel(pair, second @ first)
+
+
+Local = TypeVar("Local", Channel, "Block")
 
 
 def adjoint(channels: Iterable[Channel]) -> list[Channel]:
@@ -27,39 +41,32 @@ def side_by_side(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return (high[:, None, :, None] * low[None, :, None, :]).reshape(16, 16)
 
 
-def fuse(channels: Iterable[Channel]) -> list[Channel]:
-    """An equivalent list with one-qubit channels absorbed and repeats on a pair merged.
+def fuse(
+    channels: Iterable[Local], apart: Callable[[Local], bool] = lambda _: False
+) -> list[Local]:
+    """An equivalent list, with neighbours multiplied wherever the product stays on two qubits.
 
-    A one-qubit channel remains only on a qubit that no two-qubit channel touches.
+    A one-qubit channel remains only on a qubit that no two-qubit channel touches, or beside one
+    of the one-qubit channels that are to stay `apart`.
     """
-    fused: list[Channel] = []
-    latest: dict[int, int] = {}
-    waiting: dict[int, np.ndarray] = {}
-    for qubits, matrix in channels:
-        if len(qubits) == 1:
-            (qubit,) = qubits
-            waiting[qubit] = matrix @ waiting[qubit] if qubit in waiting else matrix
+    fused: list[Local | None] = []
+    last: dict[int, int] = {}  # For each qubit, the place of the channel that can still grow.
+    for channel in channels:
+        qubits = channel.qubits
+        if apart(channel):
+            last.pop(qubits[0], None)
+            fused.append(channel)
             continue
-        low, high = qubits
-        if low in waiting or high in waiting:
-            matrix = matrix @ side_by_side(
-                waiting.pop(low, _IDENTITY), waiting.pop(high, _IDENTITY)
-            )
-        index = latest.get(low)
-        if index is not None and index == latest.get(high):
-            earlier = fused[index]
-            aligned = on_pair(matrix, qubits, earlier.qubits)
-            fused[index] = Channel(earlier.qubits, aligned @ earlier.matrix)
-        else:
-            latest[low] = latest[high] = len(fused)
-            fused.append(Channel((low, high), matrix))
-    for qubit, matrix in waiting.items():
-        if qubit not in latest:
-            fused.append(Channel((qubit,), matrix))
+        before = [fused[last[qubit]] if qubit in last else None for qubit in qubits]
+        if before[0] is not None and before[0] is before[-1]:
+            fused[last[qubits[0]]] = before[0].followed_by(channel)
             continue
-        pair, before = fused[latest[qubit]]
-        fused[latest[qubit]] = Channel(pair, on_pair(matrix, (qubit,), pair) @ before)
-    return fused
+        for qubit, earlier in zip(qubits, before, strict=True):
+            if earlier is not None and len(earlier.qubits) == 1:
+                channel, fused[last[qubit]] = earlier.followed_by(channel), None
+            last[qubit] = len(fused)
+        fused.append(channel)
+    return [channel for channel in fused if channel is not None]
 
 
 def on_pair(matrix: np.ndarray, qubits: Sequence[int], pair: Sequence[int]) -> np.ndarray:

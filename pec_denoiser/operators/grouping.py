@@ -16,6 +16,13 @@ from pec_denoiser.operators.paulis import PauliSum, Z
 #: Measurement bases, one row of letters each, and their shares of the shots.
 Bases = tuple[np.ndarray, np.ndarray]
 
+#: A covered string keeps this much of its weight, so later bases favour others but may repeat it.
+_COVERED_WEIGHT = 0.3
+#: No basis gets less than this fraction of an even share, so that every term is measured.
+_LEAST_SHARE = 0.01
+#: Each round of `balanced` lowers the variance, which is flat near its minimum.
+_ROUNDS = 30
+
 
 def covers(bases: np.ndarray, letters: np.ndarray) -> np.ndarray:
     """Whether each basis (rows) measures each string (columns)."""
@@ -42,7 +49,11 @@ def covering_bases(letters: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 def balanced(
     shares: np.ndarray, covered: np.ndarray, squares: np.ndarray, rounds: int
 ) -> np.ndarray:
-    """Move shares towards the minimum of Σ squares_P / N_P, which is a convex problem."""
+    """Move shares towards the minimum of Σ squares_P / N_P, which is a convex problem.
+
+    A round multiplies the share of each basis by √(Σ squares_P / N_P²) over the strings that it
+    covers. At the minimum that factor is the same for all bases in use.
+    """
     table = covered.astype(float)
     for _ in range(rounds):
         samples = np.maximum(shares @ table, 1e-12)
@@ -52,27 +63,28 @@ def balanced(
 
 
 class Proposer:
-    """Finds bases that cover much of a given worth of strings, one qubit's letter at a time."""
+    """A greedy search for bases that measure Pauli strings of a large total weight."""
 
     def __init__(self, letters: np.ndarray, rng: np.random.Generator) -> None:
         self._letters = letters
         self._rng = rng
         self._on = [np.flatnonzero(column) for column in letters.T]
 
-    def propose(self, worth: np.ndarray, count: int) -> np.ndarray:
-        """`count` bases, each aimed at what those before it left uncovered."""
-        worth, found = worth.copy(), []
+    def propose(self, weights: np.ndarray, count: int) -> np.ndarray:
+        """`count` bases, each favouring the strings that those before it do not measure."""
+        weights, found = weights.copy(), []
         for _ in range(count):
-            basis, covered = self._climb(worth)
+            basis, covered = self._best_basis(weights)
             found.append(basis)
-            worth[covered] *= 0.3
+            weights[covered] *= _COVERED_WEIGHT
         return np.array(found)
 
-    def _climb(self, worth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _best_basis(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A basis and the strings that it covers. Each letter is chosen, then revised once."""
         letters, width = self._letters, self._letters.shape[1]
         basis = np.zeros(width, np.uint8)
         # A string's chance of being covered: each letter not yet chosen counts a third.
-        chance = worth * 3.0 ** -np.count_nonzero(letters, axis=1)
+        chance = weights * 3.0 ** -np.count_nonzero(letters, axis=1)
         misses = np.zeros(len(letters), np.int32)
         for sweep in range(2):
             for qubit in self._rng.permutation(width):
@@ -80,8 +92,8 @@ class Proposer:
                 wanted = letters[rows, qubit]
                 if sweep:
                     misses[rows] -= wanted != basis[qubit]
-                stake = (worth if sweep else chance)[rows] * (misses[rows] == 0)
-                scores = np.bincount(wanted, stake, 4)[:0:-1]
+                reachable = (weights if sweep else chance)[rows] * (misses[rows] == 0)
+                scores = np.bincount(wanted, reachable, 4)[:0:-1]
                 basis[qubit] = Z - np.argmax(scores)
                 misses[rows] += wanted != basis[qubit]
                 chance[rows] *= 3
@@ -92,8 +104,8 @@ def grouped(letters: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndar
     """Bases for terms of the given sizes, their shares, and the share that measures each term."""
     bases = covering_bases(letters, sizes)
     covered = covers(bases, letters)
-    shares = balanced(np.full(len(bases), 1 / len(bases)), covered, sizes**2, 30)
-    shares = np.maximum(shares, 0.01 / len(bases))
+    shares = balanced(np.full(len(bases), 1 / len(bases)), covered, sizes**2, _ROUNDS)
+    shares = np.maximum(shares, _LEAST_SHARE / len(bases))
     shares /= shares.sum()
     return bases, shares, shares @ covered
 
@@ -103,6 +115,5 @@ def own_bases(observables: Sequence[PauliSum]) -> tuple[np.ndarray, np.ndarray]:
     letters = np.concatenate([o.letters for o in observables])
     if not len(letters):
         return letters, np.zeros(0)
-    return grouped(letters, np.concatenate([o.coefficients / (o.norm or 1) for o in observables]))[
-        :2
-    ]
+    sizes = np.concatenate([o.coefficients / (o.norm or 1) for o in observables])
+    return grouped(letters, sizes)[:2]

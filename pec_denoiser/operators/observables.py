@@ -125,6 +125,7 @@ def _real(values: Any) -> np.ndarray:
     numbers = _numbers(values)
     if not np.isfinite(numbers).all():
         raise InputError("An observable has a coefficient that is NaN or infinite.")
+    # An imaginary part below 1e-10 of the largest coefficient is rounding.
     worst = numbers[np.argmax(np.abs(numbers.imag))]
     if abs(worst.imag) > 1e-10 * np.abs(numbers).max():
         raise InputError(

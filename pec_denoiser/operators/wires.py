@@ -65,8 +65,8 @@ def to_wires(blocks: Sequence[Block], width: int) -> Wires:
 def _reset_error(reset: np.ndarray) -> np.ndarray:
     """The channel that takes |0⟩ on the new wire to what a noisy reset really leaves.
 
-    It shortens any Bloch vector alike. If the outcome depends on the state before the reset, it
-    acts on the old wire as well, which is the second of its two.
+    It scales every Bloch vector by the ⟨Z⟩ that the reset leaves. If the outcome depends on the
+    state before the reset, it is a two-qubit channel, with the old wire as its second qubit.
     """
     maps = np.einsum("q,ab->qab", reset[3], np.diag([0.0, 1, 1, 1]))
     maps[:, 1:3, 3] = reset[1:3].T

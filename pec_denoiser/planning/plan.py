@@ -11,16 +11,17 @@ from typing import Any
 import numpy as np
 from qiskit import QuantumCircuit
 
-from pec_denoiser._util.pickling import packed, unpacked
+from pec_denoiser._util.pickling import ShallowCopies, packed, unpacked
 from pec_denoiser._util.tasks import using
+from pec_denoiser.aliases import JsonObject
 from pec_denoiser.circuits.concrete import Workload
 from pec_denoiser.denoisers.base import Denoiser
 from pec_denoiser.errors import InputError
 from pec_denoiser.estimation.histogram import Histogram
 from pec_denoiser.estimation.readings import Estimation
 from pec_denoiser.execution.backend_v2 import Limits
-from pec_denoiser.execution.batching import Batch, batched
-from pec_denoiser.execution.confirmation import Delivery
+from pec_denoiser.execution.batching import Chunk, batched
+from pec_denoiser.execution.confirmation import ibm_only_options
 from pec_denoiser.execution.ibm.packing import Packing, pack, rep_delay_of
 from pec_denoiser.experiment.shots import with_shots
 from pec_denoiser.noise.backend import Backend
@@ -35,10 +36,17 @@ from pec_denoiser.planning.gatewise import gatewise_forecast
 from pec_denoiser.result import Result
 
 
-class Plan:
+class Plan(ShallowCopies):
     """What a run will cost and give. Arrays have one entry for each observable.
 
-    Made by `plan`.
+    Made by `plan`. Printed, it is a table that compares the methods.
+
+    Example:
+        >>> from pec_denoiser import depolarizing, plan, trotter_circuit
+        >>> circuit = trotter_circuit(2, time=0.3, steps=4, state="neel")
+        >>> found = plan(circuit, "Z0", depolarizing(0.05), shots=1000, seed=1)
+        >>> found.method, found.shots, found.labels
+        ('folded', 1000, ('Z0',))
     """
 
     def __init__(self, choice: Choice, backend: Backend) -> None:
@@ -52,7 +60,6 @@ class Plan:
         factor = math.sqrt(hoeffding_factor(options.confidence, problem.varying))
         self._tolerance = options.tolerance or factor * float(candidate.errors(shots)[1].max())
         self._forecast = candidate.forecast(shots, self._tolerance)
-        self._delivery = Delivery.of(options)
         self.estimation = Estimation(
             with_shots(candidate.layout(shots), shots, seed),
             candidate.readings,
@@ -65,16 +72,8 @@ class Plan:
 
     @property
     def workload(self) -> Workload:
+        """The circuits and their shots, as executors take them."""
         return self.estimation.experiment.workload(self.candidate.denoised)
-
-    def __copy__(self) -> Plan:
-        """Nothing in a plan changes, and its device is not a thing to be copied."""
-        twin = Plan.__new__(Plan)
-        vars(twin).update(vars(self))
-        return twin
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Plan:
-        return self.__copy__()
 
     def __getstate__(self) -> bytes:
         """A plan needs its device and its cluster no more. They hold connections and tokens."""
@@ -129,6 +128,7 @@ class Plan:
 
     @property
     def confidence(self) -> float:
+        """The probability with which `tolerance` holds."""
         return self.problem.options.confidence
 
     @property
@@ -159,7 +159,7 @@ class Plan:
         return None if self.packing is None else self.packing.seconds
 
     @cached_property
-    def batches(self) -> list[Batch] | None:
+    def batches(self) -> list[Chunk] | None:
         """The jobs of a device that is not IBM's."""
         if self.backend.ibm or not self.backend.remote:
             return None
@@ -177,9 +177,10 @@ class Plan:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        found, cap = self.estimation.warnings, self._delivery.max_qpu_seconds
+        """What should be known before the shots are spent."""
+        found, cap = self.estimation.warnings, self.problem.options.max_qpu_seconds
         if self.batches is not None:
-            return (*found, *self._delivery.unheeded(self.problem.compiled.device.name))
+            return (*found, *ibm_only_options(self.problem.options, self.backend.name))
         if cap is not None and (self.qpu_seconds or 0) > cap:
             found += (
                 f"About {self.qpu_seconds:,} s of QPU time is over max_qpu_seconds = {cap:g}, so "
@@ -188,9 +189,17 @@ class Plan:
         return found
 
     def to_circuits(self) -> Iterator[QuantumCircuit]:
-        """The circuits that will run, on the backend's own qubits. Do not transpile them.
+        """The circuits that will run, for running them elsewhere. Do not transpile them.
 
-        Each one's metadata holds its `shots`.
+        Yields:
+            Circuits on the backend's own qubits, each with its `shots` in its metadata.
+
+        Example:
+            >>> from pec_denoiser import depolarizing, plan, trotter_circuit
+            >>> circuit = trotter_circuit(2, time=0.3, steps=4, state="neel")
+            >>> found = plan(circuit, "Z0", depolarizing(0.05), shots=1000, seed=1)
+            >>> sum(each.metadata["shots"] for each in found.to_circuits())
+            1000
         """
         workload = self.workload
         for index, shots in enumerate(workload.shots):
@@ -199,7 +208,27 @@ class Plan:
             yield circuit
 
     def estimate(self, counts: Iterable[Mapping[str, int]]) -> Result:
-        """The result from the Qiskit counts of `to_circuits`, in that order, run elsewhere."""
+        """The result from counts that were taken elsewhere.
+
+        Args:
+            counts: Qiskit's counts for each circuit of `to_circuits`, in that order.
+
+        Returns:
+            The result, as `mitigate` gives it.
+
+        Raises:
+            InputError: if the counts do not match the circuits.
+
+        Example:
+            >>> from pec_denoiser import depolarizing, plan, trotter_circuit
+            >>> circuit = trotter_circuit(2, time=0.3, steps=4, state="neel")
+            >>> found = plan(circuit, "Z0", depolarizing(0.05), shots=1000, seed=1)
+            >>> from qiskit_aer import AerSimulator
+            >>> aer = AerSimulator(noise_model=depolarizing(0.05).noise_model, seed_simulator=1)
+            >>> jobs = [aer.run(c, shots=c.metadata["shots"]) for c in found.to_circuits()]
+            >>> found.estimate(job.result().get_counts() for job in jobs).shots
+            1000
+        """
         estimation, given = self.estimation, list(counts)
         if len(given) != len(estimation.experiment.settings):
             raise InputError(
@@ -222,8 +251,19 @@ class Plan:
             gatewise_forecast(self.problem, plain, shots, tolerance),
         )
 
-    def to_dict(self) -> dict[str, Any]:
-        """Plain numbers and strings, as `pec-denoiser plan --json` prints them."""
+    def to_dict(self) -> JsonObject:
+        """The plan as `pec-denoiser plan --json` prints it.
+
+        Returns:
+            Plain numbers and strings. The other methods are under "alternatives".
+
+        Example:
+            >>> from pec_denoiser import depolarizing, plan, trotter_circuit
+            >>> circuit = trotter_circuit(2, time=0.3, steps=4, state="neel")
+            >>> found = plan(circuit, "Z0", depolarizing(0.05), shots=1000, seed=1)
+            >>> [other["method"] for other in found.to_dict()["alternatives"]]
+            ['none', 'sampled', 'gate-wise PEC']
+        """
         methods = [self._described(forecast) for forecast in self.forecasts]
         device = self.problem.compiled.device
         return methods[0] | {
@@ -238,10 +278,10 @@ class Plan:
             else {
                 "remote": device.remote,
                 "calibrated": device.calibrated,
-                "mode": self._delivery.mode or "job",
+                "mode": self.problem.options.mode or "job",
                 "jobs": self.jobs,
                 "qpu_seconds": self.qpu_seconds,
-                "max_qpu_seconds": self._delivery.max_qpu_seconds,
+                "max_qpu_seconds": self.problem.options.max_qpu_seconds,
             },
             "alternatives": methods[1:],
             "unavailable": self.choice.unavailable,

@@ -1,4 +1,4 @@
-"""Where a denoiser's channels stand, and which of them a qubit can feel."""
+"""Where a denoiser's channels stand, and which lie in a qubit's light cone."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ def half_layers(blocks: Sequence[Block], width: int) -> list[list[Bond]]:
 
 
 def is_uniform(blocks: Sequence[Block], layers: Sequence[Sequence[Bond]], width: int) -> bool:
-    """Whether every half layer covers all qubits, and all its bonds have the same history."""
+    """Whether every half layer covers all qubits, and all its bonds have the same noisy gates."""
     histories: dict[frozenset[int], list[np.ndarray]] = {}
     for block in blocks:
         histories.setdefault(frozenset(block.qubits), []).append(block.noisy)
@@ -42,7 +42,7 @@ def felt_channels(
     """For each qubit at the end, which channels lie in its backward light cone.
 
     Wall k stands after segment k. Every branch preserves the trace, so a channel outside a Pauli
-    term's cone cannot change the term's mean, and neither its γ nor its sign need be paid.
+    term's cone cannot change the term's mean, and the term's weight leaves out its γ and sign.
     """
     count = sum(len(wall.parameters) for wall in walls)
     felt = np.zeros((width, count), bool)

@@ -23,11 +23,12 @@ from pec_denoiser.denoisers.sampled.brickwall import (
 )
 from pec_denoiser.noise.base import Noise
 
+#: The three angles at which a section is compiled.
 _NODES = 2 * np.pi * np.arange(3) / 3
 _BEFORE, _AFTER, _BASIS, _FLIP, _PREPARE = range(5)
 
 
-def _waves(angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _harmonics(angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(1, cos, sin) of each angle, and its derivative."""
     values, slopes = np.zeros((2, *angles.shape, 3))
     values[..., 0] = 1
@@ -37,7 +38,7 @@ def _waves(angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return values, slopes
 
 
-_FROM_NODES = np.linalg.inv(_waves(_NODES)[0])
+_FROM_NODES = np.linalg.inv(_harmonics(_NODES)[0])
 _FROM_GRID = np.kron(np.kron(_FROM_NODES, _FROM_NODES), _FROM_NODES)
 
 
@@ -47,6 +48,7 @@ def _pair(single: np.ndarray) -> np.ndarray:
 
 
 def _unpair(gradient: np.ndarray, single: np.ndarray) -> np.ndarray:
+    """The gradient in the two one-qubit matrices, given the gradient in their `_pair`."""
     crossed = gradient.reshape(-1, 4, 4, 4, 4).transpose(0, 1, 3, 2, 4).reshape(-1, 16, 16)
     low = single[:, 1].reshape(-1, 1, 16) @ crossed
     high = crossed @ single[:, 0].reshape(-1, 16, 1)
@@ -56,8 +58,8 @@ def _unpair(gradient: np.ndarray, single: np.ndarray) -> np.ndarray:
 class WallChannels:
     """The channels of given half layers on a device.
 
-    Idling that comes before a qubit's channel is folded into that channel, and idling after its
-    last channel into that one.
+    Idling that comes before a qubit's channel is multiplied into that channel, and idling after
+    its last channel into that one.
 
     Attributes:
         bonds: each channel's qubits.
@@ -112,43 +114,43 @@ class WallChannels:
     def matrices(self, parameters: np.ndarray) -> np.ndarray:
         """η₀·U + η₁·(M⊗M) with its noise, for each channel."""
         self._eta = parameters[:, ETA, None, None]
-        self._turns = _waves(parameters[:, 2:].reshape(-1, len(ROTATIONS), 3))
-        self._twists = _waves(2 * parameters[:, ALPHA])
-        a, b, c = np.moveaxis(self._turns[0], 2, 0)
+        self._rotation_harmonics = _harmonics(parameters[:, 2:].reshape(-1, len(ROTATIONS), 3))
+        self._zz_harmonics = _harmonics(2 * parameters[:, ALPHA])
+        a, b, c = np.moveaxis(self._rotation_harmonics[0], 2, 0)
         grid = a[..., :, None, None] * b[..., None, :, None] * c[..., None, None, :]
         single = grid.reshape(-1, 1, len(ROTATIONS), 1, 27) @ self._sections
         self._single = single = single.reshape(-1, 2, len(ROTATIONS), 4, 4)
         self._before, self._after = _pair(single[:, :, _BEFORE]), _pair(single[:, :, _AFTER])
-        self._coupling = (self._twists[0][:, None] @ self._couplings).reshape(-1, 16, 16)
-        self._refresh = single[:, :, _PREPARE] @ single[:, :, _FLIP] @ single[:, :, _BASIS]
+        self._coupling = (self._zz_harmonics[0][:, None] @ self._couplings).reshape(-1, 16, 16)
+        self._measuring = single[:, :, _PREPARE] @ single[:, :, _FLIP] @ single[:, :, _BASIS]
         unitary = self._after @ self._coupling @ self._before
-        self._difference = self._pair_noise @ _pair(self._refresh) - unitary
+        self._difference = self._pair_noise @ _pair(self._measuring) - unitary
         return unitary + self._eta * self._difference
 
     def gradient(self, environments: np.ndarray) -> np.ndarray:
         """Pull a gradient with respect to the last `matrices` back to the parameters."""
         out = np.empty((len(environments), PARAMETERS))
         out[:, ETA] = (environments * self._difference).sum(axis=(1, 2))
-        single, pull = self._single, np.empty_like(self._single)
+        single, by_single = self._single, np.empty_like(self._single)
 
         unitary = (1 - self._eta) * environments
         inner = self._after.mT @ unitary
-        pull[:, :, _BEFORE] = _unpair(self._coupling.mT @ inner, single[:, :, _BEFORE])
-        pull[:, :, _AFTER] = _unpair(
+        by_single[:, :, _BEFORE] = _unpair(self._coupling.mT @ inner, single[:, :, _BEFORE])
+        by_single[:, :, _AFTER] = _unpair(
             unitary @ (self._coupling @ self._before).mT, single[:, :, _AFTER]
         )
-        twist = self._couplings @ (inner @ self._before.mT).reshape(-1, 256, 1)
-        out[:, ALPHA] = 2 * (twist[..., 0] * self._twists[1]).sum(axis=1)
+        by_zz = self._couplings @ (inner @ self._before.mT).reshape(-1, 256, 1)
+        out[:, ALPHA] = 2 * (by_zz[..., 0] * self._zz_harmonics[1]).sum(axis=1)
 
-        refresh = _unpair(self._pair_noise.mT @ (self._eta * environments), self._refresh)
+        by_measuring = _unpair(self._pair_noise.mT @ (self._eta * environments), self._measuring)
         basis, flip, prepare = (single[:, :, k] for k in (_BASIS, _FLIP, _PREPARE))
-        pull[:, :, _PREPARE] = refresh @ (flip @ basis).mT
-        pull[:, :, _FLIP] = prepare.mT @ refresh @ basis.mT
-        pull[:, :, _BASIS] = (prepare @ flip).mT @ refresh
+        by_single[:, :, _PREPARE] = by_measuring @ (flip @ basis).mT
+        by_single[:, :, _FLIP] = prepare.mT @ by_measuring @ basis.mT
+        by_single[:, :, _BASIS] = (prepare @ flip).mT @ by_measuring
 
-        grid = self._sections @ pull.reshape(-1, 2, len(ROTATIONS), 16, 1)
+        grid = self._sections @ by_single.reshape(-1, 2, len(ROTATIONS), 16, 1)
         grid = grid.sum(axis=1).reshape(-1, 3, 3, 3)
-        values, slopes = (part.reshape(-1, 3, 3) for part in self._turns)
+        values, slopes = (part.reshape(-1, 3, 3) for part in self._rotation_harmonics)
         for axis in range(3):
             factors = [(slopes if k == axis else values)[:, k] for k in range(3)]
             slope = np.einsum("nabc,na,nb,nc->n", grid, *factors)

@@ -18,12 +18,17 @@ from pec_denoiser.engine.dense.propagator import Propagator
 from pec_denoiser.operators.blocks import Block, ideal_channels, noisy_channels
 from pec_denoiser.operators.wires import to_wires
 
+#: Up to this width all 4^n basis vectors are the probes, and ε is exact.
+_EXACT_QUBITS = 4
+#: Random probes hold at least 4^8 numbers in all, as the exact ones of 4 qubits do.
+_PROBE_QUBITS = 8
+
 
 class Frobenius:
-    """ε on fixed probes, times a small power of γ.
+    """The loss ε·γ^0.01, with ε from a fixed set of probes.
 
     ε alone has flat directions along which γ drifts by orders of magnitude. The factor picks the
-    cheap end of those and costs well under 1% in ε.
+    smallest γ along them, and costs well under 1% in ε.
     """
 
     GAMMA_POWER = 0.01
@@ -34,14 +39,14 @@ class Frobenius:
         measured = width
         # Probes go in on every wire, and those that a reset leaves behind are traced out.
         blocks, width, _ = to_wires(blocks, measured)
-        # Single precision is off by about 1e-7 a component, far below any ε worth a fit this wide.
-        self._dtype = np.float64 if width <= 4 else np.float32
+        # Single precision errs by about 1e-7, far less than the scatter of random probes.
+        self._dtype = np.float64 if width <= _EXACT_QUBITS else np.float32
         require_memory(4 * 4**width * (len(bonds) + 8), f"A Frobenius fit on {width} qubits")
-        if width <= 4:
+        if width <= _EXACT_QUBITS:
             probes = np.eye(4**width) / 2**width
         else:
-            # As many numbers as one probe of 8 qubits has, scaled so that the squares add up to ε.
-            probes = random_signs((4 ** max(8 - width, 0), 4**width), rng, self._dtype)
+            # Scaled so that the squares of the residual add up to ε.
+            probes = random_signs((4 ** max(_PROBE_QUBITS - width, 0), 4**width), rng, self._dtype)
             probes /= self._dtype(np.sqrt(probes.size))
         self._noisy, self._ideal = (
             Propagator(channels(blocks), width, self._dtype).apply(probes)[:, : 4**measured].copy()

@@ -26,7 +26,8 @@ from pec_denoiser.denoisers.sampled.optimiser import (
 )
 from pec_denoiser.noise.base import Noise
 
-#: A simpler channel is taken unless a richer one lowers the loss by more than this share.
+#: A channel with fewer instructions is taken unless another lowers the loss by more than this
+#: share. That is 1.5% of the error, which is not worth more gates of uncertain noise.
 _WORTHWHILE = 0.03
 
 
@@ -35,6 +36,8 @@ class Effort:
     """How a search is run.
 
     Attributes:
+        starts: how many starting points to try. On the ring of 6 qubits in `fit_wall`, four starts
+            at depth 1 end within 0.2% of each other, so one is enough to compare methods by.
         quick: stop early; enough to compare methods by.
         warm: a wall to start from in place of fresh starts, if it has the same layout.
     """
@@ -51,7 +54,7 @@ def ansaetze(device: Device) -> list[Ansatz]:
     if device.paper_model:
         return [Ansatz()]
     if device.timing is None:
-        # Most hand-made noise models leave resets ideal, which would make them look too good.
+        # Most hand-made noise models leave resets ideal, so a fit would wrongly prefer them.
         return [Ansatz(entangling=False), Ansatz()]
     kinds = [Ansatz(False, False), Ansatz(False, True), Ansatz(True, False), Ansatz(True, True)]
     possible = [kind for kind in kinds if obstacle(device, kind) is None]
@@ -74,16 +77,20 @@ def fit_wall(
 
     def search(kind: Ansatz) -> Search:
         channels = WallChannels(noise, kind, layers)
-        plan = Search(channels, objective, np.zeros(0), shared, effort.max_gamma)
+        local = Search(channels, objective, np.zeros(0), shared, effort.max_gamma)
+        # Measured on a Heisenberg ring of 6 qubits (t = 1, 8 steps, p = 0.01), as the loss above
+        # that of a converged search. A quick one ends up to 1.2% above at depth 1 and 12% at
+        # depth 3, after 40 to 75 iterations.
         if effort.quick:
-            return replace(plan, iterations=150, patience=15, gain=1e-2)
-        # A deep wall crosses long plateaus on its way down.
-        depth = len(layers)
-        return replace(plan, iterations=min(500 * depth, 2600), patience=min(25 * depth, 250))
+            return replace(local, iterations=150, patience=15, gain=1e-2)
+        # Deep walls have long plateaus, so patience grows with the half layers. At depth 1, 50
+        # iterations of patience converge. At depth 3, 50 end 9% above, and 150 end 4% above.
+        count = len(layers)
+        return replace(local, iterations=min(500 * count, 2600), patience=min(25 * count, 250))
 
-    def starts(plan: Search, indices: Sequence[int]) -> list[np.ndarray]:
+    def starts(local: Search, indices: Sequence[int]) -> list[np.ndarray]:
         return [
-            starting_point(plan.channels, errors, k, np.random.default_rng([effort.seed, k]))
+            starting_point(local.channels, errors, k, np.random.default_rng([effort.seed, k]))
             for k in indices
         ]
 
@@ -91,11 +98,11 @@ def fit_wall(
     if warm is not None and warm.layers == layers and warm.ansatz in kinds:
         return best_of(search(warm.ansatz), [warm.parameters])
 
-    plans = [search(kind) for kind in (kinds[:2] if effort.quick else kinds)]
-    trials = [best_of(plan, starts(plan, [0])) for plan in plans]
+    searches = [search(kind) for kind in (kinds[:2] if effort.quick else kinds)]
+    trials = [best_of(local, starts(local, [0])) for local in searches]
     lowest = min(trial.loss for trial in trials)
     chosen = next(k for k, trial in enumerate(trials) if trial.loss <= lowest * (1 + _WORTHWHILE))
     results = [trials[chosen]]
     if effort.starts > 1:
-        results.append(best_of(plans[chosen], starts(plans[chosen], range(1, effort.starts))))
+        results.append(best_of(searches[chosen], starts(searches[chosen], range(1, effort.starts))))
     return min(results, key=lambda fitted: fitted.loss)

@@ -9,6 +9,8 @@ import rustworkx as rx
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from pec_denoiser.circuits.colouring import bond_graph
+
 Qubits = tuple[int, ...]
 
 
@@ -26,9 +28,7 @@ def places_on_line(supports: Iterable[Qubits], width: int) -> list[int]:
 
 def places_on_ring(supports: Iterable[Qubits], width: int) -> list[int] | None:
     """Each qubit's place round the ring, or None if the interactions do not form one ring."""
-    graph = rx.PyGraph()
-    graph.add_nodes_from(range(width))
-    graph.add_edges_from_no_data([(a, b) for a, b in _pairs(supports)])
+    graph = bond_graph(_pairs(supports), width)
     if any(graph.degree(qubit) != 2 for qubit in range(width)) or not rx.is_connected(graph):
         return None
     walk = [0, min(graph.neighbors(0))]

@@ -12,7 +12,9 @@ from pec_denoiser.errors import InputError
 
 #: Below the cap, a cut may still drop this share of the weight that correlates its two sides.
 _TOLERANCE = 1e-8
+#: Singular values below 1e-13 of the norm are rounding. This is their share of its square.
 _ROUNDING = 1e-26
+#: Spare columns of the randomised SVD. About ten is the usual choice.
 _OVERSAMPLING = 12
 _SWAP = np.eye(16).reshape(4, 4, 16).transpose(1, 0, 2).reshape(16, 16)
 
@@ -106,6 +108,7 @@ class MPO:
         self._move_centre(min(max(self._centre, site), site + 1))
         first, second = self._array(site), self._array(site + 1)
         before, after = len(first), second.shape[-1]
+        # About six copies of the two-site tensor, in double precision.
         require_memory(
             6 * 8 * 256 * before * after, f"A tensor network with bond_dimension={self._cap}"
         )
@@ -122,7 +125,7 @@ class MPO:
     def _truncated(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The leading singular triplets, from a random sketch if the cap keeps few of them.
 
-        The weight that is booked as discarded is exact either way.
+        The weight that is counted as discarded is exact either way.
         """
         total, sketch = float(np.vdot(matrix, matrix)), self._cap + _OVERSAMPLING
         basis = None

@@ -90,19 +90,19 @@ class Trace:
             tape.append((node, a, left, b, right))
         ((root, value),) = tensors.items()
 
-        pulls = {root: np.ones_like(value)}
+        gradients = {root: np.ones_like(value)}
         while tape:
             node, a, left, b, right = tape.pop()
             if self._varies[node]:
-                pull = pulls.pop(node).reshape(a.rows, -1)
+                slope = gradients.pop(node).reshape(a.rows, -1)
                 if self._varies[a.node]:
-                    pulls[a.node] = a.tensor(pull @ right.T)
+                    gradients[a.node] = a.tensor(slope @ right.T)
                 if self._varies[b.node]:
-                    pulls[b.node] = b.tensor(left.T @ pull)
+                    gradients[b.node] = b.tensor(left.T @ slope)
         gradient = np.zeros_like(matrices)
         for node, (index, mirrored) in enumerate(self._sources, len(self._fixed)):
-            pull = pulls[node].reshape(16, 16)
-            gradient[index] += pull.T if mirrored else pull
+            slope = gradients[node].reshape(16, 16)
+            gradient[index] += slope.T if mirrored else slope
         return float(value.item()), gradient
 
 
@@ -132,7 +132,8 @@ def _orders(gates: Sequence[Qubits], width: int, *, twice: bool) -> Iterator[lis
     yield singles
     yield along_the_line(singles)
     if twice:
-        # A last channel meets its mirror image, and a first one meets it through two sites.
+        # A channel in the last layer of D touches its transpose in Dᵀ directly. One in the first
+        # layer is joined to its transpose by two site tensors of X.
         half, groups = gates[: len(gates) // 2], []
         for k, sites in enumerate(half):
             pair = [width + k, len(reach) - 1 - k]

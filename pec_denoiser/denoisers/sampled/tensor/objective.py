@@ -7,26 +7,26 @@ entangles. Its bond dimension grows only as the errors spread.
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from pec_denoiser._util.blas import one_blas_thread
 from pec_denoiser._util.memory import require_memory
-from pec_denoiser._util.tasks import one_blas_thread
 from pec_denoiser.denoisers.sampled.brickwall import Bond
 from pec_denoiser.denoisers.sampled.frobenius import Frobenius
 from pec_denoiser.denoisers.sampled.tensor import line
 from pec_denoiser.denoisers.sampled.tensor.mpo import MPO, Sandwich
 from pec_denoiser.denoisers.sampled.tensor.network import Trace
-from pec_denoiser.errors import InputError, MitigationWarning
+from pec_denoiser.errors import InputError, warn
 from pec_denoiser.operators.blocks import Block
 
 Placed = Sequence[tuple[int, line.Qubits]]
 
-#: The widest ring that a fit folds onto a line. Wider ones are unrolled, with this many sites over.
-_FOLDED_RING, _OVERLAP = 5, 10
+#: The widest ring that a fit flattens onto a line. Wider ones are unrolled, as `_chains` explains,
+#: with an overlap that must exceed the distance over which an error spreads.
+_FLATTENED_RING, _OVERLAP = 5, 10
 #: Multiply-adds for each site and iteration beyond which a fit would take days.
 _MOST_WORK = 2e9
 #: The share of ε that the discarded weight may reach without a warning.
@@ -63,13 +63,12 @@ def distance(blocks: Sequence[Block], width: int, bond_dimension: int) -> tuple[
         noise = _noise(blocks, at, width, bond_dimension)
         epsilon = max(1 - 2 * noise.trace() + noise.squared_norm(), 0.0)
     if noise.discarded > max(_TRUSTED * epsilon, _ROUNDING):
-        warnings.warn(
+        message = (
             f"ε = {epsilon:.3g} is uncertain: at bond_dimension={bond_dimension} the tensor "
             f"network discarded a weight of {noise.discarded:.2g}. Raise bond_dimension until ε "
-            "settles, or fit to observables.",
-            MitigationWarning,
-            stacklevel=2,
+            "settles, or fit to observables."
         )
+        warn([message])
     return epsilon, noise.discarded
 
 
@@ -82,15 +81,15 @@ class _Chain(NamedTuple):
 
 
 def _chains(blocks: Sequence[Block], bonds: Sequence[Bond], width: int) -> list[_Chain]:
-    """One chain, or for a ring two whose traces have the ring's as their ratio.
+    """One open chain; or for a ring of n sites two, of n + m and of m sites.
 
-    The logarithm of a trace is a sum of local terms. A chain that winds round the ring once and a
-    bit more has the same two ends as that bit alone, so the ends cancel and one turn remains. This
-    misses only errors that have spread over the whole bit or round the ring, and costs far less
-    than a folded ring, whose every cut crosses it twice.
+    The logarithm of a trace is a sum of local terms. Both chains repeat the ring's gates and have
+    the same two ends, so tr(ring) ≈ tr(n + m sites) / tr(m sites). This misses only errors that
+    have spread over m sites or round the ring. It costs far less than flattening the ring onto a
+    line, where every cut crosses two bonds.
     """
     supports = [block.qubits for block in blocks]
-    ring = line.places_on_ring([*supports, *bonds], width) if width > _FOLDED_RING else None
+    ring = line.places_on_ring([*supports, *bonds], width) if width > _FLATTENED_RING else None
     if ring is None:
         places = line.places_on_line([*supports, *bonds], width)
         return [_Chain(width, line.placed(supports, places), line.placed(bonds, places))]
@@ -127,7 +126,7 @@ class TensorFrobenius:
         self._overlaps, self._norms = [], []
         self._floor = _ROUNDING
         for length, at, channels in _chains(blocks, bonds, width):
-            # A layout that is too dear even at bond dimension 1 is refused before the long part.
+            # A layout that is too costly even at bond dimension 1 is refused before the long part.
             _affordable(Trace(MPO([], length, 1).arrays(), channels, twice=True), length)
             with one_blas_thread():
                 noise = _noise(blocks, at, length, bond_dimension)
