@@ -11,7 +11,7 @@ from qiskit import QuantumCircuit
 
 from benchmarks.common import Row, alone, every_z, ideal_z, rms, timed
 from pec_denoiser import InputError, mitigate, trotter_circuit
-from pec_denoiser.execution.ibm.accounts import named_backend
+from pec_denoiser._util.ibm_account import named_backend
 
 
 def circuit_for(model: str) -> QuantumCircuit:

@@ -13,11 +13,39 @@ from traceback import walk_stack
 
 
 class InputError(ValueError):
-    """A request that cannot be served. The message names the cause and the remedy."""
+    """A request that cannot be served. The message names the cause and the remedy.
+
+    Every error that the package raises on purpose is one of these.
+
+    Example:
+        >>> from pec_denoiser import InputError, depolarizing, mitigate, trotter_circuit
+        >>> try:
+        ...     mitigate(trotter_circuit(2, 0.3, 1), "Z0", depolarizing(0.01), shot=1000)
+        ... except InputError as error:
+        ...     print(error)
+        There is no option 'shot'. Did you mean 'shots'?
+    """
 
 
 class ExecutionError(InputError):
-    """A device or a cluster failed, or has not delivered. What was paid for is kept."""
+    """A device, its service or a cluster failed or has not delivered. What was paid for is kept.
+
+    The request itself was sound, so the same call may succeed later. `except InputError` catches
+    this too.
+
+    Example:
+        >>> from pathlib import Path
+        >>> from pec_denoiser import depolarizing, submit, trotter_circuit
+        >>> from pec_denoiser.errors import ExecutionError
+        >>> run = submit(trotter_circuit(2, 0.3, 1), "Z0", depolarizing(0.01), "lost", shots=100)
+        >>> for file in Path("lost/counts").iterdir():
+        ...     file.unlink()
+        >>> try:
+        ...     run.collect(wait=False)
+        ... except ExecutionError as error:
+        ...     print(str(error).partition(",")[0])
+        The run in lost lacks 100 shots
+    """
 
 
 class Unfinished(ExecutionError):
@@ -25,7 +53,20 @@ class Unfinished(ExecutionError):
 
 
 class MitigationWarning(UserWarning):
-    """A result was produced, but something about it should be known before it is quoted."""
+    """A result was produced, but something about it should be known before it is quoted.
+
+    Warnings about a result are also kept in its `warnings`.
+
+    Example:
+        To stop at the first one:
+
+        >>> import warnings
+        >>> from pec_denoiser import MitigationWarning, depolarizing, mitigate, trotter_circuit
+        >>> with warnings.catch_warnings(action="error", category=MitigationWarning):
+        ...     result = mitigate(trotter_circuit(2, 0.3, 1), "Z0", depolarizing(0.01))
+        >>> result.warnings
+        ()
+    """
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
@@ -35,13 +76,13 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     return f"Did you mean '{near[0]}'?" if near else f"Choose from: {', '.join(known)}."
 
 
-_heard: ContextVar[list[str] | None] = ContextVar("heard", default=None)
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 def warn(messages: Iterable[str]) -> None:
     """Give each message as a `MitigationWarning` at the user's own line, unless `collecting`."""
-    if (heard := _heard.get()) is not None:
-        heard.extend(messages)
+    if (collected := _collected.get()) is not None:
+        collected.extend(messages)
         return
     stack = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(sys._getframe()))
     level = 1 + sum(1 for _ in takewhile(lambda name: name.startswith("pec_denoiser"), stack))
@@ -52,8 +93,8 @@ def warn(messages: Iterable[str]) -> None:
 @contextmanager
 def collecting() -> Iterator[list[str]]:
     """Gather the block's warnings in a list, for a thread or worker whose caller is elsewhere."""
-    token = _heard.set(heard := list[str]())
+    token = _collected.set(collected := list[str]())
     try:
-        yield heard
+        yield collected
     finally:
-        _heard.reset(token)
+        _collected.reset(token)

@@ -23,10 +23,10 @@ from pec_denoiser import (
     plan,
     trotter_circuit,
 )
-from pec_denoiser._util import tasks
 from pec_denoiser._util.cache import forget
 from pec_denoiser._util.tasks import run_tasks, using
 from pec_denoiser.cli import main
+from pec_denoiser.errors import ExecutionError, warn
 
 # Dask swallows the guard's error when it probes for its own address, so attempts are noted too.
 GUARD = """
@@ -195,15 +195,23 @@ def test_the_first_error_arrives_as_itself_in_its_place(client, kind):
 def test_warnings_reach_the_caller(client):
     def doubt(k):
         time.sleep(0.02)
-        warnings.warn(f"doubt {k % 2}", MitigationWarning, stacklevel=1)
+        warn([f"doubt {k % 2}"])
 
     with using(client), pytest.warns(MitigationWarning) as heard:
         list(run_tasks(doubt, range(10), "Doubting"))
     assert [str(warning.message) for warning in heard] == ["doubt 0", "doubt 1"] * 5
 
 
+def test_a_large_task_leaves_the_warning_filters_alone(client):
+    with using(client), warnings.catch_warnings():
+        warnings.filterwarnings("error", "Sending large graph")
+        before = list(warnings.filters), warnings.showwarning
+        assert list(run_tasks(len, [bytes(11_000_000)], "Measuring")) == [11_000_000]
+        assert (warnings.filters, warnings.showwarning) == before
+
+
 def test_another_version_on_the_workers_is_refused(client, monkeypatch):
-    monkeypatch.setattr(tasks, "_version", lambda: "0.0.1")
+    monkeypatch.setattr("pec_denoiser._util.cluster.__version__", "0.0.1")
     with using(client), pytest.raises(InputError, match=r"this process has 0\.0\.1"):
         list(run_tasks(abs, [1], "Counting"))
 
@@ -232,14 +240,14 @@ def test_an_interrupt_cancels_what_is_pending(cluster, client, watch, tmp_path, 
 
 
 def test_an_empty_cluster_is_pointed_out_and_a_lost_one_is_an_error(monkeypatch):
-    monkeypatch.setattr(tasks, "_POLL_SECONDS", 0.1)
+    monkeypatch.setattr("pec_denoiser._util.cluster._POLL_SECONDS", 0.1)
     with local_cluster(0) as empty, using(empty.scheduler_address), warnings.catch_warnings():
         warnings.filterwarnings("error", "The Dask cluster has no workers")
         with pytest.raises(RuntimeWarning, match="no workers"):
             list(run_tasks(abs, [1], "Counting"))
         warnings.filterwarnings("always", "The Dask cluster has no workers")
         warnings.showwarning = lambda *_, **__: empty.close()
-        with pytest.raises(InputError, match="scheduler was lost"):
+        with pytest.raises(ExecutionError, match="scheduler was lost"):
             list(run_tasks(abs, [1], "Counting"))
 
 
@@ -340,5 +348,5 @@ def test_a_sweep_survives_the_loss_of_a_worker(cluster, client, watch, tmp_path,
 
 def test_a_task_that_ends_every_worker_is_an_error(cluster, client, monkeypatch):
     monkeypatch.setattr(cluster.scheduler, "allowed_failures", 0)
-    with using(client), pytest.raises(InputError, match="Exiting: every worker"):
+    with using(client), pytest.raises(ExecutionError, match="Exiting: every worker"):
         list(run_tasks(os._exit, [1], "Exiting"))

@@ -10,8 +10,9 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from pec_denoiser import InputError
-from pec_denoiser._util import progress, tasks
+from pec_denoiser._util import progress
 from pec_denoiser._util.tasks import run_tasks, using
+from pec_denoiser.errors import ExecutionError
 
 
 def blas_threads(_=None):
@@ -64,11 +65,11 @@ def test_a_task_that_ends_does_not_give_blas_threads_to_one_that_runs(two_blas_t
 
 
 def test_a_closed_port_is_named_in_the_error(monkeypatch):
-    monkeypatch.setattr(tasks, "_CONNECT_SECONDS", 0.3)
+    monkeypatch.setattr("pec_denoiser._util.cluster._CONNECT_SECONDS", 0.3)
     with socket.socket() as held:
         held.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{held.getsockname()[1]}"
-        with pytest.raises(InputError, match=f"could be reached at {address}"), using(address):
+        with pytest.raises(ExecutionError, match=f"could be reached at {address}"), using(address):
             pass
 
 

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from cachetools import LRUCache
 
-from pec_denoiser._util.tasks import after_fork
+from pec_denoiser._util.forks import after_fork
 
 T = TypeVar("T")
 #: Enough for the fits of an optimiser's last few dozen parameter values.

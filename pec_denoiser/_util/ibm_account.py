@@ -1,4 +1,4 @@
-"""Connecting to one of IBM's devices through Qiskit's saved account.
+"""IBM's backends by name: its snapshots, and its devices through Qiskit's saved account.
 
 The token stays inside Qiskit's client. Only the account's name and the instance are ever kept.
 """
@@ -12,11 +12,44 @@ from contextlib import contextmanager
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from pec_denoiser.errors import InputError
+from pec_denoiser.errors import ExecutionError, InputError
 
 #: The seconds that a request waits for a connection, and then for each part of the answer.
 TIMEOUT = (5.0, 60.0)
 _accounts: WeakKeyDictionary[Any, str | None] = WeakKeyDictionary()
+
+
+def named_backend(name: str, *, fractional: bool | None = None, account: str | None = None) -> Any:
+    """The backend called `name`, in any letter case: "fake_fez" or "ibm_fez".
+
+    Args:
+        fractional: whether to use `rzz` at any angle. By default, wherever the device offers it.
+        account: the name of a saved Qiskit account, if not the default one.
+    """
+    wanted = name.strip().lower().replace("-", "_").replace(" ", "_")
+    if wanted.startswith(("ibm_", "test_")):
+        return device_backend(wanted, fractional=fractional, account=account)
+    fakes = fake_backends()
+    spellings = {known.replace("_", ""): known for known in fakes}
+    found = spellings.get(wanted.replace("_", "").removesuffix("v2"))
+    if found is None:
+        raise InputError(
+            f"There is no backend '{name}'. {_nearest_name(wanted, fakes, 'fake_')}Simulated "
+            "snapshots are named like 'fake_fez', and IBM's devices like 'ibm_fez'."
+        )
+    backend = fakes[found]()
+    if fractional and "rzz" not in backend.target:
+        raise InputError(f"{found} has no fractional gates. Leave `fractional` out.")
+    return backend
+
+
+def fake_backends() -> dict[str, type]:
+    """The class of each snapshot that Qiskit ships, by its name."""
+    from qiskit_ibm_runtime import fake_provider
+
+    classes = (item for item in vars(fake_provider).values() if isinstance(item, type))
+    names = {getattr(item, "backend_name", None): item for item in classes}
+    return {name: item for name, item in names.items() if isinstance(name, str)}
 
 
 def device_backend(
@@ -49,7 +82,7 @@ def device_backend(
                     "backend again, with another calibration_id or with none."
                 ) from None
             raise InputError(
-                f"Your IBM account has no backend '{name}'. {nearest_name(name, offered, 'ibm_')}"
+                f"Your IBM account has no backend '{name}'. {_nearest_name(name, offered, 'ibm_')}"
                 f"It offers: {', '.join(offered) or 'none, or IBM did not answer'}."
             ) from None
         backend.properties()
@@ -77,7 +110,7 @@ def connected(name: str, account: str | None, instance: str | None) -> Iterator[
             f"'fake_{name.partition('_')[2]}' first."
         ) from None
     except (QiskitError, OSError) as error:
-        raise InputError(
+        raise ExecutionError(
             f"Cannot reach {name}: {reason(error)} Check the network and the saved account."
         ) from None
 
@@ -124,7 +157,7 @@ def reason(error: BaseException) -> str:
     return f"{text:.300}".strip("'\"").rstrip(". ") + "."
 
 
-def nearest_name(word: str, names: Iterable[str], prefix: str) -> str:
+def _nearest_name(word: str, names: Iterable[str], prefix: str) -> str:
     """A sentence that suggests the backend which a misspelt name meant, if any is near."""
     stems = {name.removeprefix(prefix): name for name in names}
     near = difflib.get_close_matches(word.rpartition("_")[2].removeprefix("fake"), stems, n=1)

@@ -1,11 +1,11 @@
-"""Pickles of objects that hold a connection, which no pickle takes and which may hold a token."""
+"""Copies and pickles of objects that hold a connection, which may carry a token."""
 
 from __future__ import annotations
 
 import io
 import pickle
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 from pec_denoiser._util.ibm_account import Reconnecting
 
@@ -13,26 +13,46 @@ from pec_denoiser._util.ibm_account import Reconnecting
 Replacement = tuple[Any, Callable[[], Any] | None]
 
 
-def packed(state: Any, replacements: Sequence[Replacement]) -> bytes:
-    """`state` as bytes, with these objects replaced wherever they are in it."""
-    places = {id(live): k for k, (live, _) in enumerate(replacements) if live is not None}
+class ShallowCopies:
+    """Base of objects whose copies, deep ones too, share their parts: a device is never copied."""
 
-    class Packer(pickle.Pickler):
-        def persistent_id(self, value: Any) -> int | None:
-            return places.get(id(value.backend if isinstance(value, Reconnecting) else value))
+    def __copy__(self) -> Self:
+        twin = type(self).__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
 
-    stream = io.BytesIO()
-    pickle.dump([make for _, make in replacements], stream)
-    Packer(stream).dump(state)
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self.__copy__()
+
+
+def dumps_without(value: Any, left_out: Sequence[Any], pickler: Any = pickle.Pickler) -> bytes:
+    """A pickle of `value` in which each object of `left_out` is only its place in that list."""
+    places = {id(item): place for place, item in enumerate(left_out) if item is not None}
+
+    class Packer(pickler):
+        def persistent_id(self, item: Any) -> int | None:
+            return places.get(id(item.backend if isinstance(item, Reconnecting) else item))
+
+    Packer(stream := io.BytesIO()).dump(value)
     return stream.getvalue()
 
 
-def unpacked(content: bytes) -> Any:
-    stream = io.BytesIO(content)
-    stand_ins = [None if make is None else make() for make in pickle.load(stream)]
+def loads_with(content: bytes, stand_ins: Sequence[Any]) -> Any:
+    """Undo `dumps_without`, with `stand_ins` for the objects that were left out."""
 
     class Unpacker(pickle.Unpickler):
         def persistent_load(self, place: int) -> Any:
             return stand_ins[place]
 
-    return Unpacker(stream).load()
+    return Unpacker(io.BytesIO(content)).load()
+
+
+def packed(state: Any, replacements: Sequence[Replacement]) -> bytes:
+    """`state` as bytes, with these objects replaced wherever they are in it."""
+    content = dumps_without(state, [live for live, _ in replacements])
+    return pickle.dumps((content, [make for _, make in replacements]))
+
+
+def unpacked(state: bytes) -> Any:
+    content, makers = pickle.loads(state)
+    return loads_with(content, [make and make() for make in makers])

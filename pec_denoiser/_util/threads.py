@@ -12,10 +12,13 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
-from pec_denoiser._util.tasks import after_fork
+from pec_denoiser._util.forks import after_fork
 
-# Multiply-adds below which waking a thread costs more than it saves.
+#: Multiply-adds below which waking a thread costs more than it saves.
 _WORTH_A_THREAD = 4_000_000
+#: Several ranges for each thread even out the load, and let an interrupt through sooner. Each
+#: holds at least `_LEAST_WORTHS` times the work that is worth a thread.
+_MOST_RANGES, _LEAST_WORTHS = 8, 4
 
 
 def thread_count() -> int:
@@ -46,8 +49,7 @@ def share(
     if parts < 2 or (threads := min(parts, thread_count())) < 2:
         kernel(*arguments, 0, count * unit)
         return
-    # Several ranges per thread even out the load, and let an interrupt through sooner.
-    parts = min(count, threads * max(1, min(8, parts // (4 * threads))))
+    parts = min(count, threads * max(1, min(_MOST_RANGES, parts // (_LEAST_WORTHS * threads))))
     ranges = [(count * k // parts * unit, count * (k + 1) // parts * unit) for k in range(parts)]
 
     def drain() -> None:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import hashlib
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from numbers import Integral, Real
 from typing import Any, NamedTuple
@@ -97,18 +96,6 @@ def retriever(backend: Any) -> Callable[[str], Any] | None:
     return None
 
 
-def calibration_digest(backend: Any, qubits: Collection[int]) -> str:
-    """Changes with any error or duration that the device publishes for these qubits."""
-    target, used = backend.target, set(qubits)
-    figures = sorted(
-        repr((name, where, found.error, found.duration))
-        for name in target.operation_names
-        for where, found in target[name].items()
-        if found is not None and used.issuperset(where or ())
-    )
-    return hashlib.sha256("".join(figures).encode()).hexdigest()[:16]
-
-
 def result_order(result: Any, names: list[str]) -> list[int]:
     """Where each circuit is in a result: found by its name, or else in the order of sending."""
     entries = getattr(result, "results", None)
@@ -142,7 +129,7 @@ def read_counts(counts: Mapping[Any, Any], circuit: QuantumCircuit) -> Histogram
     total, width = circuit.num_clbits, sizes[-1]
     # Qiskit drops all leading zeros where a result does not say how many bits it has.
     unpadded = not any(re.match("0[01 ]", str(key)) for key in counts)
-    merged: dict[str, int] = {}
+    readable: dict[str, Any] = {}
     for key, count in counts.items():
         text = str(key).strip()
         groups = [len(group) for group in text.split()]
@@ -159,11 +146,9 @@ def read_counts(counts: Mapping[Any, Any], circuit: QuantumCircuit) -> Histogram
         if not 0 <= value < 2**total:
             layout = " + ".join(map(str, sizes))
             raise ValueError(f"the outcome '{text:.60}' does not fit registers of {layout} bits")
-        if isinstance(count, bool) or not isinstance(count, Real) or count < 0 or count % 1:
-            raise ValueError(f"the count of '{text:.60}' is {count!r}, not a whole number")
-        if count:
-            outcome = format(value % 2**width, f"0{width}b")
-            merged[outcome] = merged.get(outcome, 0) + int(float(count))
-    if not merged:
+        # Two spellings may name one outcome. A prefix keeps them apart until they are added up.
+        if count != 0:
+            readable[f"{len(readable):b} {value % 2**width:0{width}b}"] = count
+    if not readable:
         raise ValueError("a circuit has no counts")
-    return Histogram.from_counts(merged, width)
+    return Histogram.from_counts(readable, width)

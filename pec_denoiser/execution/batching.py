@@ -11,9 +11,9 @@ import numpy as np
 from pec_denoiser.errors import InputError
 from pec_denoiser.execution.backend_v2 import Limits
 
-#: Against drift, no circuit runs at a stretch for more than this part of all shots,
+#: No circuit takes more than this part of all shots in a row, so that drift averages out.
 _LONGEST_STRETCH = 1 / 32
-#: unless that is fewer shots than this, which take less time than loading a circuit.
+#: This many shots in a row are always allowed: they take less time than loading a circuit.
 _SHORT_STRETCH = 100
 #: In choosing a shot count, one more job is taken to cost as much as this many more rows.
 _ROWS_A_JOB = 300
@@ -21,18 +21,33 @@ _ROWS_A_JOB = 300
 _COMMONEST = 8
 
 
-class Batch(NamedTuple):
-    """The content of one job: each of `rows` is a circuit's index, and runs `shots` times."""
+#: The pause between two looks at the jobs grows by this factor, so a long queue takes few requests.
+BACKOFF = 1.5
+
+
+class Chunk(NamedTuple):
+    """The content of one job: each of `rows` is a circuit's index, and runs `shots` times.
+
+    `seconds` is the estimated QPU time, or 0 for a device that does not charge by time.
+    """
 
     shots: int
     rows: list[int]
+    seconds: int = 0
 
     @property
     def total(self) -> int:
         return self.shots * len(self.rows)
 
 
-def batched(shots: Sequence[int] | np.ndarray, limits: Limits) -> list[Batch]:
+def interleaved(repeats: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Index k, `repeats[k]` times at even distances, so that drift hits all alike."""
+    circuits = np.flatnonzero(repeats)
+    times = np.concatenate([(np.arange(n) + rng.random()) / n for n in repeats[circuits]])
+    return np.repeat(circuits, repeats[circuits])[np.argsort(times, kind="stable")]
+
+
+def batched(shots: Sequence[int] | np.ndarray, limits: Limits) -> list[Chunk]:
     """Few jobs that give circuit k exactly `shots[k]` shots, spread evenly over the run."""
     left = np.array(shots, np.int64)
     most = limits.shots
@@ -41,16 +56,14 @@ def batched(shots: Sequence[int] | np.ndarray, limits: Limits) -> list[Batch]:
         most = min(most, max(stretch, _SHORT_STRETCH, 2 * limits.least_shots))
     # The order is arbitrary but fixed, so that a plan and its run have the same jobs.
     rng = np.random.default_rng(0)
-    timed: list[tuple[float, Batch]] = []
+    timed: list[tuple[float, Chunk]] = []
     while left.any():
         size = _shot_count(left[left > 0], limits._replace(shots=most))
         repeats, left = np.divmod(left, size)
-        circuits = np.flatnonzero(repeats)
-        times = np.concatenate([(np.arange(n) + rng.random()) / n for n in repeats[circuits]])
-        rows = np.repeat(circuits, repeats[circuits])[np.argsort(times, kind="stable")]
+        rows = interleaved(repeats, rng)
         jobs = np.array_split(rows, math.ceil(len(rows) / limits.circuits))
-        timed += [((k + 0.5) / len(jobs), Batch(size, job.tolist())) for k, job in enumerate(jobs)]
-    return [batch for _, batch in sorted(timed, key=lambda pair: pair[0])]
+        timed += [((k + 0.5) / len(jobs), Chunk(size, job.tolist())) for k, job in enumerate(jobs)]
+    return [chunk for _, chunk in sorted(timed, key=lambda pair: pair[0])]
 
 
 def _shot_count(wanted: np.ndarray, limits: Limits) -> int:

@@ -24,12 +24,19 @@ from pec_denoiser.experiment.settings import Experiment
 
 VERSION = 1
 #: Written last when a run is made: a directory without it holds no run.
-MANIFEST = "run.json"
+RUN_FILE = "run.json"
 _LOCK = "run.lock"
+#: Long enough to outlast another process that only looks whether the run is busy.
+_LOCK_SECONDS = 0.5
 _CANCELLED = "cancelled"
 _STARTING = "starting"
-#: A simulation saves its counts this often, in seconds, and when it is interrupted.
+#: A simulation saves its counts this often, in seconds, and when it is interrupted: little is
+#: lost in a crash, and thousands of circuits need few files.
 SAVE_INTERVAL = 3.0
+
+
+#: A message lists at most this many jobs.
+MOST_LISTED = 20
 
 
 class Busy(InputError):
@@ -50,9 +57,9 @@ class RunDirectory:
         return (self.path / name).is_file()
 
     def require_run(self) -> None:
-        if not self.has(MANIFEST):
+        if not self.has(RUN_FILE):
             raise InputError(
-                f"There is no run in {self}: it has no {MANIFEST}. Give the directory that "
+                f"There is no run in {self}: it has no {RUN_FILE}. Give the directory that "
                 "`run` or `submit` wrote."
             )
 
@@ -66,7 +73,7 @@ class RunDirectory:
         names = {item.name for item in self.path.glob("[!.]*")} - {_LOCK}
         if names and (_STARTING not in names or names & {"counts", "jobs", "jobs.json"}):
             raise InputError(
-                f"{self} is not empty and has no {MANIFEST}. Give a new or empty directory, so "
+                f"{self} is not empty and has no {RUN_FILE}. Give a new or empty directory, so "
                 "that nothing is overwritten."
             )
 
@@ -85,7 +92,7 @@ class RunDirectory:
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             lock = FileLock(self.path / _LOCK)
-            lock.acquire(timeout=0.5)
+            lock.acquire(timeout=_LOCK_SECONDS)
         except Timeout:
             raise Busy(
                 f"Another process is working on {self}, or another thread. Wait for it or stop "
@@ -225,10 +232,16 @@ class RunDirectory:
             if not left[index]:
                 yield index, merged(open_.pop(index))
         if left.any():
-            raise Unfinished(
-                f"The run in {self} lacks {left.sum():,} of its {experiment.shots:,} shots, and "
-                "leaving them out would bias the values. Collect it first."
-            )
+            raise self.incomplete(int(left.sum()), [], "Collect it first.")
+
+    def incomplete(self, shots: int, jobs: list[str], remedy: str) -> Unfinished:
+        """The error for a run that lacks `shots`, with a line for each job that is at fault."""
+        head = (
+            f"The run in {self} lacks {shots:,} shots, and leaving them out would bias "
+            "the values. All that arrived is kept."
+        )
+        more = [f"  and {len(jobs) - MOST_LISTED} more"] * (len(jobs) > MOST_LISTED)
+        return Unfinished("\n".join([head, *jobs[-MOST_LISTED:], *more, remedy]))
 
 
 def _format(name: str) -> str:

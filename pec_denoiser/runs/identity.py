@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-import hashlib
 import json
 from typing import Any
 
 import numpy as np
 from qiskit.circuit import QuantumCircuit
 
+from pec_denoiser._util.hashing import digest, json_digest
 from pec_denoiser.circuits.flatten import read_steps
 from pec_denoiser.circuits.observables import observables_on
 from pec_denoiser.circuits.physical import final_qubits
 from pec_denoiser.denoisers.denoised import DenoisedCircuit
 from pec_denoiser.denoisers.provenance import projection
 from pec_denoiser.denoisers.table import to_table
-from pec_denoiser.execution.confirmation import Delivery
 from pec_denoiser.operators.observables import Observable
 from pec_denoiser.options import DEFAULT_SHOTS, Options
 from pec_denoiser.planning.arguments import Arguments
@@ -23,16 +22,23 @@ from pec_denoiser.runs.snapshots import has_own_noise
 
 #: Options that say where and how a run is computed, not what it is.
 _INCIDENTAL = ("cluster", "max_shots", "route")
+#: Options for IBM that a run may change as it goes on. run.json holds them beside the others.
+IBM_OPTIONS = ("mode", "max_qpu_seconds")
+#: Numbers are multiplied by these and rounded, which keeps angles to 1e-9 and times to 1e-15 s.
+#: The odd digits keep round numbers away from the edges of the rounding.
+_ANGLE_SCALE, _SECONDS_SCALE = 9.87654321e8, 9.87654321e14
 
 
 def identity_of(arguments: Arguments) -> dict[str, Any]:
-    """Equal for the same job, even after the device is calibrated anew."""
+    """Equal for the same job, even after the device has published new data."""
     options = arguments.options
     plain, opaque = plain_options(options)
     found = {name: value for name, value in plain.items() if name not in _INCIDENTAL}
     found |= {name: "given" for name in opaque if name not in _INCIDENTAL}
     if options.denoiser is not None:
-        found["denoiser"] = digest(to_table(options.denoiser).model_dump(exclude_defaults=True))
+        found["denoiser"] = json_digest(
+            to_table(options.denoiser).model_dump(exclude_defaults=True)
+        )
     if found.get("shots") == DEFAULT_SHOTS:
         del found["shots"]
     return (
@@ -50,7 +56,7 @@ def compiled_identity(arguments: Arguments, stored: dict[str, Any]) -> dict[str,
     """The identity in a directory that holds no circuit, as an `Estimator` of 0.1 left them."""
     compiled, found = arguments.problem.compiled, identity_of(arguments)
     prints = [segment.fingerprint for segment in compiled.segments]
-    found["circuit"] = digest([prints, (compiled.input_state.round(9) + 0.0).tolist()])
+    found["circuit"] = json_digest([prints, (compiled.input_state.round(9) + 0.0).tolist()])
     found["observables"] = _terms_digest(arguments.problem.observables)
     # A fit that was reused from other parameter values is listed there as if it had been given.
     return {name: stored[name] for name in stored.keys() & {"denoiser", "noise"}} | {
@@ -59,7 +65,7 @@ def compiled_identity(arguments: Arguments, stored: dict[str, Any]) -> dict[str,
 
 
 def _terms_digest(observables: list[Observable]) -> str:
-    return digest([sorted(operator.to_dict().items()) for _, operator in observables])
+    return json_digest([sorted(operator.to_dict().items()) for _, operator in observables])
 
 
 def plain_options(options: Options) -> tuple[dict[str, Any], list[str]]:
@@ -67,7 +73,7 @@ def plain_options(options: Options) -> tuple[dict[str, Any], list[str]]:
     plain, opaque = {}, []
     for name, field in Options.model_fields.items():
         value = getattr(options, name)
-        if value is None or name in ("cluster", *Delivery._fields):
+        if value is None or name in ("cluster", *IBM_OPTIONS):
             continue
         try:
             value = json.loads(json.dumps(value))
@@ -79,22 +85,16 @@ def plain_options(options: Options) -> tuple[dict[str, Any], list[str]]:
     return plain, opaque
 
 
-def digest(content: Any) -> str:
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:16]
-
-
 def circuit_digest(circuit: QuantumCircuit) -> str:
     """A digest of a circuit with its input state, blind to rounding in the last digits."""
     steps = read_steps(circuit)
-    found = hashlib.sha256(repr((circuit.num_qubits, final_qubits(circuit))).encode())
+    pieces: list[str | np.ndarray] = [repr((circuit.num_qubits, final_qubits(circuit)))]
     for step in steps:
         numbers = np.array(step.operation.params, complex).ravel().view(float)
         unit = step.operation.unit if step.name == "delay" else ""
-        # The odd scale keeps round numbers away from the edges of the rounding.
-        scale = 9.87654321e14 if unit == "s" else 9.87654321e8
-        found.update(repr((step.name, step.qubits, unit)).encode())
-        found.update((np.rint(numbers * scale) + 0.0).astype("<f8").tobytes())
-    return found.hexdigest()[:16]
+        rounded = np.rint(numbers * (_SECONDS_SCALE if unit == "s" else _ANGLE_SCALE)) + 0.0
+        pieces += [repr((step.name, step.qubits, unit)), rounded.astype("<f8")]
+    return digest(*pieces)
 
 
 def signature(denoised: DenoisedCircuit) -> list[float]:

@@ -17,23 +17,23 @@ from pec_denoiser.planning.candidate import Candidate
 from pec_denoiser.runs.stored import StoredRun
 
 
-def estimation_for(record: StoredRun, observables: Any) -> Estimation:
+def estimation_for(stored: StoredRun, observables: Any) -> Estimation:
     """The run's estimation, reading `observables` in place of its own."""
-    estimation, posed = record.estimation, record.candidate().problem
-    compiled, experiment = posed.compiled, estimation.experiment
+    estimation, fitted = stored.estimation, stored.candidate().problem
+    compiled, experiment = fitted.compiled, estimation.experiment
     located = []
-    for label, operator in observables_on(record.source.circuit, observables):
+    for label, operator in observables_on(stored.source.circuit, observables):
         if unused := [q for q in operator.support if compiled.ends[q] < 0]:
             raise InputError(
                 f"'{label}' acts on qubit {unused[0]}, which this run did not measure. It needs "
                 "a run of its own."
             )
         located.append(Observable(label, compiled.locate(operator)))
-    problem = replace(posed, observables=located)
+    problem = replace(fitted, observables=located)
     # Refuses a term whose basis was not measured, before any fit.
     Weights(experiment, problem.operators, raw=True)
     try:
-        candidate = Candidate(problem, record.denoiser)
+        candidate = Candidate(problem, stored.denoiser)
     except InputError:
         if estimation.method != "folded":
             raise

@@ -6,18 +6,20 @@ import os
 import pickle
 import secrets
 import time
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from contextvars import Context
 from dataclasses import replace
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
+from pec_denoiser._util.pickling import ShallowCopies
+from pec_denoiser.aliases import BackendLike, Observables, PathLike
 from pec_denoiser.denoisers.base import Denoiser
-from pec_denoiser.errors import InputError, MitigationWarning, warn
+from pec_denoiser.errors import InputError, warn
 from pec_denoiser.estimation.readings import Estimation
-from pec_denoiser.execution.confirmation import Confirm, Delivery, confirm_batches
+from pec_denoiser.execution.confirmation import Confirm
 from pec_denoiser.experiment.shots import with_shots
 from pec_denoiser.noise.backend import Backend
 from pec_denoiser.options import Options
@@ -25,88 +27,114 @@ from pec_denoiser.planning.arguments import Arguments
 from pec_denoiser.planning.plan import Plan, make_plan
 from pec_denoiser.result import Result
 from pec_denoiser.runs.device.runner import DeviceRunner
-from pec_denoiser.runs.directory import MANIFEST, Busy, RunDirectory
-from pec_denoiser.runs.ibm.runner import IbmRunner, clear_with_ibm
+from pec_denoiser.runs.directory import RUN_FILE, Busy, RunDirectory
 from pec_denoiser.runs.identity import compiled_identity, identity_of
 from pec_denoiser.runs.new_observables import estimation_for
+from pec_denoiser.runs.runner import Runner, Session
 from pec_denoiser.runs.simulated import SimulatedRunner
+from pec_denoiser.runs.snapshots import kind_of
 from pec_denoiser.runs.stored import StoredRun
 
-Place = str | os.PathLike[str]
+
+class RunStatus(TypedDict):
+    """What `Run.status` returns. Each job has its `chunk`, `shots`, `state`, `id` and `reason`."""
+
+    state: str
+    backend: str
+    shots: int
+    shots_collected: int
+    jobs: list[dict[str, int | str | None]]
 
 
-class Run:
+class Run(ShallowCopies):
     """A run directory. `submit` makes one, and `Run(directory)` opens it in any process.
 
-    `confirm` is as for `submit` wherever it appears.
+    A copy is the same run: it has the same directory and the same device.
 
     Args:
+        directory: where `submit`, `mitigate` or the command `run` has put the run.
         backend: the run's own, where the directory cannot hold it: a device that is not IBM's, an
             `AerSimulator`, or learned noise. A finished run is read without it.
+
+    Raises:
+        InputError: if the directory holds no run, or `backend` is not the run's.
+
+    Example:
+        >>> from pec_denoiser import Run, depolarizing, submit, trotter_circuit
+        >>> submit(trotter_circuit(2, 0.3, 1), "Z0", depolarizing(0.01), "pair", shots=1000)
+        Run('pair')
+        >>> Run("pair").collect().shots
+        1000
     """
 
-    def __init__(self, directory: Place, backend: Any = None) -> None:
-        record, given = StoredRun(RunDirectory(directory)), None
+    def __init__(self, directory: PathLike, backend: BackendLike | None = None) -> None:
+        self._open(StoredRun(RunDirectory(directory)))
         if backend is not None:
-            given, name = Backend.of(backend), record.manifest.backend["name"]
-            if given.name != name or given.remote != record.remote:
+            given, name = Backend.of(backend), self._stored.header.backend["name"]
+            if given.name != name or given.remote != self._stored.remote:
                 raise InputError(
-                    f"The run in {record.directory} is on {name}, and the backend given is another "
-                    f"({given.name}). Give the one that the run was started with."
+                    f"The run in {self._stored.directory} is on {name}, and the backend given is "
+                    f"another ({given.name}). Give the one that the run was started with."
                 )
-        self._open(record, given)
+            self._stored.backend = given
 
-    def _open(self, record: StoredRun, backend: Backend | None) -> Run:
-        self._record, record.backend = record, backend
-        source = None if backend is None else backend.source
-        self._runner: DeviceRunner | IbmRunner | SimulatedRunner
-        if record.on_device:
-            self._runner = DeviceRunner(record, source)
-        else:
-            self._runner = IbmRunner(record, source) if record.remote else SimulatedRunner(record)
+    def _open(self, stored_run: StoredRun) -> Run:
+        self._stored, self._session = stored_run, Session()
         return self
 
-    def __copy__(self) -> Run:
-        """A copy is the same run: it has the same directory and the same device."""
-        return Run.__new__(Run)._open(self._record, self._record.backend)
+    def _runner(self) -> Runner:
+        return _runner_type(self._stored.header.backend["kind"])(self._stored, self._session)
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Run:
-        return self.__copy__()
-
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> tuple[Path, bytes | None]:
         """The directory, and the job if it can be pickled; never IBM's backend with its token."""
-        record, job = self._record, None
-        if record.on_device or not record.remote:
+        if self._stored.header.backend["kind"] != "ibm":
             with suppress(Exception):
-                job = pickle.dumps((record.arguments, record.backend))
-        return {"directory": self.directory, "job": job}
+                return self.directory, pickle.dumps((self._stored.arguments, self._stored.backend))
+        return self.directory, None
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        arguments, backend = pickle.loads(state["job"]) if state["job"] else (None, None)
-        self._open(StoredRun(RunDirectory(state["directory"]), arguments), backend)
+    def __setstate__(self, state: tuple[Path, bytes | None]) -> None:
+        directory, job = state
+        self._open(StoredRun(RunDirectory(directory)))
+        if job is not None:
+            self._stored.arguments, self._stored.backend = pickle.loads(job)
 
     def __repr__(self) -> str:
-        return f"Run({str(self._record.directory)!r})"
+        return f"Run({str(self._stored.directory)!r})"
 
     @property
     def directory(self) -> Path:
-        """Where the run's files are."""
-        return self._record.directory.path
+        """Where the run's files are, as an absolute path."""
+        return self._stored.directory.path
 
     @property
     def denoiser(self) -> Denoiser:
-        """The denoiser that the run uses."""
-        return self._record.denoiser
+        """The denoiser that the run uses. Pass it to `mitigate` to skip the fit."""
+        return self._stored.denoiser
 
-    def status(self) -> dict[str, Any]:
-        """How far the run is, as `pec-denoiser status --json` prints it. Changes nothing."""
-        record = self._record
-        experiment = record.planned.experiment
-        done = int(record.directory.shots_done(experiment).sum())
-        state, jobs = self._runner.progress()
+    def status(self) -> RunStatus:
+        """How far the run is. A device is asked, and nothing is changed.
+
+        Returns:
+            What `pec-denoiser status --json` prints: the `state`, the `backend`, the planned
+            `shots`, the `shots_collected`, and the state of each of a device's `jobs`.
+
+        Raises:
+            ExecutionError: if IBM cannot be reached.
+            InputError: if one of the run's files is damaged.
+
+        Example:
+            >>> from pec_denoiser import depolarizing, submit, trotter_circuit
+            >>> circuit, noise = trotter_circuit(2, 0.3, 1), depolarizing(0.01)
+            >>> run = submit(circuit, "Z0", noise, "watched", shots=1000)
+            >>> run.status()["state"], run.status()["shots_collected"]
+            ('finished', 1000)
+        """
+        experiment = self._stored.planned.experiment
+        done = int(self._stored.directory.shots_done(experiment).sum())
+        state, jobs = self._runner().progress()
         return {
             "state": "finished" if done == experiment.shots else state,
-            "backend": record.manifest.backend["name"],
+            "backend": self._stored.header.backend["name"],
             "shots": experiment.shots,
             "shots_collected": done,
             "jobs": jobs,
@@ -117,70 +145,140 @@ class Run:
 
         Args:
             wait: wait for a device's jobs, or simulate what an interrupted run left out.
-            confirm: allows chunks that failed, were cancelled or were never sent to be sent.
+            confirm: as for `submit`. It allows jobs that failed, were cancelled or were never sent
+                to be sent.
+
+        Returns:
+            The values from all shots. They are also written to result.json.
 
         Raises:
-            InputError: if any shot is still missing. The message names the chunks.
+            ExecutionError: if any shot is still missing. The message names the jobs.
+            InputError: if another process works on the run, or one of its files is damaged.
+
+        Example:
+            >>> from pec_denoiser import depolarizing, submit, trotter_circuit
+            >>> circuit, noise = trotter_circuit(2, 0.3, 1), depolarizing(0.01)
+            >>> run = submit(circuit, "Z0", noise, "collected", shots=1000)
+            >>> result = run.collect()
+            >>> result.labels, result.shots
+            (('Z0',), 1000)
         """
-        directory = self._record.directory
+        directory = self._stored.directory
         # A finished run can be read where it cannot be written, as in an archive.
-        if directory.has("result.json") and not os.access(directory.path, os.W_OK):
-            return self._estimated(self._record.estimation)
-        try:
-            with directory.locked():
-                self._runner.finish(confirm, wait=wait)
-                result = self._estimated(self._record.estimation)
-                directory.write("result.json", result.to_dict(), indent=1)
-        except Busy:
-            estimation = self._record.estimation
-            if directory.shots_done(estimation.experiment).sum() < estimation.experiment.shots:
-                raise
-            return self._estimated(estimation)
-        return result
+        if not directory.has("result.json") or os.access(directory.path, os.W_OK):
+            try:
+                with directory.locked():
+                    self._runner().finish(confirm, wait=wait)
+                    result = self._estimated(self._stored.estimation)
+                    directory.write("result.json", result.to_dict(), indent=1)
+                    return result
+            except Busy:
+                if self._lacks_shots():
+                    raise
+        return self._estimated(self._stored.estimation)
 
     def cancel(self) -> None:
-        """Stop the run, from any process. Shots that are already taken are kept."""
-        self._runner.cancel()
+        """Stop the run, from any process. Shots that are taken are kept, and `collect` goes on.
+
+        Raises:
+            ExecutionError: if IBM cannot be reached. No further job is sent even then.
+
+        Example:
+            >>> from pec_denoiser import depolarizing, submit, trotter_circuit
+            >>> circuit, noise = trotter_circuit(2, 0.3, 1), depolarizing(0.01)
+            >>> run = submit(circuit, "Z0", noise, "stopped", shots=1000)
+            >>> run.cancel()
+            >>> run.status()["shots_collected"]
+            1000
+        """
+        self._runner().cancel()
 
     def add_shots(self, shots: int, *, confirm: Confirm = None) -> None:
-        """Start `shots` more shots with the same denoiser. `collect` then counts old and new."""
-        record, directory = self._record, self._record.directory
+        """Start more shots with the same denoiser. `collect` then counts old and new.
+
+        Args:
+            shots: how many to add.
+            confirm: as for `submit`. Without it, nothing is sent to a real device.
+
+        Raises:
+            InputError: if the run is not collected yet, or the shots are over `max_shots` or are
+                not confirmed.
+            ExecutionError: if the device does not take the jobs.
+
+        Example:
+            >>> from pec_denoiser import depolarizing, submit, trotter_circuit
+            >>> circuit, noise = trotter_circuit(2, 0.3, 1), depolarizing(0.01)
+            >>> run = submit(circuit, "Z0", noise, "longer", shots=1000)
+            >>> run.add_shots(500)
+            >>> run.collect().shots
+            1500
+        """
+        stored_run, directory = self._stored, self._stored.directory
         if isinstance(shots, bool) or not isinstance(shots, Real) or shots % 1 or shots < 1:
             raise InputError(f"The shots to add must be a whole number above 0, not {shots!r}.")
         with directory.locked():
-            estimation = record.planned
-            planned = estimation.experiment.shots
-            if not planned:
+            estimation = stored_run.planned
+            if not (planned := estimation.experiment.shots):
                 raise InputError("The run's observables are constants, so shots add nothing.")
-            if directory.shots_done(estimation.experiment).sum() < planned:
+            if self._lacks_shots():
                 raise InputError(
                     f"The run in {directory} has not got all of its {planned:,} shots yet. "
                     "Collect it before adding more."
                 )
-            given = record.arguments and record.arguments.options.max_shots
-            most = given or record.manifest.options.get("max_shots")
+            given = stored_run.arguments and stored_run.arguments.options.max_shots
+            most = given or stored_run.header.options.get("max_shots")
             Options.read({"shots": planned + shots, "max_shots": most})
             experiment = with_shots(estimation.experiment, int(shots), estimation.seed)
-            self._runner.extend(replace(estimation, experiment=experiment), confirm)
+            estimation = replace(estimation, experiment=experiment)
+            self._runner().add_circuits(estimation, confirm)
+            stored_run.replace_estimation(estimation)
+            self._runner().send(confirm, confirmed=True)
 
-    def estimate(self, observables: Any) -> Result:
+    def estimate(self, observables: Observables) -> Result:
         """Further observables from the counts of a collected run. No shot is run.
 
+        Args:
+            observables: as for `mitigate`.
+
+        Returns:
+            Their values, from the shots that the run has.
+
         Raises:
-            InputError: for a term whose basis was not measured.
+            InputError: for a term whose qubit or basis was not measured.
+            ExecutionError: if the run still lacks shots.
+
+        Example:
+            >>> from pec_denoiser import depolarizing, submit, trotter_circuit
+            >>> circuit, noise = trotter_circuit(2, 0.3, 1), depolarizing(0.01)
+            >>> run = submit(circuit, "Z0 Z1", noise, "reused", shots=1000)
+            >>> run.estimate("Z1").labels
+            ('Z1',)
         """
-        return self._estimated(estimation_for(self._record, observables))
+        return self._estimated(estimation_for(self._stored, observables))
+
+    def _lacks_shots(self) -> bool:
+        experiment = self._stored.planned.experiment
+        return self._stored.directory.shots_done(experiment).sum() < experiment.shots
 
     def _estimated(self, estimation: Estimation) -> Result:
-        """The plan's warnings were given at the start. Those that the shots brought are now."""
-        result = estimation.estimate(self._record.directory.counts(estimation.experiment))
-        warn(result.warnings[len(self._record.planned.warnings) :])
+        """The result. Only its new warnings are given: those of the plan came at the start."""
+        result = estimation.estimate(self._stored.directory.counts(estimation.experiment))
+        warn(result.warnings[len(self._stored.planned.warnings) :])
         return result
+
+
+def _runner_type(kind: str) -> type[Runner]:
+    if kind == "ibm":
+        # Importing IBM's client is slow, and no other run needs it.
+        from pec_denoiser.runs.ibm.runner import IbmRunner
+
+        return IbmRunner
+    return DeviceRunner if kind == "device" else SimulatedRunner
 
 
 def start(
     arguments: Arguments,
-    path: Place | None,
+    path: PathLike | None,
     confirm: Confirm,
     job_text: str | None = None,
     *,
@@ -190,76 +288,62 @@ def start(
     """Plan a run, have it confirmed, write it down and send it; or resume the one at `path`.
 
     Args:
-        send_missing: False leaves the missing shots of a resumed run to `collect`.
+        send_missing: False if the caller collects at once. The missing shots of a resumed run are
+            then left to `collect`.
     """
-    backend, delivery = arguments.backend, Delivery.of(arguments.options)
+    backend, runner_type = arguments.backend, _runner_type(kind_of(arguments.backend))
     fresh = f"{backend.name}-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}"
     directory, plan = RunDirectory(Path("runs", fresh) if path is None else path), None
-    if backend.remote and not backend.ibm:
-        unheeded = delivery.unheeded(backend.name)
-        if delivery.max_qpu_seconds is not None:
-            raise InputError(unheeded[0])
-        warn(unheeded)
-    if not directory.has(MANIFEST):
+    runner_type.check_options(arguments)
+    if not directory.has(RUN_FILE):
         # Nothing is written until the run is confirmed, so a refused job can be changed.
         directory.require_room()
         plan = planner(arguments)
-        _confirm(plan, confirm)
+        warn(plan.estimation.warnings)
+        runner_type.approve(plan, confirm)
+    run = Run.__new__(Run)
     with directory.locked():
-        if plan is None or directory.has(MANIFEST):
-            run = _resumed(directory, arguments)
+        if plan is None or directory.has(RUN_FILE):
+            run._open(_resumed(directory, arguments))
             if send_missing:
-                run._runner.send(confirm)
-            return run
-        with directory.starting():
-            run = Run.__new__(Run)._open(
-                StoredRun.create(directory, plan, arguments, job_text), backend
-            )
-        if path is None:
-            # Said at once even where warnings are collected: the process may be killed.
-            note = f"The run is kept in {directory}. If this stops, collect it from there."
-            warnings.warn(note, MitigationWarning, stacklevel=4)
-        if isinstance(run._runner, DeviceRunner):
-            run._runner.send(confirm, confirmed=True)
+                run._runner().send(confirm)
         else:
-            run._runner.send(True)
-        return run
+            with directory.starting():
+                run._open(StoredRun.create(directory, plan, arguments, job_text))
+            if path is None:
+                # Said at once even where warnings are collected: the process may be killed.
+                note = f"The run is kept in {directory}. If this stops, collect it from there."
+                Context().run(warn, [note])
+            run._runner().send(confirm, confirmed=True)
+    if send_missing:
+        run._runner().warn_if_left()
+    return run
 
 
-def _confirm(plan: Plan, confirm: Confirm) -> None:
-    warn(plan.estimation.warnings)
-    device = plan.problem.compiled.device
-    if plan.batches:
-        confirm_batches(plan.batches, device.name, confirm)
-    elif device.remote and plan.packing and plan.packing.chunks:
-        delivery = Delivery.of(plan.problem.options)
-        clear_with_ibm(plan.backend, plan.packing, device.qubits, delivery, confirm)
-
-
-def _resumed(directory: RunDirectory, arguments: Arguments) -> Run:
-    record = StoredRun(directory, arguments)
-    manifest = record.manifest
-    record.require_same(
+def _resumed(directory: RunDirectory, arguments: Arguments) -> StoredRun:
+    found = StoredRun(directory, arguments)
+    header = found.header
+    found.require_same(
         identity_of(arguments)
-        if manifest.observables
-        else compiled_identity(arguments, manifest.identity)
+        if header.observables
+        else compiled_identity(arguments, header.identity)
     )
-    if arguments.backend.remote != record.remote:
+    if arguments.backend.remote != found.remote:
         raise InputError(
             f"{directory} holds a different job: of its backend and the one given, one is "
             "a device and the other a simulator. Give another directory."
         )
     # A device's noise may change under a run. Any other change makes it another job.
-    if not record.remote or manifest.backend.get("learned"):
-        record.candidate()
-    record.redeliver(Delivery.of(arguments.options))
-    warn(record.planned.warnings)
-    return Run.__new__(Run)._open(record, arguments.backend)
+    if not found.remote or header.backend.get("learned"):
+        found.candidate()
+    found.update_ibm_options(arguments.options)
+    warn(found.planned.warnings)
+    return found
 
 
-def stored(run: Run | Place) -> StoredRun:
+def stored(run: Run | PathLike) -> StoredRun:
     """What stands behind a run, for use inside the package.
 
     It has `estimation`, `counts()`, `plan`, `job_text`, `example_circuit`, `versions` and `seed`.
     """
-    return (run if isinstance(run, Run) else Run(run))._record
+    return (run if isinstance(run, Run) else Run(run))._stored

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from pec_denoiser._util.tasks import using
-from pec_denoiser.errors import warn
+from pec_denoiser.errors import InputError, warn
 from pec_denoiser.estimation.histogram import Histogram
 from pec_denoiser.estimation.readings import Estimation
 from pec_denoiser.execution.confirmation import Confirm
@@ -18,47 +17,39 @@ from pec_denoiser.experiment.shots import with_shots
 from pec_denoiser.planning.candidate import Candidate
 from pec_denoiser.planning.plan import Plan
 from pec_denoiser.result import Result
-from pec_denoiser.runs.stored import StoredRun
+from pec_denoiser.runs.runner import Runner
+
+#: Shots are added if this many times the planned ones are needed: an error bar 10% too wide.
+_SHORTFALL = 1.2
 
 
-class SimulatedRunner:
-    """Simulates in this process. `send`, `finish` and `extend` need the directory's lock."""
+class SimulatedRunner(Runner):
+    """Simulates in this process, or on the job's cluster."""
 
-    def __init__(self, record: StoredRun) -> None:
-        self.record = record
-
-    def send(self, confirm: Confirm) -> None:
-        record, estimation = self.record, self.record.planned
-        todo = np.flatnonzero(record.directory.shots_done(estimation.experiment) == 0).tolist()
-        if todo:
-            problem = record.candidate().problem
-            record.directory.cancelled = False
-            with using(problem.options.cluster):
-                record.directory.save_stream(_counts(record.candidate(), estimation, todo))
+    def send(self, confirm: Confirm, *, confirmed: bool = False) -> None:
+        estimation = self.stored.planned
+        if todo := np.flatnonzero(self.directory.shots_done(estimation.experiment) == 0).tolist():
+            candidate = self._candidate()
+            self.directory.cancelled = False
+            with using(candidate.problem.options.cluster):
+                self.directory.save_stream(_counts(candidate, estimation, todo))
 
     def finish(self, confirm: Confirm, *, wait: bool) -> None:
         if wait:
             self.send(confirm)
 
-    def extend(self, estimation: Estimation, confirm: Confirm) -> None:
-        # A run whose circuits cannot be had must stay as it is, finished.
-        self.record.candidate()
-        self.record.replace_estimation(estimation)
-        self.send(confirm)
+    def add_circuits(self, estimation: Estimation, confirm: Confirm) -> None:
+        """Nothing is stored. A run whose circuits cannot be built again is refused."""
+        self._candidate()
 
-    def cancel(self) -> None:
-        self.record.directory.cancelled = True
-
-    def progress(self) -> tuple[str, list[dict[str, Any]]]:
-        """The state of a run that lacks shots, and that of its jobs."""
-        directory = self.record.directory
-        if directory.cancelled:
-            return "cancelled", []
-        return "running" if directory.busy else "interrupted", []
+    def _candidate(self) -> Candidate:
+        if defect := self.stored.defect:
+            raise InputError(f"No shots can be added to those of this run. {defect}")
+        return self.stored.candidate()
 
 
 class MemoryRun:
-    """A simulation that nobody asked to keep."""
+    """A simulation without a directory. Its counts are kept in memory only."""
 
     def __init__(self, plan: Plan) -> None:
         self._candidate, self._estimation = plan.candidate, plan.estimation
@@ -79,24 +70,17 @@ class MemoryRun:
         taken = list(planned)
         result = estimation.estimate(taken)
         needed = min(result.shots * (result.stds.max() / options.precision) ** 2, options.max_shots)
-        if needed <= 1.2 * result.shots:
+        if needed <= _SHORTFALL * result.shots:
             return result
         more = with_shots(estimation.experiment, round(needed) - result.shots, estimation.seed)
-        estimation, added = (
-            replace(estimation, experiment=more),
-            range(len(taken), len(more.settings)),
-        )
+        estimation = replace(estimation, experiment=more)
+        added = range(len(taken), len(more.settings))
         return estimation.estimate([*taken, *_counts(self._candidate, estimation, added)])
 
 
 def _counts(
     candidate: Candidate, estimation: Estimation, indices: Sequence[int] | None = None
 ) -> Iterator[tuple[int, Histogram]]:
-    problem, workload = candidate.problem, estimation.experiment.workload(candidate.denoised)
-    return simulate(
-        workload,
-        problem.compiled.noise,
-        estimation.seed,
-        route=problem.options.route,
-        indices=indices,
-    )
+    workload = estimation.experiment.workload(candidate.denoised)
+    noise, route = candidate.problem.compiled.noise, candidate.problem.options.route
+    return simulate(workload, noise, estimation.seed, route=route, indices=indices)

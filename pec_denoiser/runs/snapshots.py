@@ -4,48 +4,48 @@ from __future__ import annotations
 
 import copy
 import json
+from contextlib import suppress
 from datetime import date
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
-from pec_denoiser._util.ibm_account import account_of, connected
+from pec_denoiser._util.ibm_account import account_of, connected, device_backend, fake_backends
 from pec_denoiser.circuits.device import Device
-from pec_denoiser.execution.ibm.accounts import fake_backends
+from pec_denoiser.circuits.targets import figures_of
+from pec_denoiser.errors import InputError
 from pec_denoiser.noise.backend import Backend
 from pec_denoiser.noise.depolarizing import Depolarizing
 from pec_denoiser.runs.directory import RunDirectory
 
+#: The configuration and the properties that IBM published for the device.
 _FILE = "calibration.json"
 
 
-def keep(backend: Backend | None, device: Device, directory: RunDirectory) -> dict[str, Any]:
-    """Describe `backend` for `restore`. A device's calibration goes into a file of its own."""
-    facts: dict[str, Any]
-    facts = {"name": device.name, "qubits": list(device.qubits), "calibrated": device.calibrated}
-    facts["learned"] = has_own_noise(backend)
-    source = None if backend is None else backend.source
-    if isinstance(source, Depolarizing):
-        return {"kind": "depolarizing", "p": source.p, **facts}
-    if backend is not None and backend.remote and not backend.ibm:
-        return {"kind": "device", **facts}
-    if backend is not None and backend.ibm:
-        assert source is not None
-        data = {
-            "configuration": source.configuration().to_dict(),
-            "properties": backend.properties.to_dict(),
-        }
+def kind_of(backend: Backend) -> str:
+    """One of "ibm" and "device", which are real, and "depolarizing", "fake" and "other"."""
+    if backend.remote:
+        return "ibm" if backend.ibm else "device"
+    if isinstance(backend.source, Depolarizing):
+        return "depolarizing"
+    fake = type(backend.source).__module__.startswith("qiskit_ibm_runtime.fake_provider")
+    return "fake" if fake else "other"
+
+
+def keep(backend: Backend, device: Device, directory: RunDirectory) -> dict[str, Any]:
+    """Describe `backend` for `restore`. IBM's published data go into a file of their own."""
+    kind, source = kind_of(backend), backend.source
+    facts: dict[str, Any] = {"kind": kind, "name": device.name, "qubits": list(device.qubits)}
+    facts |= {"calibrated": device.calibrated, "learned": has_own_noise(backend)}
+    if kind == "depolarizing":
+        facts["p"] = source.p
+    elif kind == "device":
+        facts["published"] = figures_of(source.target, device.qubits)
+    elif kind == "ibm":
+        data = {"configuration": source.configuration(), "properties": backend.properties}
         directory.write(_FILE, json.loads(json.dumps(data, default=_plain)))
-        return {
-            "kind": "ibm",
-            "account": account_of(source),
-            "instance": source._instance,
-            "calibration_id": source.calibration_id,
-            "fractional": "rzz" in source.target,
-            **facts,
-        }
-    if type(source).__module__.startswith("qiskit_ibm_runtime.fake_provider"):
-        return {"kind": "fake", **facts}
-    return {"kind": "other", **facts}
+        facts |= {"account": account_of(source), "instance": source._instance}
+        facts |= {"calibration_id": source.calibration_id, "fractional": "rzz" in source.target}
+    return facts
 
 
 def has_own_noise(backend: Backend | None) -> bool:
@@ -80,16 +80,29 @@ def _source(kept: dict[str, Any], directory: RunDirectory) -> Any:
     if kept["kind"] != "ibm":
         return None
     with directory.reading(_FILE):
-        return _described(directory, None, _Stored(directory.read(_FILE)["properties"]))
+        return _described(directory, None, _OfflineClient(directory.read(_FILE)["properties"]))
 
 
-def unlisted_device(kept: dict[str, Any], directory: RunDirectory) -> Any:
-    """A run's device as it was described then, but connected. Its jobs outlive its listing."""
-    with connected(kept["name"], kept["account"], kept["instance"]) as service:
+def reconnect(kept: dict[str, Any], directory: RunDirectory, given: Any) -> Any:
+    """The IBM backend through which a run's jobs are reached: `given`, if it can see them."""
+    where = {"instance": kept["instance"], "calibration_id": kept.get("calibration_id")}
+    # Jobs are visible only from their own instance.
+    if given is not None and given._instance == kept["instance"]:
+        if given.calibration_id != kept.get("calibration_id", given.calibration_id):
+            raise InputError(
+                f"The run in {directory} has calibration_id={kept['calibration_id']!r}, and the "
+                f"backend given has {given.calibration_id!r}. Give a backend with the run's own, "
+                "or use another directory."
+            )
+        return given
+    name, account = kept["name"], kept["account"]
+    with suppress(InputError):
+        return device_backend(name, fractional=kept["fractional"], account=account, **where)
+    # The device may be retired, and its jobs still be there. A bad account fails again here.
+    with connected(name, account, kept["instance"]) as service:
         client = service._get_api_client(kept["instance"])
-    facts = {"instance": kept["instance"], "calibration_id": kept.get("calibration_id")}
     with directory.reading(_FILE):
-        return _described(directory, service, client, **facts)
+        return _described(directory, service, client, **where)
 
 
 def _described(directory: RunDirectory, service: Any, client: Any, **facts: Any) -> Any:
@@ -103,7 +116,7 @@ def _described(directory: RunDirectory, service: Any, client: Any, **facts: Any)
     return device
 
 
-def calibration(directory: RunDirectory) -> Any:
+def fitted_properties(directory: RunDirectory) -> Any:
     """The `BackendProperties` that a run on a device was fitted to."""
     from qiskit_ibm_runtime.utils.backend_decoder import properties_from_server_data
 
@@ -111,14 +124,13 @@ def calibration(directory: RunDirectory) -> Any:
         return properties_from_server_data(directory.read(_FILE)["properties"], None)
 
 
-class _Stored:
-    """Takes the place of IBM's client, and answers with the stored calibration."""
+class _OfflineClient(NamedTuple):
+    """Takes the place of IBM's client, and answers with the stored properties."""
 
-    def __init__(self, properties: dict[str, Any]) -> None:
-        self._text = json.dumps(properties)
+    properties: dict[str, Any]
 
     def backend_properties(self, *_: Any, **__: Any) -> dict[str, Any]:
-        return json.loads(self._text)
+        return copy.deepcopy(self.properties)
 
 
 def _plain(value: Any) -> Any:

@@ -16,6 +16,7 @@ import numpy as np
 from pydantic import BaseModel
 from qiskit import QuantumCircuit
 
+from pec_denoiser import __version__
 from pec_denoiser._util.files import write_atomically
 from pec_denoiser.circuits.concrete import Workload
 from pec_denoiser.circuits.observables import observables_on
@@ -23,23 +24,31 @@ from pec_denoiser.denoisers.base import Denoiser
 from pec_denoiser.errors import InputError
 from pec_denoiser.estimation.histogram import Histogram
 from pec_denoiser.estimation.readings import Estimation
-from pec_denoiser.execution.backend_v2 import calibration_digest
-from pec_denoiser.execution.confirmation import Delivery
 from pec_denoiser.operators.observables import Observable
 from pec_denoiser.operators.paulis import PauliSum
+from pec_denoiser.options import Options
 from pec_denoiser.planning.arguments import Arguments
 from pec_denoiser.planning.candidate import Candidate
 from pec_denoiser.planning.plan import Plan
 from pec_denoiser.runs import snapshots
 from pec_denoiser.runs.device.jobs import NEEDS_BACKEND, jobs_in, store_circuits
-from pec_denoiser.runs.directory import MANIFEST, RunDirectory
+from pec_denoiser.runs.directory import RUN_FILE, RunDirectory
 from pec_denoiser.runs.ibm.ledger import notes_in, store_packing
-from pec_denoiser.runs.identity import circuit_digest, identity_of, plain_options, signature
+from pec_denoiser.runs.identity import (
+    IBM_OPTIONS,
+    circuit_digest,
+    identity_of,
+    plain_options,
+    signature,
+)
+from pec_denoiser.runs.transposed_gates import transposed_gates
 
 _LIBRARIES = ("pec-denoiser", "qiskit", "qiskit-aer", "qiskit-ibm-runtime", "numpy", "scipy")
+#: Signatures of the same channels differ by rounding only, far less than this.
+_SAME_NOISE = 1e-8
 
 
-class Manifest(BaseModel):
+class RunHeader(BaseModel):
     """The content of run.json."""
 
     id: str
@@ -68,17 +77,13 @@ class StoredRun:
         self.directory = directory
         self.arguments = arguments
         self.backend = None if arguments is None else arguments.backend
-        self._proposal: Candidate | None = None
-        with directory.reading(MANIFEST):
-            self.manifest = Manifest(**directory.read(MANIFEST))
+        self._candidate: Candidate | None = None
+        with directory.reading(RUN_FILE):
+            self.header = RunHeader(**directory.read(RUN_FILE))
 
     @classmethod
     def create(
-        cls,
-        directory: RunDirectory,
-        plan: Plan,
-        arguments: Arguments,
-        job_text: str | None,
+        cls, directory: RunDirectory, plan: Plan, arguments: Arguments, job_text: str | None
     ) -> StoredRun:
         """Write everything that is fixed before the first shot."""
         if job_text is not None:
@@ -93,55 +98,64 @@ class StoredRun:
         backend, device = arguments.backend, plan.problem.compiled.device
         kept = snapshots.keep(backend, device, directory)
         if plan.batches is not None:
-            kept["published"] = calibration_digest(backend.source, device.qubits)
             store_circuits(directory, plan.workload.all_qiskit(), 0)
         elif device.remote and (packing := plan.packing):
             store_packing(directory, packing, 0)
         options, unstored = plain_options(plan.problem.options)
         observables = observables_on(arguments.circuit, arguments.observables)
-        manifest = Manifest(
+        header = RunHeader(
             id=secrets.token_hex(6),
             created=datetime.now(UTC).isoformat(timespec="seconds"),
             versions={name: metadata.version(name) for name in _LIBRARIES}
-            | {"python": platform.python_version()},
+            | {"pec-denoiser": __version__, "python": platform.python_version()},
             identity=identity_of(arguments),
             signature=signature(plan.candidate.denoised),
             backend=kept,
             observables=[(label, o.width, o.to_dict()) for label, o in observables],
             options=options,
             unstored_options=unstored,
-            **Delivery.of(arguments.options)._asdict(),
+            **{name: getattr(arguments.options, name) for name in IBM_OPTIONS},
         )
-        directory.write(MANIFEST, manifest.model_dump(), indent=1)
-        record = cls(directory, arguments)
-        record._proposal = plan.candidate
-        return record
+        directory.write(RUN_FILE, header.model_dump(), indent=1)
+        stored = cls(directory, arguments)
+        stored._candidate = plan.candidate
+        return stored
 
     @property
     def remote(self) -> bool:
-        return self.manifest.backend["kind"] in ("ibm", "device")
+        return self.header.backend["kind"] in ("ibm", "device")
 
     @property
     def on_device(self) -> bool:
         """Whether the run is on a device other than IBM's, whose backend no file can hold."""
-        return self.manifest.backend["kind"] == "device"
+        return self.header.backend["kind"] == "device"
 
-    @property
-    def delivery(self) -> Delivery:
-        return Delivery(self.manifest.mode, self.manifest.max_qpu_seconds)
+    def update_ibm_options(self, options: Options) -> None:
+        """Take over a new `mode` or `max_qpu_seconds`. One that is not given stays as it was."""
+        given = {name: getattr(options, name) or getattr(self.header, name) for name in IBM_OPTIONS}
+        if (header := self.header.model_copy(update=given)) != self.header:
+            self.header = header
+            self.directory.write(RUN_FILE, header.model_dump(), indent=1)
 
-    def redeliver(self, delivery: Delivery) -> None:
-        """Take over a new mode or cap. One that is not given stays as it was."""
-        given = {name: value for name, value in delivery._asdict().items() if value is not None}
-        if self.delivery._replace(**given) != self.delivery:
-            self.manifest = self.manifest.model_copy(update=given)
-            self.directory.write(MANIFEST, self.manifest.model_dump(), indent=1)
+    @cached_property
+    def defect(self) -> str | None:
+        """Why the stored counts cannot be trusted, if a known fault has touched them."""
+        if self.remote or self.versions.get("pec-denoiser") != "0.1.0":
+            return None
+        if not (gates := transposed_gates(self.example_circuit or QuantumCircuit())):
+            return None
+        return (
+            f"The run in {self.directory} was simulated by pec-denoiser 0.1.0, which could take "
+            f"the gate {' and '.join(gates)} for its transpose. Its values may be wrong by far "
+            "more than their error bars. Do not use them: run the job again in a new directory."
+        )
 
     @property
     def estimation(self) -> Estimation:
         """The estimation, with the warnings that came up while its shots were taken."""
         planned = self.planned
         notes = [*notes_in(self.directory), *(job.note for job in jobs_in(self.directory))]
+        notes.append(self.defect)
         return replace(planned, warnings=(*planned.warnings, *dict.fromkeys(filter(None, notes))))
 
     @property
@@ -183,7 +197,7 @@ class StoredRun:
 
     @property
     def versions(self) -> dict[str, str]:
-        return self.manifest.versions
+        return self.header.versions
 
     @property
     def seed(self) -> int:
@@ -191,7 +205,7 @@ class StoredRun:
 
     def require_same(self, identity: dict[str, Any]) -> None:
         """Refuse any job but the stored one."""
-        stored, given = dict(self.manifest.identity), dict(identity)
+        stored, given = self.header.identity, dict(identity)
         if "seed" not in stored and given.get("seed") == self.seed:
             del given["seed"]
         changed = [name for name in stored | given if stored.get(name) != given.get(name)]
@@ -213,12 +227,12 @@ class StoredRun:
             f"another directory.{hint}"
         )
 
-    def adopt(self, candidate: Candidate) -> Candidate:
+    def _unchanged(self, candidate: Candidate) -> Candidate:
         """Refuse circuits or noise other than those that the stored shots were taken with."""
-        if not np.allclose(signature(candidate.denoised), self.manifest.signature, 0, 1e-8):
+        if not np.allclose(signature(candidate.denoised), self.header.signature, 0, _SAME_NOISE):
             if self.on_device:
                 raise InputError(
-                    f"The device's calibration or learned noise is not what the run in "
+                    f"The device's published data or learned noise are not what the run in "
                     f"{self.directory} was fitted to, so its circuits cannot be compiled again. "
                     "Run(directory, backend).collect() still finishes it. For more shots or "
                     "further observables, start a new run in another directory."
@@ -229,13 +243,13 @@ class StoredRun:
                 f"is not what its shots were taken with. Give another directory, or go back to "
                 f"the backend and the libraries that made it ({made})."
             )
-        self._proposal = candidate
+        self._candidate = candidate
         return candidate
 
     @cached_property
     def source(self) -> Arguments:
         """The job on the backend as it was at the fit."""
-        given, manifest = self.arguments, self.manifest
+        given, header = self.arguments, self.header
         if given is not None and (self.on_device or not self.remote):
             return given
         if self.on_device and self.backend is None:
@@ -245,11 +259,11 @@ class StoredRun:
             )
         backend = self.backend
         if backend is None or (self.remote and not self.on_device):
-            backend = snapshots.restore(manifest.backend, self.directory, backend)
+            backend = snapshots.restore(header.backend, self.directory, backend)
         if given is not None and backend is not None:
             return Arguments(given.circuit, given.observables, backend, given.options)
-        options = dict(manifest.options)
-        lacking = [f"the option '{n}'" for n in manifest.unstored_options if n != "denoiser"]
+        options = dict(header.options)
+        lacking = [f"the option '{n}'" for n in header.unstored_options if n != "denoiser"]
         lacking += ["the backend's noise model"] * (backend is None)
         lacking += ["the circuit"] * (not self.directory.has("circuit.qpy.gz"))
         if lacking:
@@ -258,20 +272,20 @@ class StoredRun:
                 "job again on this directory, or call `submit` with the run's own arguments and "
                 "use the Run that it returns. No shot is taken twice."
             )
-        if "denoiser" in manifest.unstored_options:
+        if "denoiser" in header.unstored_options:
             options["denoiser"] = self.denoiser
         observables = [
             Observable(label, PauliSum.from_dict(terms, width))
-            for label, width, terms in manifest.observables
+            for label, width, terms in header.observables
         ]
         (circuit,) = self.directory.read_circuits("circuit.qpy.gz")
         arguments = Arguments.read(circuit, observables, backend, options)
-        self.require_same(manifest.identity | {"circuit": circuit_digest(circuit)})
+        self.require_same(header.identity | {"circuit": circuit_digest(circuit)})
         return arguments
 
     def candidate(self) -> Candidate:
         """The stored denoiser on the compiled circuit. Nothing is fitted."""
-        return self._proposal or self.adopt(Candidate(self.source.problem, self.denoiser))
+        return self._candidate or self._unchanged(Candidate(self.source.problem, self.denoiser))
 
     def workload(self, estimation: Estimation) -> Workload:
         return estimation.experiment.workload(self.candidate().denoised)

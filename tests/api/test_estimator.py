@@ -12,8 +12,8 @@ from qiskit.quantum_info import SparsePauliOp
 
 from pec_denoiser import Estimator, InputError, MitigationWarning, Run, depolarizing
 from pec_denoiser._util import progress
+from pec_denoiser._util.ibm_account import named_backend
 from pec_denoiser.denoisers.sampled.fit import fit_sampled
-from pec_denoiser.execution.ibm.accounts import named_backend
 from pec_denoiser.planning import choice
 from tests.execution.conftest import standin  # noqa: F401
 

@@ -17,8 +17,8 @@ from qiskit_aer import AerSimulator
 
 import pec_denoiser as pec
 from pec_denoiser import Estimator, InputError, analysis, depolarizing, mitigate, plan, submit
+from pec_denoiser._util.ibm_account import named_backend
 from pec_denoiser.errors import Unfinished
-from pec_denoiser.execution.ibm.accounts import named_backend
 from pec_denoiser.runs.directory import Busy
 from tests.execution.client import TOKEN
 from tests.execution.conftest import standin  # noqa: F401

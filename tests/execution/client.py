@@ -18,7 +18,7 @@ from pec_denoiser.cli import main
 from pec_denoiser.execution.ibm import client as ibm
 from pec_denoiser.execution.ibm import packing
 from pec_denoiser.runs import directory
-from pec_denoiser.runs.ibm import dispatch
+from pec_denoiser.runs.ibm import runner
 from tests.conftest import require_loopback  # Importing it blocks every other socket.
 from tests.execution.standin import INSTANCE, TOKEN
 
@@ -75,9 +75,9 @@ def tie(patch, url):
     patch.setattr(qiskit_ibm_runtime, "QiskitRuntimeService", service)
     patch.setattr(AccountManager, "get", lambda **_: pytest.fail("a saved account was read"))
     patch.setattr(ibm, "PAUSES", (0.01, 0.01, 0.01))
-    patch.setattr(dispatch, "POLL", (0.01, 0.05))
-    patch.setattr(dispatch, "SETTLE", 0.06)
-    patch.setattr(dispatch, "RATE", (5, 0.0))
+    patch.setattr(runner, "POLL", (0.01, 0.05))
+    patch.setattr(runner, "SETTLE", 0.06)
+    patch.setattr(runner, "RATE", (5, 0.0))
     patch.setattr(packing, "LIMITS", packing.LIMITS._replace(executions=JOB_SHOTS))
     return accounts
 

@@ -23,12 +23,12 @@ from pec_denoiser import (
     trotter_circuit,
     with_learned_noise,
 )
+from pec_denoiser._util.ibm_account import named_backend
 from pec_denoiser.api import execute
 from pec_denoiser.execution.ibm import client as ibm
 from pec_denoiser.execution.ibm import packing
-from pec_denoiser.execution.ibm.accounts import named_backend
 from pec_denoiser.planning.arguments import Arguments
-from pec_denoiser.runs.ibm import dispatch
+from pec_denoiser.runs.ibm import runner
 from pec_denoiser.runs.run import stored
 from tests.execution.client import assert_counted_once
 from tests.execution.standin import TOKEN, instructions
@@ -150,7 +150,7 @@ def test_batch_mode_sends_into_one_batch_and_closes_it(standin):
 
 def test_the_submission_rate_is_kept(standin, monkeypatch):
     standin.rate = (2, 1.0)
-    monkeypatch.setattr(dispatch, "RATE", (2, 1.05))
+    monkeypatch.setattr(runner, "RATE", (2, 1.05))
     send()
     assert standin.per_chunk() == ONCE
 
@@ -185,7 +185,7 @@ def test_a_lasting_refusal_leaves_a_run_that_resumes(standin, script):
 def test_twin_jobs_are_cancelled_and_counted_once(standin, monkeypatch, cause):
     standin.script = ["twin" if cause == "the service" else "accept-500"]
     if cause == "the client":
-        monkeypatch.setattr(ibm.Link, "_without_retries", lambda self: nullcontext())
+        monkeypatch.setattr(ibm.JobClient, "_without_retries", lambda self: nullcontext())
     run = send()
     with pytest.warns(MitigationWarning, match="2 jobs for chunk 0"):
         result = run.collect()
@@ -278,7 +278,7 @@ def test_what_ibm_no_longer_serves_does_not_hold_up_the_rest(standin):
     standin.outages = {end: [404] * 99 for end in ("job0/results", "job1/results", "/metrics")}
     with pytest.raises(InputError, match=r"(?s)lacks 400.*0: unusable.*1: failed"):
         run.collect()
-    with pytest.warns(MitigationWarning, match="did not tell the calibration"):
+    with pytest.warns(MitigationWarning, match="did not tell the published data"):
         run.collect(confirm=True)
     assert_counted_once(standin, "run", 600)
 
@@ -320,7 +320,7 @@ def test_lost_counts_are_fetched_again_and_a_finished_run_needs_no_network(stand
     assert standin.requests == []
 
 
-def test_a_new_calibration_is_warned_of_and_changes_no_circuit(standin):
+def test_new_published_data_are_warned_of_and_change_no_circuit(standin):
     def slower_and_worse(props):
         set_error(props, ("cz", "rzz"), 0.05)
         for entry in (e for g in props["gates"] if g["gate"] == "sx" for e in g["parameters"]):
@@ -331,15 +331,15 @@ def test_a_new_calibration_is_warned_of_and_changes_no_circuit(standin):
         send()
     table = Path("run/table.json").read_bytes()
     standin.recalibrate(slower_and_worse)
-    changed = "calibration has changed.*from 0.03 to 0.05"
+    changed = "published data have changed.*from 0.03 to 0.05"
     with pytest.warns(MitigationWarning, match=changed):
         run = send()
     with pytest.warns(MitigationWarning, match=changed):
         run.collect()
     with pytest.warns(MitigationWarning, match=changed):
         Run("run").add_shots(400, confirm=True)
-        assert any("calibration has changed" in line for line in Run("run").collect().warnings)
-    assert "calibration has changed" in stored("run").estimation.warnings[-1]
+        assert any("published data have changed" in line for line in Run("run").collect().warnings)
+    assert "published data have changed" in stored("run").estimation.warnings[-1]
     assert Path("run/table.json").read_bytes() == table
     sent = [{repr(list(instructions(c))) for c in job.circuits} for job in standin.jobs]
     assert len(sent[0]) == 2

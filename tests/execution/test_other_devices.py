@@ -204,7 +204,7 @@ def test_an_interrupted_wait_loses_nothing_that_can_be_had(go, kind, killed, was
 
 
 @pytest.mark.parametrize("stop", [KeyboardInterrupt(), RuntimeError("down for maintenance")])
-def test_stored_circuits_are_sent_after_the_calibration_has_changed(go, tmp_path, stop):
+def test_stored_circuits_are_sent_after_the_published_data_have_changed(go, tmp_path, stop):
     device = Device()
     device.refusals[2] = stop
     with pytest.raises((KeyboardInterrupt, InputError)):
@@ -212,7 +212,7 @@ def test_stored_circuits_are_sent_after_the_calibration_has_changed(go, tmp_path
     as_a_new_process()
     for found in device.target["cx"].values():
         found.error = 0.2
-    with pytest.warns(MitigationWarning, match="has changed since the fit"):
+    with pytest.warns(MitigationWarning, match="have changed since the fit"):
         result = go(device)
     assert device.shots_used == result.shots == 1600
     assert all(

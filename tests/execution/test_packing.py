@@ -9,8 +9,8 @@ from qiskit import QuantumCircuit
 from qiskit_ibm_runtime.fake_provider import FakeFractionalBackend, FakeManilaV2
 
 from pec_denoiser import InputError, MitigationWarning, depolarizing, plan, trotter_circuit
+from pec_denoiser._util.ibm_account import named_backend
 from pec_denoiser.execution.ibm import packing
-from pec_denoiser.execution.ibm.accounts import named_backend
 from pec_denoiser.execution.ibm.conformance import check_circuits
 from pec_denoiser.experiment.settings import Setting
 

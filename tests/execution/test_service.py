@@ -21,8 +21,8 @@ from pec_denoiser import (
     with_learned_noise,
 )
 from pec_denoiser._util import ibm_account as connection
+from pec_denoiser._util.ibm_account import named_backend
 from pec_denoiser.execution.ibm import client as ibm
-from pec_denoiser.execution.ibm.accounts import named_backend
 from pec_denoiser.execution.ibm.conformance import check_circuits
 from pec_denoiser.execution.ibm.templates import templates
 from tests.execution.client import assert_counted_once
@@ -129,7 +129,7 @@ def test_the_calibration_id_survives_reconnecting(standin):
         Run("run", own_backend()).collect()
     Run("run").collect()
     Run("run").add_shots(200, confirm=True)
-    assert not any("calibration" in line for line in Run("run").collect().warnings)
+    assert not any("published data" in line for line in Run("run").collect().warnings)
     assert [job.request["calibration_id"] for job in standin.jobs] == ["tuned"] * 2
     assert pickle.loads(pickle.dumps(Estimator(backend))).backend.calibration_id == "tuned"
 
@@ -138,7 +138,7 @@ def test_a_run_on_a_retired_device_is_collected(standin):
     send()
     standin.devices.remove("ibm_loop")
     assert Run("run").status()["state"] == "running"
-    with pytest.warns(MitigationWarning, match="did not tell the calibration"):
+    with pytest.warns(MitigationWarning, match="did not tell the published data"):
         Run("run").collect()
     assert_counted_once(standin, "run", 600)
     with pytest.raises(InputError, match=r"no longer offers ibm_loop.*retired"):

@@ -1,4 +1,4 @@
-"""The calibration files of IBM's devices, served as they are, and what is sent to each device."""
+"""The published data of IBM's devices, served as they are, and what is sent to each device."""
 
 from functools import cache
 
@@ -9,7 +9,7 @@ from qiskit import QuantumCircuit
 from qiskit_ibm_runtime.utils import backend_decoder
 
 from pec_denoiser import InputError, mitigate
-from pec_denoiser.execution.ibm.accounts import fake_backends, named_backend
+from pec_denoiser._util.ibm_account import fake_backends, named_backend
 from tests.execution.standin import files_of, instructions
 
 HERONS = ["aachen", "boston", "fez", "kingston", "marrakesh", "pittsburgh", "torino"]

@@ -9,11 +9,13 @@ from numpy.typing import DTypeLike
 
 from pec_denoiser._util.memory import require_memory
 from pec_denoiser._util.threads import share
-from pec_denoiser.engine.dense import kernels
+from pec_denoiser.engine.dense import kernels, reference
 from pec_denoiser.engine.dense.arrays import aligned_empty, kernel_input, precision
 from pec_denoiser.engine.dense.tiling import MIN_WIDTH, schedule
+from pec_denoiser.operators.channels import Channel
 
-# Narrow vectors are handled several at a time, in pieces of about this many elements.
+# Narrow vectors are handled several at a time, in pieces of about this many elements: 32 KiB in
+# float64, the size of a first-level cache.
 _PIECE = 4096
 
 
@@ -57,9 +59,12 @@ class Chain:
         if vectors.shape != self._shape:
             self._allocate(vectors.shape)
         self._matrices[...] = matrices
+        if not kernels.available(self.dtype, gradients=True):
+            self._plain = vectors.copy(), list(map(Channel, self.bonds, self._matrices)), self.width
+            return reference.evolve(*self._plain).astype(self.dtype)
         out = np.empty(vectors.shape, self.dtype)
         arguments = (vectors.ravel(), out.ravel(), self._matrices, self._operations, self._tape)
-        share(kernels.record, arguments, len(self._tape), self._work)
+        share(kernels.forward, arguments, len(self._tape), self._work)
         return out
 
     def backward(self, cotangent: np.ndarray) -> np.ndarray:
@@ -67,8 +72,10 @@ class Chain:
         cotangent = kernel_input(cotangent, self.dtype)
         if cotangent.shape != self._shape:
             raise ValueError("backward needs a cotangent shaped like the output of forward")
+        if not kernels.available(self.dtype, gradients=True):
+            return reference.gradients(*self._plain, cotangent)
         pieces = len(self._tape)
         gradients = np.empty((pieces, len(self.bonds), 16, 16))
         arguments = (cotangent.ravel(), gradients, self._matrices, self._operations, self._tape)
-        share(kernels.rewind, arguments, pieces, 2 * self._work)
+        share(kernels.backward, arguments, pieces, 2 * self._work)
         return gradients[0] if pieces == 1 else gradients.sum(axis=0)

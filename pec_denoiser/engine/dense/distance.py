@@ -15,10 +15,14 @@ from pec_denoiser.operators.blocks import Block, ideal_channels, noisy_channels
 
 #: Wider vectors are held in single precision, which halves their memory and is good to 1e-7.
 DOUBLE_QUBITS = 12
+#: Up to this width the whole trace is 4^12 numbers, so it is taken by default.
 _EXACT_QUBITS = 6
 #: The trace takes 4^n passes over 4^n numbers: minutes at 8 qubits, and weeks at 11.
 _MOST_EXACT_QUBITS = 10
+#: The numbers that are propagated at once: 8 MiB.
 _BATCH = 2**20
+#: A probe's variance falls with its length, so long ones need only be enough for an error bar.
+_FEWEST_PROBES, _MOST_PROBES = 4, 64
 
 
 class Distance(NamedTuple):
@@ -72,7 +76,7 @@ def distance(
         rows = min(size, max(1, _BATCH // size))
         firsts = tracked(range(0, size, rows), "Tracing", size // rows)
         return Distance(sum(squared_error(np.eye(rows, size, k, dtype)) for k in firsts), 0.0)
-    count = max(4, min(64, _BATCH // size))
+    count = max(_FEWEST_PROBES, min(_MOST_PROBES, _BATCH // size))
     probes = (random_signs(size, rng, dtype) for _ in tracked(range(count), "Probing", count))
     samples = [squared_error(probe) for probe in probes]
     return Distance(float(np.mean(samples)), float(np.std(samples, ddof=1) / np.sqrt(count)))

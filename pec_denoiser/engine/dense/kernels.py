@@ -6,27 +6,20 @@ or, if `gate` is negative, the exchange of the lane qubit at `low` with the qubi
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+import functools
 
-import numba
 import numpy as np
 
+from pec_denoiser._util.jit import compiled
 from pec_denoiser.engine.dense import simd
 from pec_denoiser.engine.dense.simd import CONTIGUOUS, LINE
+from pec_denoiser.errors import warn
 
 # Entries this far below the largest of their row and column are rounding error in a zero.
 _NEGLIGIBLE = 1e-15
 
 
-def _compiled(function: Callable[..., Any]) -> Any:
-    try:
-        return numba.njit(function, nogil=True, cache=True, error_model="numpy")
-    except RuntimeError:  # There is no directory that the cache could be written to.
-        return numba.njit(function, nogil=True, error_model="numpy")
-
-
-@_compiled
+@compiled
 def pack_blocks(matrices: np.ndarray, members: np.ndarray) -> None:
     """Find the matrices that split into four blocks of four Paulis, at a quarter of the work.
 
@@ -81,7 +74,7 @@ def pack_blocks(matrices: np.ndarray, members: np.ndarray) -> None:
                 matrix[block, k] = work[block, k]
 
 
-@_compiled
+@compiled
 def sweep(
     source: np.ndarray,
     target: np.ndarray,
@@ -126,8 +119,8 @@ def sweep(
     simd.restore_denormals((tile, mode))
 
 
-@_compiled
-def record(
+@compiled
+def forward(
     vectors: np.ndarray,
     out: np.ndarray,
     matrices: np.ndarray,
@@ -160,8 +153,8 @@ def record(
     simd.restore_denormals((tape, mode))
 
 
-@_compiled
-def rewind(
+@compiled
+def backward(
     cotangent: np.ndarray,
     gradients: np.ndarray,
     matrices: np.ndarray,
@@ -170,7 +163,7 @@ def rewind(
     start: int,
     stop: int,
 ) -> None:
-    """Set `gradients[piece]` for each piece from `start` to `stop`, from what `record` taped.
+    """Set `gradients[piece]` for each piece from `start` to `stop`, from what `forward` taped.
 
     The last slot of a piece's tape, whose output is no longer needed, carries the cotangent.
     """
@@ -198,3 +191,24 @@ def rewind(
                     matrix[i, j] = matrices[gate, j, i]
             simd.dense_gate((tape, last, last, size, matrix, low, high))
     simd.restore_denormals((tape, mode))
+
+
+@functools.cache
+def available(dtype: np.dtype, *, gradients: bool = False) -> bool:
+    """Whether `sweep`, or `forward` and `backward`, compile here. If not, use `reference`."""
+    reals, gates, rows = np.empty(0, dtype), np.empty((0, 16, 16)), np.empty((0, 3), np.int64)
+    try:
+        if gradients:
+            forward(reals, reals, gates, rows, reals.reshape(0, 0, 0), 0, 0)
+            backward(reals, gates[None], gates, rows, reals.reshape(0, 0, 0), 0, 0)
+        else:
+            sweep(reals, reals, gates.astype(dtype), rows, rows, rows, LINE, 1, 0, 0)
+    except Exception as error:  # Numba and LLVM fail with errors of many kinds.
+        message = (
+            f"The fast kernels cannot be compiled here ({type(error).__name__}), so plain NumPy "
+            "takes their place. It gives the same values, but needs far more time and memory. "
+            "Try another version of Numba."
+        )
+        warn([message])
+        return False
+    return True

@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 
 from pec_denoiser._util.memory import require_memory
 from pec_denoiser._util.threads import share, thread_count
-from pec_denoiser.engine.dense import kernels
+from pec_denoiser.engine.dense import kernels, reference
 from pec_denoiser.engine.dense.arrays import aligned_empty, precision
 from pec_denoiser.engine.dense.tiling import MIN_WIDTH, schedule
 from pec_denoiser.operators.channels import Channel, fuse, side_by_side
@@ -18,6 +18,8 @@ from pec_denoiser.operators.channels import Channel, fuse, side_by_side
 _TILE_WIDTH = 8
 # Below this many elements a result is not worth the time that aligning it takes.
 _ALIGN_FROM = 4**9
+# With this many whole vectors for each thread, the threads finish at about the same time.
+_VECTORS_PER_THREAD = 4
 
 
 class Propagator:
@@ -28,11 +30,10 @@ class Propagator:
     ) -> None:
         self.width = width
         self.dtype = precision(dtype)
-        fused = fuse(channels)
+        self._fused = fused = fuse(channels)
         if width < 2:
             if any(qubits != (0,) or width < 1 for qubits, _ in fused):
                 raise ValueError(f"a channel acts outside the {width} qubits of the vectors")
-            self._matrices = np.array(fused[0].matrix if fused else np.eye(4**width), self.dtype)
             return
         gates = [_on_a_pair(channel) for channel in fused]
         self._tile_width = min(max(width, MIN_WIDTH), _TILE_WIDTH)
@@ -51,8 +52,8 @@ class Propagator:
         vectors = np.asarray(vectors)
         if vectors.shape[-1:] != (4**self.width,):
             raise ValueError(f"shape {vectors.shape} does not hold vectors on {self.width} qubits")
-        if self.width < 2:
-            return vectors.astype(self.dtype) @ self._matrices.T
+        if self.width < 2 or not kernels.available(self.dtype):
+            return reference.evolve(vectors, self._fused, self.width).astype(self.dtype)
         usable = vectors.dtype == self.dtype and vectors.flags.carray
         if usable and overwrite:
             out = vectors
@@ -76,7 +77,7 @@ class Propagator:
         program = (self._matrices, self._members, operations)
         if len(passes) == 1:
             share(kernels.sweep, (source, target, *program, passes, size, 1), tiles, work)
-        elif batch >= 4 * thread_count():
+        elif batch >= _VECTORS_PER_THREAD * thread_count():
             # Whole vectors per thread stay in cache between passes, and nobody waits.
             arguments = (source, target, *program, passes, size, per_vector)
             share(kernels.sweep, arguments, batch, work, per_vector)

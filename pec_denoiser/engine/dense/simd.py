@@ -3,8 +3,6 @@
 A *line* is 16 consecutive reals: the two least significant qubits, called the lanes. Gates act
 on higher qubits only, so that they treat every lane alike and need no shuffles. A qubit is named
 by its `shift`, the bit at which its digit starts in an index. Every array is contiguous.
-
-Numba's cache does not notice edits to this file: touch `kernels.py` after changing it.
 """
 
 from __future__ import annotations
@@ -23,6 +21,7 @@ CONTIGUOUS = -1
 _INDEX = ir.IntType(64)
 _WORD = ir.IntType(32)
 _FAST = ("contract",)
+#: The bits "flush to zero" and "denormals are zero" of x86's control register MXCSR.
 _FLUSH_DENORMALS = 0x8040
 
 
@@ -131,6 +130,7 @@ def dense_gate(
 ) -> None:
     """Multiply `size` reals from `source` on by a 16 × 16 matrix; `target` may equal `source`."""
     offsets = [e.offset(_INDEX(letters), low, high) for letters in range(16)]
+    # As many sums at once as fit in the registers: AVX-512 has 32 of them, the others 16.
     rows = 16 if e.lanes * e.itemsize == 64 else 8
     with e.groups(size, e.lanes, low, high) as index:
         inputs, outputs = (e.at(data, e.ir.add(start, index)) for start in (source, target))

@@ -17,7 +17,7 @@ from qiskit_ibm_runtime.exceptions import IBMNotAuthorizedError, RuntimeInvalidS
 
 from pec_denoiser._util.ibm_account import limit_waiting, reason
 from pec_denoiser.circuits.steps import OUTCOMES
-from pec_denoiser.errors import InputError, Unfinished
+from pec_denoiser.errors import ExecutionError, InputError, Unfinished
 from pec_denoiser.execution.ibm.templates import templates
 
 T = TypeVar("T")
@@ -38,18 +38,18 @@ class NotSent(Exception):
 
     Attributes:
         refused: the service said no, so there is certainly no job.
-        passing: the same request may succeed later.
+        temporary: the same request may succeed later.
     """
 
     def __init__(self, error: BaseException) -> None:
         super().__init__(reason(error))
         status = _http_status(error)
         self.refused = 400 <= status < 500 and status != 408
-        self.passing = status == 429 or not self.refused
+        self.temporary = status == 429 or not self.refused
 
 
-class Link:
-    """One backend, and the jobs of its instance."""
+class JobClient:
+    """Sends jobs to one of IBM's backends, and asks about the jobs of its instance."""
 
     def __init__(self, backend: Any) -> None:
         # A deep copy of a mock forgets `is_mock`, and keeps the name that IBM gives to all mocks.
@@ -67,8 +67,8 @@ class Link:
     def require_offered(self) -> None:
         """Return only if the device still takes jobs."""
         name = self.backend.name
-        if all(device["name"] != name for device in _patiently(self._client.list_backends)):
-            raise InputError(
+        if all(device["name"] != name for device in _retrying(self._client.list_backends)):
+            raise ExecutionError(
                 f"IBM no longer offers {name} to this instance. It may have been retired. Jobs "
                 "that ran can be collected, but nothing more can be sent. For further shots, "
                 "start a new run on another device."
@@ -78,11 +78,11 @@ class Link:
         """The QPU time that the backend's instance has used, and has left."""
         # The service answers for the instance that it dealt with last.
         self.backend.service._active_api_client = self._client
-        return _patiently(self.backend.service.usage)
+        return _retrying(self.backend.service.usage)
 
-    def calibration(self) -> Any:
-        """The calibration as it is now. The backend object keeps the one that it has."""
-        return _patiently(lambda: self.backend.properties(datetime=datetime.now()))
+    def properties(self) -> Any:
+        """The device's published data as they are now. The backend object keeps its own."""
+        return _retrying(lambda: self.backend.properties(datetime=datetime.now()))
 
     def tagged(self, tag: str) -> list[Any]:
         """All jobs with `tag`, the oldest first.
@@ -93,7 +93,7 @@ class Link:
         found: dict[str, Any] = {}
         listing = partial(self._client.jobs_get, limit=_PAGE, job_tags=[tag], descending=False)
         while True:
-            page = _patiently(partial(listing, skip=len(found)))["jobs"] or []
+            page = _retrying(partial(listing, skip=len(found)))["jobs"] or []
             new = {job["id"]: self._job_from(job) for job in page if job["id"] not in found}
             if not new:
                 return list(found.values())
@@ -113,7 +113,7 @@ class Link:
                     return None
                 raise
 
-        return _patiently(find)
+        return _retrying(find)
 
     def _job_from(self, described: dict[str, Any]) -> Any:
         """`service.job` would look the device up again, without its `calibration_id`."""
@@ -153,14 +153,14 @@ class Link:
         """The QPU seconds of a finished job, once they are settled."""
         usage: dict[str, Any] = {}
         with suppress(Unfinished):
-            usage = _patiently(job.metrics).get("usage") or {}
+            usage = _retrying(job.metrics).get("usage") or {}
         settled = usage.get("status", "pending") != "pending"
         return usage.get("qpu_charge_time_seconds") if settled else None
 
-    def calibration_of(self, job: Any) -> Any:
-        """The calibration at the time when `job` ran; None if IBM does not tell."""
+    def properties_of(self, job: Any) -> Any:
+        """The published data at the time when `job` ran; None if IBM does not tell."""
         with suppress(Unfinished):
-            return _patiently(job.properties)
+            return _retrying(job.properties)
 
     def outcomes(self, job: Any, label: str) -> list[np.ndarray]:
         """The final bits of each row of a finished job. Raises ValueError for a foreign result."""
@@ -173,7 +173,7 @@ class Link:
                     raise ValueError("IBM no longer has it") from None
                 raise
 
-        result = _patiently(download)
+        result = _retrying(download)
         echoed = getattr(result, "passthrough_data", None)
         if not isinstance(echoed, dict) or echoed.get("chunk") != label:
             raise ValueError("it is empty or belongs to other circuits")
@@ -191,7 +191,7 @@ class Link:
             with suppress(RuntimeInvalidStateError):
                 job.cancel()
 
-        _patiently(attempt)
+        _retrying(attempt)
 
     @contextmanager
     def mode(self, name: str | None) -> Iterator[Any]:
@@ -199,7 +199,7 @@ class Link:
         if name != "batch":
             yield self.backend
             return
-        batch = _patiently(lambda: Batch(self.backend))
+        batch = _retrying(lambda: Batch(self.backend))
         try:
             yield batch
         finally:
@@ -230,7 +230,7 @@ class Link:
     def _without_retries(self) -> Iterator[None]:
         """The client repeats a POST after a 5xx, which pays twice if the first was accepted.
 
-        It has no option for that. A twin that arises anyway is found by its tag.
+        It has no option for that. A second job that arises anyway is found by its tag.
         """
         session = self._client._session
         address = f"{session.base_url}/jobs"
@@ -254,8 +254,8 @@ def program_of(circuits: Sequence[QuantumCircuit], shots: int, label: str) -> Qu
     return program
 
 
-def _patiently(request: Callable[[], T]) -> T:
-    """Make a request that is safe to repeat."""
+def _retrying(request: Callable[[], T]) -> T:
+    """Make a request that is safe to repeat, and repeat it after a temporary failure."""
     pauses = iter(PAUSES)
     while True:
         try:

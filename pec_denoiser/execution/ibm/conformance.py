@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from datetime import datetime
 from statistics import fmean
 from typing import Any
 
@@ -12,7 +11,7 @@ from qiskit import QuantumCircuit
 from qiskit.transpiler import Target
 
 from pec_denoiser.circuits.chip import DEAD
-from pec_denoiser.errors import InputError
+from pec_denoiser.errors import ExecutionError
 from pec_denoiser.execution.ibm.packing import flattened
 
 #: A gate's name and its qubits.
@@ -24,8 +23,8 @@ def check_circuits(
 ) -> None:
     """Refuse instructions that the device lacks, angles out of range, and faulty parts."""
 
-    def refuse(what: str, qubits: tuple[int, ...], fault: str) -> InputError:
-        return InputError(
+    def refuse(what: str, qubits: tuple[int, ...], fault: str) -> ExecutionError:
+        return ExecutionError(
             f"A circuit's '{what}' on qubits {qubits} {fault} {name}, so it was not sent. Start a "
             "new run in another directory, which compiles for the device as it is now."
         )
@@ -52,8 +51,8 @@ def check_circuits(
             raise refuse(what, qubits, "is not an instruction of")
 
 
-def calibration_change(then: Any, now: Any, qubits: Sequence[int]) -> str | None:
-    """A warning if the calibration `now` is not the one that the fit used."""
+def properties_change(then: Any, now: Any, qubits: Sequence[int]) -> str | None:
+    """A warning if the published data `now` are not those that the fit used."""
     if now.last_update_date == then.last_update_date:
         return None
 
@@ -67,10 +66,11 @@ def calibration_change(then: Any, now: Any, qubits: Sequence[int]) -> str | None
 
     (gates, readout), (new_gates, new_readout) = means(then), means(now)
     return (
-        f"The calibration has changed since the fit ({_day(then.last_update_date)} → "
-        f"{_day(now.last_update_date)}). On the qubits in use, the mean two-qubit error went from "
-        f"{gates:.3g} to {new_gates:.3g} and the readout error from {readout:.3g} to "
-        f"{new_readout:.3g}. The predicted bias does not count this change."
+        "The device's published data have changed since the fit "
+        f"({then.last_update_date:%Y-%m-%d %H:%M} → {now.last_update_date:%Y-%m-%d %H:%M}). On the "
+        f"qubits in use, the mean two-qubit error went from {gates:.3g} to {new_gates:.3g} and the "
+        f"readout error from {readout:.3g} to {new_readout:.3g}. The predicted bias does not count "
+        "this change."
     )
 
 
@@ -96,7 +96,3 @@ def _broken_gates(properties: Any) -> set[Placed]:
     return broken | {
         (name, pair[::-1]) for name, pair in broken if (name, pair[::-1]) not in errors
     }
-
-
-def _day(moment: datetime) -> str:
-    return moment.strftime("%Y-%m-%d %H:%M")

@@ -20,6 +20,7 @@ from pec_denoiser._util.progress import tracked
 from pec_denoiser.circuits.concrete import Workload
 from pec_denoiser.circuits.device import Device
 from pec_denoiser.errors import InputError
+from pec_denoiser.execution.batching import Chunk, interleaved
 from pec_denoiser.noise.backend import Backend
 
 
@@ -36,28 +37,21 @@ class Load(NamedTuple):
 #: IBM's limits are 1e7 executions, 26.8e6 control instructions a qubit, about 2400 one-bit
 #: conditions, 300 MB and 3 hours. Those that we can only estimate have a margin.
 LIMITS = Load(executions=1e7, instructions=24e6, conditions=2200, bytes=250e6, seconds=7200)
+#: IBM's default pause between two shots, in seconds.
 REP_DELAY = 250e-6
+#: The gates of each kind that IBM takes in one circuit.
 _CIRCUIT_LIMITS = {"two-qubit": 5e6, "rz": 30e6, "sx": 20e6}
+#: The control instructions that IBM counts on a qubit: for these operations, for the start of a
+#: circuit, for a two-qubit gate, and for any other gate.
 _WEIGHTS = {"rz": 1, "delay": 1, "measure": 10, "measure_2": 10, "reset": 17, "reset_2": 17}
-_INITIALISATION = 50
-#: Above what the compressed QPY of a request takes.
+_INITIALISATION, _PAIR_WEIGHT, _GATE_WEIGHT = 50, 5, 2
+#: Upper bounds on the size of a request's compressed QPY.
 _BYTES_A_CIRCUIT, _BYTES_AN_INSTRUCTION = 2000, 20
 #: IBM's rule of thumb, which an estimate never goes below.
 _SECONDS_A_JOB, _SECONDS_A_SHOT = 2.0, 0.35e-3
-#: With more rows than this, heavy settings move to jobs with a higher shot count.
-_MOST_ROWS = 4000
-
-
-class Chunk(NamedTuple):
-    """The content of one job: each of `rows` is a setting's index, and runs `shots` times."""
-
-    shots: int
-    rows: list[int]
-    seconds: int
-
-    @property
-    def total(self) -> int:
-        return self.shots * len(self.rows)
+#: Every row is loaded anew. With more rows than the first number, circuits with many shots move
+#: to jobs with a higher shot count, chosen so that these have about the second number of rows.
+_MOST_ROWS, _AIMED_ROWS = 4000, 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,9 +94,9 @@ def pack(
     longest = int(min(LIMITS.executions, LIMITS.seconds / table[:, -1].max(initial=1e-9)))
     rng = np.random.default_rng([seed, 3, first])
     chunks: list[Chunk] = []
-    wanted = {index: workload.shots[index] for index in places}
-    for shots, repeats in _tiers(wanted, workload.unit, max(longest, 1)):
-        rows = _interleaved(repeats, rng)
+    wanted = np.array(workload.shots[first:], np.int64)
+    for shots, repeats in _shot_counts(wanted, workload.unit, max(longest, 1)):
+        rows = (first + interleaved(repeats, rng)).tolist()
         chunks += _cut(rows, shots, table[[places[row] for row in rows]] * [shots, 1, 1, 1, shots])
     return Packing(chunks, circuits, places)
 
@@ -128,7 +122,8 @@ def row_load(circuit: QuantumCircuit, device: Device, rep_delay: float) -> Load:
         end += item.params[0] if name == "delay" else ticks.get((name, qubits), 0)
         for qubit in qubits:
             clocks[qubit] = end
-            weights[qubit] += 0 if name == "barrier" else 5 if pair else _WEIGHTS.get(name, 2)
+            if name != "barrier":
+                weights[qubit] += _PAIR_WEIGHT if pair else _WEIGHTS.get(name, _GATE_WEIGHT)
     for name, most in _CIRCUIT_LIMITS.items():
         if names[name] > most:
             raise InputError(
@@ -151,27 +146,19 @@ def flattened(circuit: QuantumCircuit) -> Iterator[CircuitInstruction]:
                 yield inner.replace(qubits=[outer[qubit] for qubit in inner.qubits])
 
 
-def _tiers(wanted: dict[int, int], unit: int, longest: int) -> Iterator[tuple[int, dict[int, int]]]:
-    """Shot counts, and how many rows each setting gets at each, until all shots are placed."""
-    left = {index: shots for index, shots in wanted.items() if shots}
-    while left:
-        most, units = max(left.values()), sum(shots // unit for shots in left.values())
-        if len(left) == 1:
+def _shot_counts(left: np.ndarray, unit: int, longest: int) -> Iterator[tuple[int, np.ndarray]]:
+    """Shot counts, and how many rows each circuit gets at each, until all shots are placed."""
+    while circuits := int(np.count_nonzero(left)):
+        most, units = int(left.max()), int((left // unit).sum())
+        if circuits == 1:
             size = most
-        elif units > max(_MOST_ROWS, 2 * len(left)):
-            size = unit * min(math.ceil(4 * units / _MOST_ROWS), most // unit)
+        elif units > max(_MOST_ROWS, 2 * circuits):
+            size = unit * min(math.ceil(units / _AIMED_ROWS), most // unit)
         else:
             size = min(unit, most)
         size = min(size, longest)
-        yield size, {index: shots // size for index, shots in left.items() if shots >= size}
-        left = {index: shots % size for index, shots in left.items() if shots % size}
-
-
-def _interleaved(repeats: dict[int, int], rng: np.random.Generator) -> list[int]:
-    """Each setting's rows at even distances, so that a drift of the noise hits all alike."""
-    times = np.concatenate([(np.arange(n) + rng.random()) / n for n in repeats.values()])
-    rows = np.repeat(list(repeats), list(repeats.values()))
-    return rows[np.argsort(times, kind="stable")].tolist()
+        repeats, left = np.divmod(left, size)
+        yield size, repeats
 
 
 def _cut(rows: Sequence[int], shots: int, loads: np.ndarray) -> list[Chunk]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -37,37 +36,26 @@ def literal_counts(
         and noise.device.width > _STATEVECTOR_QUBITS
     ):
         options["method"] = "matrix_product_state"
+    common = noise.full_model, options
     for start in range(0, len(todo), _AT_ONCE):
         some = todo[start : start + _AT_ONCE]
         jobs = [
-            _Literal(
-                workload.qiskit(k, physical=False),
-                noise.full_model,
-                options,
-                workload.shots[k],
-                streams[k],
-            )
+            (workload.qiskit(k, physical=False), *common, workload.shots[k], streams[k])
             for k in some
         ]
         yield from zip(some, run_tasks(_run_literal, jobs, "Running circuits"), strict=True)
 
 
-@dataclass(frozen=True, eq=False)
-class _Literal:
-    circuit: QuantumCircuit
-    noise: NoiseModel
-    options: dict[str, Any]
-    shots: int
-    rng: np.random.Generator
-
-
-def _run_literal(job: _Literal) -> Histogram:
+def _run_literal(
+    job: tuple[QuantumCircuit, NoiseModel, dict, int, np.random.Generator],
+) -> Histogram:
+    circuit, noise, options, shots, rng = job
     # Aer seeds shot k with seed + k, and circuits of one run 2113 apart. Each circuit therefore
     # gets its own run and a seed from a range so large that no two streams meet. Shot branching
     # stays off: it draws a readout error once for a whole branch.
-    seed = int(job.rng.integers(2**62))
-    result = run_aer(job.circuit, job.noise, job.options, shots=job.shots, seed_simulator=seed)
-    return Histogram.from_counts(result.get_counts(), job.circuit.num_qubits)
+    seed = int(rng.integers(2**62))
+    result = run_aer(circuit, noise, options, shots=shots, seed_simulator=seed)
+    return Histogram.from_counts(result.get_counts(), circuit.num_qubits)
 
 
 def run_aer(circuit: QuantumCircuit, noise: NoiseModel, options: dict[str, Any], **run: int) -> Any:

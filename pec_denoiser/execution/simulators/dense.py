@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 from qiskit_aer.library import SaveDensityMatrix
@@ -23,6 +22,13 @@ from pec_denoiser.operators.wires import ZERO
 
 #: Beyond this width the shared part is simulated by our engine, as Aer would take many seconds.
 _AER_QUBITS = 8
+#: A task takes so many circuits, or fewer if their states have more than so many elements in all.
+#: That outweighs the cost of sending it to a worker, and lets counts be saved often.
+_MOST_PER_TASK, _ELEMENTS_PER_TASK = 256, 4**12
+#: About five float64 copies of the state are alive at once.
+_BYTES_PER_ELEMENT = 40
+#: A probability below this is the rounding error of a zero.
+_ROUNDING = 1e-14
 #: From a one-qubit density matrix, flattened, to the means of I, X, Y and Z.
 _TO_PAULIS = np.array([[1, 0, 0, 1], [0, 1, 1, 0], [0, 1j, -1j, 0], [1, 0, 0, -1]])
 
@@ -33,8 +39,8 @@ def dense_counts(
     """The counts of the circuits that have a random stream. All must share their first section."""
     tails = [(k, workload.circuit(k), workload.shots[k], rng) for k, rng in streams.items()]
     state = shared_state(tails[0][1], noise)
-    size = max(1, min(256, 4**12 // len(state)))
-    batches = [_Batch(noise, state, tails[k : k + size]) for k in range(0, len(tails), size)]
+    size = max(1, min(_MOST_PER_TASK, _ELEMENTS_PER_TASK // len(state)))
+    batches = [(noise, state, tails[k : k + size]) for k in range(0, len(tails), size)]
     for found in run_tasks(_sample_tails, batches, "Running circuits"):
         yield from found
 
@@ -42,7 +48,10 @@ def dense_counts(
 def shared_state(circuit: ConcreteCircuit, noise: AerNoise) -> np.ndarray:
     """The noisy state after the first section, as the mean of every Pauli string."""
     width, steps = noise.device.width, [step for piece in circuit.sections[0] for step in piece]
-    require_memory(40 * 4**width, f'The fast route on {width} qubits (route="literal" needs less)')
+    require_memory(
+        _BYTES_PER_ELEMENT * 4**width,
+        f'The fast route on {width} qubits (route="literal" needs less)',
+    )
     if width > _AER_QUBITS:
         start = product_vector([ZERO] * width)
         return Propagator(noise.channels(steps), width).apply(start, overwrite=True)
@@ -65,7 +74,7 @@ class Tails:
         self._known: dict[int, tuple[Piece, list[Channel]]] = {}
         self._meters = [noise.meter(qubit) for qubit in range(noise.device.width)]
         # The last state after each section: neighbouring circuits differ late, if at all.
-        self._trail: list[tuple[list[int], np.ndarray]] = []
+        self._last_states: list[tuple[list[int], np.ndarray]] = []
 
     def _channels(self, piece: Piece) -> list[Channel]:
         if id(piece) not in self._known:
@@ -76,32 +85,25 @@ class Tails:
         state, width = self._state, len(self._meters)
         for index, section in enumerate(circuit.sections[1:]):
             key = list(map(id, section))
-            if index >= len(self._trail) or self._trail[index][0] != key:
+            if index >= len(self._last_states) or self._last_states[index][0] != key:
                 channels = [channel for piece in section for channel in self._channels(piece)]
-                self._trail[index:] = [(key, evolve(state, channels, width))]
-            state = self._trail[index][1]
+                self._last_states[index:] = [(key, evolve(state, channels, width))]
+            state = self._last_states[index][1]
         for qubit in reversed(range(width)):
             one = self._meters[qubit]
             for _, turn in self._channels(circuit.turns[qubit]):
                 one = one @ turn
             state = np.array([np.eye(4)[0] - one, one]) @ state.reshape(-1, 4, 4**qubit)
-        chances = np.where(state.ravel() < 1e-14, 0.0, state.ravel())
+        chances = np.where(state.ravel() < _ROUNDING, 0.0, state.ravel())
         return chances / chances.sum()
 
 
-class _Batch(NamedTuple):
-    noise: Noise
-    state: np.ndarray
-    tails: list[tuple[int, ConcreteCircuit, int, np.random.Generator]]
-
-
-def _sample_tails(batch: _Batch) -> list[tuple[int, Histogram]]:
-    tails, found = Tails(batch.noise, batch.state), []
-    places = np.arange(batch.noise.device.width)
-    for index, circuit, shots, rng in batch.tails:
+def _sample_tails(batch: tuple[Noise, np.ndarray, list]) -> list[tuple[int, Histogram]]:
+    noise, state, circuits = batch
+    tails, places, found = Tails(noise, state), np.arange(noise.device.width), []
+    for index, circuit, shots, rng in circuits:
         counts = rng.multinomial(shots, tails.probabilities(circuit))
         seen = np.flatnonzero(counts)
-        found.append(
-            (index, Histogram((seen[:, None] >> places & 1).astype(np.uint8), counts[seen]))
-        )
+        bits = (seen[:, None] >> places & 1).astype(np.uint8)
+        found.append((index, Histogram(bits, counts[seen])))
     return found

@@ -30,8 +30,8 @@ from pec_denoiser.execution.backend_v2 import (
     result_order,
     retriever,
 )
-from pec_denoiser.execution.batching import Batch, batched
-from pec_denoiser.execution.confirmation import Confirm, confirm_batches
+from pec_denoiser.execution.batching import BACKOFF, Chunk, batched
+from pec_denoiser.execution.confirmation import Confirm, confirm_chunks
 from pec_denoiser.runs.directory import RunDirectory, merged
 
 #: The first and the longest pause between two looks at the jobs, in seconds.
@@ -73,6 +73,10 @@ class Job:
     reason: str | None = None
     kept: list[list[int]] | None = None
     note: str | None = None
+
+    @property
+    def total(self) -> int:
+        return self.shots * len(self.rows)
 
     @property
     def part(self) -> str:
@@ -161,7 +165,7 @@ class DeviceJobs:
         for job in self._in("sending"):
             self._mark(job, "missing", "its submission was interrupted")
         for job in self._in("sent", "missing"):
-            self._look(job)
+            self._poll(job)
 
     def send(self, confirm: Confirm, *, confirmed: bool = False) -> None:
         """Submit all that is unsent. A refusal is raised once the jobs before it are kept."""
@@ -173,8 +177,8 @@ class DeviceJobs:
         while limits is not None:
             todo = batched(self.unsent(), limits)
             if not confirmed:
-                doubtful = sum(job.shots * len(job.rows) for job in self._in("missing"))
-                confirm_batches(todo, self.backend.name, confirm, doubtful=doubtful)
+                doubtful = sum(job.total for job in self._in("missing"))
+                confirm_chunks(todo, self.backend.name, confirm, doubtful)
             self.directory.cancelled = False
             for job in self._in("missing"):
                 self._mark(job, "replaced", job.reason)
@@ -187,7 +191,7 @@ class DeviceJobs:
             pass
         if not wait:
             self.catch_up()
-        lacking = int(self.unsent().sum()) + sum(j.shots * len(j.rows) for j in self.under_way())
+        lacking = int(self.unsent().sum()) + sum(j.total for j in self.under_way())
         if not lacking:
             return
         faults = [
@@ -201,11 +205,7 @@ class DeviceJobs:
             remedy = refusal or "Collect with confirm=True to send the missing shots."
         elif self.backend is None and self._silent:
             remedy = f"Fetching them needs the device's backend object. {NEEDS_BACKEND}"
-        head = (
-            f"The run in {self.directory} lacks {lacking:,} shots, and leaving them out would bias "
-            "the values. All that arrived is kept."
-        )
-        raise Unfinished("\n".join([head, *faults[-20:], remedy]))
+        raise self.directory.incomplete(lacking, faults, remedy)
 
     def counts(self) -> list[Histogram]:
         """Each circuit's counts, once `finish` has returned."""
@@ -235,7 +235,7 @@ class DeviceJobs:
             if state == "sent":
                 with suppress(Exception):
                     state = self._handle(job).state()
-            facts = {"chunk": job.number, "shots": job.shots * len(job.rows), "state": state}
+            facts = {"chunk": job.number, "shots": job.total, "state": state}
             found.append(facts | {"id": job.id, "reason": self._silent.get(job.number, job.reason)})
         return found
 
@@ -258,13 +258,13 @@ class DeviceJobs:
             circuits += self.directory.read_circuits(f"circuits/{len(circuits):07d}.qpy.gz")
         return circuits
 
-    def _send_all(self, todo: list[Batch], limits: Limits) -> Limits | None:
+    def _send_all(self, todo: list[Chunk], limits: Limits) -> Limits | None:
         """None once all is sent; tighter limits if the device refused a job for its size."""
-        for done, batch in enumerate(todo):
+        for done, chunk in enumerate(todo):
             report("Sending jobs", done, len(todo))
-            while (error := self._submit(batch)) is not None:
+            while (error := self._submit(chunk)) is not None:
                 if not isinstance(error, _NO_ANSWER):
-                    if tighter := limits.after_refusal(str(error), len(batch.rows), batch.shots):
+                    if tighter := limits.after_refusal(str(error), len(chunk.rows), chunk.shots):
                         return tighter
                     # A queue that is full has room again once a job has left it.
                     if self._wait_for_one():
@@ -272,20 +272,20 @@ class DeviceJobs:
                 while self._wait_for_one():
                     pass
                 raise Unfinished(
-                    f"{self.backend.name} did not take a job of {len(batch.rows):,} circuits with "
-                    f"{batch.shots:,} shots each ({_cause(error)}). All that arrived is kept in "
+                    f"{self.backend.name} did not take a job of {len(chunk.rows):,} circuits with "
+                    f"{chunk.shots:,} shots each ({_cause(error)}). All that arrived is kept in "
                     f"{self.directory}. Mend the cause, and collect with confirm=True to go on."
                 ) from error
             # Some providers run a job before they answer, and its counts are then in memory alone.
             for job in self.under_way():
-                if job.number not in self._silent and not self._look(job):
+                if job.number not in self._silent and not self._poll(job):
                     break
         report("Sending jobs", len(todo), len(todo))
         return None
 
-    def _submit(self, batch: Batch) -> Exception | None:
+    def _submit(self, chunk: Chunk) -> Exception | None:
         self._unless_cancelled()
-        job = Job(self.jobs[-1].number + 1 if self.jobs else 0, *batch)
+        job = Job(self.jobs[-1].number + 1 if self.jobs else 0, chunk.shots, chunk.rows)
         circuits = [
             self._circuits[row].copy(name) for row, name in zip(job.rows, _names(job), strict=True)
         ]
@@ -316,7 +316,7 @@ class DeviceJobs:
             _handles[self._key(job)] = _Handle(found)
         return _handles[self._key(job)]
 
-    def _look(self, job: Job) -> bool:
+    def _poll(self, job: Job) -> bool:
         """Settle a job if it has ended. False if it is still to be waited for."""
         if job.state == "missing" and job.id is None and self._key(job) not in _handles:
             return True
@@ -327,7 +327,7 @@ class DeviceJobs:
             return True
         state = handle.state()
         if state in _ENDED or (state, job.state) == ("unknown", "missing"):
-            self._keep(job, handle)
+            self._save_counts(job, handle)
             return True
         if job.state == "missing":
             self._mark(job, "sent")
@@ -342,17 +342,17 @@ class DeviceJobs:
         report(
             "Waiting for the device", len(self._in("collected")), len(self._in("sent", "collected"))
         )
-        if self._look(job):
+        if self._poll(job):
             return True
         handle, cancelled = self._handle(job), self.directory.cancelled
         while not futures.wait([handle.ask()], pause).done:
             for other in waiting[1:]:
                 if other.state == "sent" and other.number not in self._silent:
-                    self._look(other)
+                    self._poll(other)
             if not cancelled:
                 self._unless_cancelled()
-            pause = min(1.5 * pause, POLL[1])
-        self._keep(job, handle)
+            pause = min(BACKOFF * pause, POLL[1])
+        self._save_counts(job, handle)
         return True
 
     def _failed(self, job: Job, error: Exception, state: str) -> None:
@@ -365,7 +365,7 @@ class DeviceJobs:
         else:
             self._mark(job, "missing", _cause(error))
 
-    def _keep(self, job: Job, handle: _Handle) -> None:
+    def _save_counts(self, job: Job, handle: _Handle) -> None:
         """Write the counts of every row that has sound ones."""
         answer = handle.ask()
         futures.wait([answer])

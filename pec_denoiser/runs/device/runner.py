@@ -2,115 +2,106 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
-from pec_denoiser.errors import InputError, MitigationWarning
+from pec_denoiser.circuits.targets import figures_of
+from pec_denoiser.errors import InputError, warn
 from pec_denoiser.estimation.readings import Estimation
-from pec_denoiser.execution.backend_v2 import Limits, calibration_digest, retriever
+from pec_denoiser.execution.backend_v2 import Limits, retriever
 from pec_denoiser.execution.batching import batched
-from pec_denoiser.execution.confirmation import Confirm, confirm_batches
+from pec_denoiser.execution.confirmation import Confirm, confirm_chunks, ibm_only_options
+from pec_denoiser.planning.arguments import Arguments
+from pec_denoiser.planning.plan import Plan
 from pec_denoiser.runs.device.jobs import NEEDS_BACKEND, DeviceJobs, store_circuits
-from pec_denoiser.runs.simulated import SimulatedRunner
+from pec_denoiser.runs.directory import MOST_LISTED
+from pec_denoiser.runs.runner import Runner, Session, refusal_of
 from pec_denoiser.runs.stored import StoredRun
 
 
-class DeviceRunner:
-    """`send`, `finish` and `extend` need the directory's lock.
+class DeviceRunner(Runner):
+    """Hands the run's circuits to `DeviceJobs`, which knows nothing of a fit."""
 
-    Args:
-        backend: the user's `BackendV2`; None if only the directory was given.
-    """
+    def __init__(self, stored: StoredRun, session: Session) -> None:
+        super().__init__(stored, session)
+        self.jobs = DeviceJobs(self.directory, self.backend, self.shots)
 
-    def __init__(self, record: StoredRun, backend: Any = None) -> None:
-        self.record, self._backend = record, backend
-        # The failure of a job that was just sent is told before its shots are paid for again.
-        self._just_sent = False
+    @staticmethod
+    def check_options(arguments: Arguments) -> None:
+        messages = ibm_only_options(arguments.options, arguments.backend.name)
+        if arguments.options.max_qpu_seconds is not None:
+            raise InputError(messages[0])
+        warn(messages)
 
-    def _jobs(self, *, sending: bool = False) -> DeviceJobs:
-        record, note = self.record, None
-        kept = record.manifest.backend
-        asked = sending and self._backend is not None
-        if asked and calibration_digest(self._backend, kept["qubits"]) != kept["published"]:
-            note = (
-                f"The calibration that {kept['name']} publishes has changed since the fit, and "
-                "shots were taken after that. The predicted bias does not count this change."
-            )
-        shots = [setting.shots for setting in record.planned.experiment.settings]
-        return DeviceJobs(record.directory, self._backend, shots, note)
+    @staticmethod
+    def approve(plan: Plan, confirm: Confirm) -> None:
+        if plan.batches:
+            confirm_chunks(plan.batches, plan.backend.name, confirm)
 
     def send(self, confirm: Confirm, *, confirmed: bool = False) -> None:
-        jobs = self._jobs(sending=True)
-        jobs.catch_up()
-        due = bool(jobs.unsent().any())
-        jobs.send(confirm, confirmed=confirmed)
-        self._just_sent = due
+        self._catch_up()
+        due = bool(self.jobs.unsent().any())
+        self.jobs.send(confirm, confirmed=confirmed)
+        self.session.just_sent = due
 
     def finish(self, confirm: Confirm, *, wait: bool) -> None:
-        jobs, refusal = self._jobs(sending=True), ""
-        fresh, self._just_sent = self._just_sent, False
-        jobs.catch_up()
-        if not fresh:
-            try:
-                jobs.send(confirm)
-            except InputError as error:
-                # The jobs that are under way are paid for, and still worth waiting for.
-                refusal = str(error)
-        jobs.finish(wait=wait, refusal=refusal)
-
-    def extend(self, estimation: Estimation, confirm: Confirm) -> None:
-        record = self.record
-        if self._backend is None:
-            raise InputError(f"Adding shots needs the device's backend object. {NEEDS_BACKEND}")
-        workload, first = record.workload(estimation), len(record.planned.experiment.settings)
-        confirm_batches(
-            batched(workload.shots[first:], Limits.of(self._backend)), self._backend.name, confirm
+        # The failure of a job that was just sent is told before its shots are paid for again.
+        just_sent, self.session.just_sent = self.session.just_sent, False
+        self._catch_up()
+        self.jobs.finish(
+            wait=wait, refusal="" if just_sent else refusal_of(self.jobs.send, confirm)
         )
-        store_circuits(record.directory, workload.all_qiskit(first), first)
-        record.replace_estimation(estimation)
-        self.send(confirm, confirmed=True)
 
-    def caution(self) -> None:
-        """Warn a caller who does not wait of jobs that no other process could fetch."""
-        if retriever(self._backend) is None and self._jobs().under_way():
-            warnings.warn(
-                f"{self._backend.name} has no retrieve_job, so only this process can fetch its "
-                "jobs. Collect the run before the process ends, or their shots are lost.",
-                MitigationWarning,
-                stacklevel=3,
+    def add_circuits(self, estimation: Estimation, confirm: Confirm) -> None:
+        if self.backend is None:
+            raise InputError(f"Adding shots needs the device's backend object. {NEEDS_BACKEND}")
+        workload, first = self.stored.workload(estimation), len(self.shots)
+        chunks = batched(workload.shots[first:], Limits.of(self.backend))
+        confirm_chunks(chunks, self.backend.name, confirm)
+        store_circuits(self.directory, workload.all_qiskit(first), first)
+
+    def warn_if_left(self) -> None:
+        if retriever(self.backend) is None and self.jobs.under_way():
+            message = (
+                f"{self.backend.name} has no retrieve_job, so only this process can fetch its "
+                "jobs. Collect the run before the process ends, or their shots are lost."
             )
+            warn([message])
 
     def cancel(self) -> None:
-        jobs, directory = self._jobs(), self.record.directory
-        self._just_sent = False
-        if not jobs.under_way() and not jobs.unsent().any():
-            return
-        directory.cancelled = True
-        if beyond := jobs.cancel():
-            names = ", ".join(str(job.id) for job in beyond[:20])
-            remedy = "Cancel them at the provider."
-            if self._backend is None:
-                remedy = "Use Run(directory, backend).cancel(), or cancel them at the provider."
-            warnings.warn(
-                f"Nothing more is sent, but the device could not be told to drop the jobs {names}. "
-                f"They may still run and be charged. {remedy}",
-                MitigationWarning,
-                stacklevel=3,
+        self.session.just_sent = False
+        if self.jobs.under_way() or self.jobs.unsent().any():
+            super().cancel()
+        if beyond := self.jobs.cancel():
+            names = ", ".join(str(job.id) for job in beyond[:MOST_LISTED])
+            how = (
+                "Use Run(directory, backend).cancel(), or cancel"
+                if self.backend is None
+                else "Cancel"
             )
+            message = (
+                f"Nothing more is sent, but the device could not be told to drop the jobs {names}. "
+                f"They may still run and be charged. {how} them at the provider."
+            )
+            warn([message])
 
     def progress(self) -> tuple[str, list[dict[str, Any]]]:
-        jobs = self._jobs()
-        described = jobs.described()
-        open_ = {job.number for job in jobs.under_way()}
-        states = {job["state"] for job in described if job["chunk"] in open_}
-        if self.record.directory.cancelled or "cancelled" in states:
-            return "cancelled", described
-        if jobs.unsent().any() or "failed" in states:
-            faulty = any(job["reason"] or job["state"] == "failed" for job in described)
-            idle = not self.record.directory.busy
-            return "failed" if faulty and idle else SimulatedRunner(self.record).progress()[
-                0
-            ], described
+        jobs, under_way = self.jobs.described(), {job.number for job in self.jobs.under_way()}
+        states = {job["state"] for job in jobs if job["chunk"] in under_way}
+        if self.directory.cancelled or "cancelled" in states:
+            return "cancelled", jobs
+        if self.jobs.unsent().any() or "failed" in states:
+            faulty = any(job["reason"] or job["state"] == "failed" for job in jobs)
+            return "failed" if faulty and not self.directory.busy else super().progress()[0], jobs
         if states <= {"done"}:
-            return "ready", described
-        return next((s for s in ("running", "queued") if s in states), "sent"), described
+            return "ready", jobs
+        return next((s for s in ("running", "queued") if s in states), "sent"), jobs
+
+    def _catch_up(self) -> None:
+        """Keep the counts that have arrived, and note any change of the device since the fit."""
+        kept, device = self.stored.header.backend, self.backend
+        if device is not None and figures_of(device.target, kept["qubits"]) != kept["published"]:
+            self.jobs.note = (
+                f"The published data of {kept['name']} have changed since the fit, and shots were "
+                "taken after that. The predicted bias does not count this change."
+            )
+        self.jobs.catch_up()

@@ -1,4 +1,4 @@
-"""The books of a run at IBM: its chunks, and every attempt to send one."""
+"""What is on file about a run at IBM: its chunks, and every attempt to send one."""
 
 from __future__ import annotations
 
@@ -7,7 +7,8 @@ from typing import Any
 
 from qiskit import QuantumCircuit
 
-from pec_denoiser.execution.ibm.packing import Chunk, Packing
+from pec_denoiser.execution.batching import Chunk
+from pec_denoiser.execution.ibm.packing import Packing
 from pec_denoiser.runs.directory import RunDirectory
 
 _FILE = "jobs.json"
@@ -38,7 +39,7 @@ class Attempt:
 
 
 def store_packing(directory: RunDirectory, packing: Packing, first: int) -> None:
-    """Keep the circuits of the settings from `first` on. They count once the recipe has them."""
+    """Keep the circuits of the settings from `first` on. They count once recipe.json has them."""
     directory.write_circuits(f"{_pack_name(first)}.qpy.gz", packing.circuits)
     directory.write(
         f"{_pack_name(first)}.json",

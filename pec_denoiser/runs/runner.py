@@ -1,0 +1,87 @@
+"""What gets a stored run its shots, be it from a simulator, from IBM or from another device."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from pec_denoiser.errors import InputError
+from pec_denoiser.estimation.readings import Estimation
+from pec_denoiser.execution.confirmation import Confirm
+from pec_denoiser.planning.arguments import Arguments
+from pec_denoiser.planning.plan import Plan
+from pec_denoiser.runs.stored import StoredRun
+
+
+@dataclass
+class Session:
+    """What a `Run` remembers between calls, and its directory does not.
+
+    Attributes:
+        client: the connection to IBM, once it is made.
+        watched: IBM's jobs that were seen under way since the user last asked the run to go on.
+        just_sent: another device was sent jobs, and the user has not heard of their fate yet.
+    """
+
+    client: Any = None
+    watched: set[str] = field(default_factory=set)
+    just_sent: bool = False
+
+
+class Runner(ABC):
+    """Serves one call on a run. It reads the directory anew, which other processes may change.
+
+    For `send`, `finish` and `add_circuits` it must be made and used under the directory's lock.
+
+    Attributes:
+        backend: the user's own object, or None if only the directory was given.
+    """
+
+    def __init__(self, stored: StoredRun, session: Session) -> None:
+        self.stored, self.session, self.directory = stored, session, stored.directory
+        self.backend: Any = stored.backend and stored.backend.source
+        self.shots = [setting.shots for setting in stored.planned.experiment.settings]
+
+    @staticmethod  # noqa: B027
+    def check_options(arguments: Arguments) -> None:
+        """Refuse, or warn of, options that this kind of backend cannot honour."""
+
+    @staticmethod  # noqa: B027
+    def approve(plan: Plan, confirm: Confirm) -> None:
+        """Return only if the first jobs of a new run may be sent."""
+
+    def warn_if_left(self) -> None:  # noqa: B027
+        """Warn a caller who does not wait, if jobs would be lost when its process ends."""
+
+    @abstractmethod
+    def send(self, confirm: Confirm, *, confirmed: bool = False) -> None:
+        """Start the missing shots. With `confirmed`, the user has just agreed to their cost."""
+
+    @abstractmethod
+    def finish(self, confirm: Confirm, *, wait: bool) -> None:
+        """Get the missing counts onto the disk."""
+
+    @abstractmethod
+    def add_circuits(self, estimation: Estimation, confirm: Confirm) -> None:
+        """Have the further circuits of `estimation` confirmed, and store what is to be sent."""
+
+    def cancel(self) -> None:
+        """Stop whichever process works on the run, and the jobs under way."""
+        self.directory.cancelled = True
+
+    def progress(self) -> tuple[str, list[dict[str, Any]]]:
+        """The state of a run that lacks shots, and that of each of its jobs."""
+        if self.directory.cancelled:
+            return "cancelled", []
+        return "running" if self.directory.busy else "interrupted", []
+
+
+def refusal_of(send: Callable[[Confirm], None], confirm: Confirm) -> str:
+    """Why `send` was refused, or "". The jobs under way are paid for, and still worth the wait."""
+    try:
+        send(confirm)
+    except InputError as error:
+        return str(error)
+    return ""
