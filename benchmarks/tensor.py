@@ -21,7 +21,7 @@ from pec_denoiser.engine.dense.distance import distance
 from pec_denoiser.errors import MitigationWarning
 from pec_denoiser.noise.backend import Backend
 from pec_denoiser.noise.noisy import NoisyCircuit
-from pec_denoiser.operators.blocks import Block, unwanted
+from pec_denoiser.operators.blocks import Block, as_errors
 
 NOISE = depolarizing(0.01)
 BOND_DIMENSION = 32
@@ -31,7 +31,7 @@ DENSE_CALLS = 64
 
 def denoised(compiled: NoisyCircuit, denoiser: Denoiser) -> list[Block]:
     (record,) = to_table(denoiser).walls
-    return [*compiled.blocks(), *unwanted(Stage(record.brickwall(), compiled.noise).channels)]
+    return [*compiled.blocks(), *as_errors(Stage(record.brickwall(), compiled.noise).channels)]
 
 
 def row(case: tuple, epsilon: float, discarded: float, check: float, error: float = 0.0) -> dict:

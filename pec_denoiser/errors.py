@@ -1,7 +1,5 @@
 """The exceptions and the warning that the package raises on purpose."""
 
-from __future__ import annotations
-
 import difflib
 import sys
 import warnings
@@ -91,9 +89,9 @@ def warn(messages: Iterable[str]) -> None:
 
 
 @contextmanager
-def collecting() -> Iterator[list[str]]:
+def collecting(into: list[str] | None = None) -> Iterator[list[str]]:
     """Gather the block's warnings in a list, for a thread or worker whose caller is elsewhere."""
-    token = _collected.set(collected := list[str]())
+    token = _collected.set(collected := [] if into is None else into)
     try:
         yield collected
     finally:

@@ -1,7 +1,5 @@
 """Limiting BLAS to one thread, so that a result does not depend on the number of processors."""
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor

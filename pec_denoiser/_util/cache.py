@@ -1,7 +1,5 @@
 """Results that are worth computing only once."""
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar

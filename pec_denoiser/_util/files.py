@@ -1,7 +1,5 @@
 """Reading users' files in any common encoding, and writing files atomically."""
 
-from __future__ import annotations
-
 import codecs
 import difflib
 import json

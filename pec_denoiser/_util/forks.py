@@ -1,7 +1,5 @@
 """Keeping a forked process usable: it inherits its parent's locks, but not its threads."""
 
-from __future__ import annotations
-
 import functools
 import multiprocessing
 import os

@@ -1,7 +1,5 @@
 """Digests that tell whether two things are the same, in any process and on any machine."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 

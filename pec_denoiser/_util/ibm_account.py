@@ -3,8 +3,6 @@
 The token stays inside Qiskit's client. Only the account's name and the instance are ever kept.
 """
 
-from __future__ import annotations
-
 import difflib
 import functools
 from collections.abc import Callable, Iterable, Iterator

@@ -1,7 +1,5 @@
 """Compiling kernels with Numba, with a cache that follows their source."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path

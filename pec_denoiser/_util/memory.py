@@ -1,7 +1,5 @@
 """Refuse work that will not fit in memory before it starts."""
 
-from __future__ import annotations
-
 import contextlib
 import ctypes
 import os

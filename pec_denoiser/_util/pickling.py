@@ -1,7 +1,5 @@
 """Copies and pickles of objects that hold a connection, which may carry a token."""
 
-from __future__ import annotations
-
 import io
 import pickle
 from collections.abc import Callable, Sequence

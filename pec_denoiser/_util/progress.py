@@ -1,7 +1,5 @@
 """Progress of long work. The library reports; whoever wants to show it listens."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar

@@ -1,7 +1,5 @@
 """Numbers and tables as text, HTML and CSV. A user's text stays text in each."""
 
-from __future__ import annotations
-
 import csv
 import io
 import math

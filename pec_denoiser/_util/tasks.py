@@ -3,8 +3,6 @@
 They run in this process, or on a Dask cluster inside `using`.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar

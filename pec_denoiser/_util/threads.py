@@ -4,8 +4,6 @@ Numba's own pool is not safe after a fork or under calls from several threads. I
 sleep, and a caller does any share that no worker has started, so callers never queue.
 """
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import os

@@ -1,7 +1,5 @@
 """Checking what users type and what files hold, with pydantic."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 

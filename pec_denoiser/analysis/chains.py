@@ -1,7 +1,5 @@
 """Chains that repeat with a period of two qubits, and shorter chains with the same pattern."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 

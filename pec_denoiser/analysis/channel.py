@@ -1,7 +1,5 @@
 """A circuit with its noise and its denoiser, applied some number of times, as local channels."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Sequence
 from functools import cached_property
 from numbers import Integral
@@ -22,7 +20,7 @@ from pec_denoiser.errors import InputError, warn
 from pec_denoiser.noise.backend import Backend
 from pec_denoiser.noise.depolarizing import depolarizing
 from pec_denoiser.noise.noisy import NoisyCircuit
-from pec_denoiser.operators.blocks import Block, noisy_channels, unwanted
+from pec_denoiser.operators.blocks import Block, as_errors, noisy_channels
 from pec_denoiser.operators.channels import Channel, adjoint
 
 #: Keeps a mistyped `stack` from running for days; the paper stacks 20 blocks.
@@ -151,7 +149,7 @@ class CircuitChannel:
         blocks = compiled.noise.blocks(compiled.opening)
         for index, segment in enumerate(compiled.segment_blocks):
             blocks += segment
-            blocks += unwanted(walls[index % len(walls)]) if walls else []
+            blocks += as_errors(walls[index % len(walls)]) if walls else []
         return blocks
 
     @cached_property

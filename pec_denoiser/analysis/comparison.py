@@ -1,7 +1,5 @@
 """A job's ideal, noisy and denoised circuit side by side, as `pec-denoiser analyse` shows them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple

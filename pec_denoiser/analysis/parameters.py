@@ -1,7 +1,5 @@
 """The angles and sampling overheads of a sampled denoiser's channels."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

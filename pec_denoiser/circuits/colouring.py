@@ -1,7 +1,5 @@
 """Sorting the bonds of a graph into layers in which no two share a qubit."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 
 import rustworkx as rx

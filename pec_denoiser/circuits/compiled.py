@@ -1,7 +1,5 @@
 """Compiling a circuit once, into exactly the instructions that will run."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 

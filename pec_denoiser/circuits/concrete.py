@@ -1,7 +1,5 @@
 """Circuits as they are handed to whatever runs them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from itertools import chain

@@ -1,7 +1,5 @@
 """Making a CX from whichever two-qubit gate a backend has."""
 
-from __future__ import annotations
-
 from functools import cache
 from math import pi
 from typing import NamedTuple

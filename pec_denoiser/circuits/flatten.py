@@ -1,7 +1,5 @@
 """A user's circuit as plain steps: checked, flattened to one- and two-qubit gates, and cut."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np

@@ -4,8 +4,6 @@ The denoiser's rotations use fixed templates: whatever their angles, the same in
 so their noise does not depend on the parameters that are being fitted.
 """
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from math import pi, remainder

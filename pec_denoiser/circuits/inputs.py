@@ -5,8 +5,6 @@ product state in which the wires begin, after the one-qubit gates that open them
 over all such states, so a value can only come from the shots.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from qiskit.circuit import QuantumCircuit, Qubit

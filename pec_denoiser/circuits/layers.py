@@ -4,8 +4,6 @@ A learned Pauli-Lindblad map describes one such layer, and only if the layer is 
 Paulis that cancel.
 """
 
-from __future__ import annotations
-
 from collections import deque
 from collections.abc import Collection, Iterable, Sequence
 from functools import cache

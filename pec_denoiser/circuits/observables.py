@@ -1,7 +1,5 @@
 """A user's observables on a circuit's qubits, wherever the transpiler has moved them."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -4,8 +4,6 @@ Qiskit exports every transpiled circuit so. Read back, it is as wide as its high
 layout no longer says where the original qubits went. Qubit k of it is qubit k of the backend.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from qiskit import QuantumCircuit

@@ -1,7 +1,5 @@
 """Choosing a device's qubits for a circuit, and routing where its couplers do not suffice."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise

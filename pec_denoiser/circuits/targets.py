@@ -1,7 +1,5 @@
 """Any provider's `Target` in one form: each instruction listed on the qubits where it runs."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection, Sequence
 from itertools import permutations
@@ -105,7 +103,7 @@ def unpublished(target: Target, entanglers: Sequence[str]) -> tuple[str, ...]:
     return tuple(missing)
 
 
-def figures_of(target: Target, qubits: Collection[int] | None = None) -> str:
+def target_digest(target: Target, qubits: Collection[int] | None = None) -> str:
     """A digest of the published errors and times, on `qubits` or on the whole device."""
     used = set(range(target.num_qubits or 0) if qubits is None else qubits)
     figures = sorted(

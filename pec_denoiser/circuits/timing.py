@@ -1,7 +1,5 @@
 """Explicit delays, so that the time a qubit waits is in the circuit and therefore in the fit."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 

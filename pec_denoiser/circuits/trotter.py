@@ -1,7 +1,5 @@
 """Second-order Trotter circuits for spin chains."""
 
-from __future__ import annotations
-
 import math
 from numbers import Integral, Real
 from typing import Literal, get_args

@@ -4,8 +4,6 @@ Commands reach the library through its public names, which load on first use, or
 their functions. So `--help` answers at once.
 """
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Sequence
 from typing import Annotated, NoReturn

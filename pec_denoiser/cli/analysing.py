@@ -1,7 +1,5 @@
 """The command that computes exact properties of a job's circuit."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Annotated
 

@@ -1,7 +1,5 @@
 """The commands that hand circuits out and take counts back."""
 
-from __future__ import annotations
-
 import shlex
 from pathlib import Path
 from typing import Annotated

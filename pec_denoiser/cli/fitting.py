@@ -1,7 +1,5 @@
 """The commands that prepare a job and run no shot."""
 
-from __future__ import annotations
-
 import math
 import shlex
 from importlib.resources import files

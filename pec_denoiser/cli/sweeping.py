@@ -1,7 +1,5 @@
 """The commands that compute many jobs: a grid of values, and the paper's figures."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Annotated
 

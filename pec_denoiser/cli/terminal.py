@@ -6,16 +6,16 @@ import io
 import json
 import sys
 import time
-import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from itertools import filterfalse
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from pec_denoiser._util import progress
-from pec_denoiser.errors import MitigationWarning
+from pec_denoiser.errors import collecting
 
 if TYPE_CHECKING:
     from rich.progress import Progress, TaskID
@@ -112,22 +112,20 @@ class _Meter:
 _meter = _Meter()
 
 
+class _ShownOnce(list[str]):
+    def extend(self, messages: Iterable[str]) -> None:
+        for message in filterfalse(self.__contains__, messages):
+            self.append(message)
+            tell(f"Warning: {message}")
+
+
 @contextmanager
 def attended() -> Iterator[None]:
     """Show the library's progress, and each of its warnings once as a plain line."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    shown: set[str] = set()
-
-    def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        if str(message) not in shown:
-            shown.add(str(message))
-            tell(f"Warning: {message}")
-
     _meter.announced.clear()
-    with warnings.catch_warnings(), progress.listening(_meter):
-        warnings.simplefilter("always", MitigationWarning)
-        warnings.showwarning = show
+    with collecting(_ShownOnce()), progress.listening(_meter):
         try:
             yield
         finally:

@@ -1,7 +1,5 @@
 """The bias that a denoiser leaves under the noise model: over all inputs, and on the user's."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from collections.abc import Hashable, Sequence

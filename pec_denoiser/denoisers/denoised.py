@@ -1,7 +1,5 @@
 """A circuit together with the walls of a denoiser."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,10 +8,10 @@ import numpy as np
 
 from pec_denoiser.circuits.concrete import ConcreteCircuit, Piece
 from pec_denoiser.circuits.steps import barrier
-from pec_denoiser.denoisers.sampled.bonds import felt_channels
+from pec_denoiser.denoisers.sampled.bonds import channels_in_cones
 from pec_denoiser.denoisers.sampled.brickwall import Stage
 from pec_denoiser.noise.noisy import NoisyCircuit
-from pec_denoiser.operators.blocks import Block, unwanted
+from pec_denoiser.operators.blocks import Block, as_errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,14 +28,14 @@ class DenoisedCircuit:
     @property
     def cones(self) -> np.ndarray:
         walls = [stage.wall for stage in self.stages]
-        return felt_channels(walls, self.compiled.segment_blocks, self.compiled.width)
+        return channels_in_cones(walls, self.compiled.segment_blocks, self.compiled.width)
 
     def blocks(self) -> list[Block]:
         """The channels of the signed sum over all patterns, up to the readout."""
         blocks = []
         for index in range(len(self.compiled.segments)):
             blocks += self.compiled.blocks(index)
-            blocks += unwanted(self.stages[index].channels) if self.stages else []
+            blocks += as_errors(self.stages[index].channels) if self.stages else []
         return blocks
 
     @cached_property

@@ -4,8 +4,6 @@ With Δ = (D̃C̃ − C)†O in the Pauli basis, the mean squared bias over Haar
 Σ Δ_P² · 3^(−weight P). A fit minimises that, with two guards for inputs that are not typical.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Recording what a denoiser was fitted for, and noticing when it meets something else."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A cheap estimate of where an operator spends its time on its way back through a circuit."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Sequence
 
 import numpy as np

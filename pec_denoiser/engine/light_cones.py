@@ -1,7 +1,5 @@
 """Light cones, the windows that are cut from them, and the choice of an engine for each."""
 
-from __future__ import annotations
-
 import heapq
 from collections.abc import Collection, Sequence
 from functools import cached_property

@@ -1,7 +1,5 @@
 """What a fit asks of an engine. Operators are given on the qubits of the engine's window."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial

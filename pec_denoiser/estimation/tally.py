@@ -4,8 +4,6 @@ Each shot gives one number for each observable, summed over its terms, so the co
 terms that share a basis is in the sample variance. Strata are independent and add up.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.special import ndtri, stdtrit
 

@@ -1,7 +1,5 @@
 """Circuits with any numbers of shots, split into jobs that have one shot count each."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import NamedTuple

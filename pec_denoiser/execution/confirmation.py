@@ -1,7 +1,5 @@
 """Asking the user before anything is sent to a real device."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 
 import numpy as np

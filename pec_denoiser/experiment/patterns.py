@@ -1,7 +1,5 @@
 """Patterns of branches: colouring channels, listing the heavy patterns, drawing the rest."""
 
-from __future__ import annotations
-
 import heapq
 from collections.abc import Sequence
 from itertools import combinations

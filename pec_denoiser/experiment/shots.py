@@ -1,7 +1,5 @@
 """Laying out an experiment, and splitting a number of shots among its circuits."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 

@@ -3,8 +3,6 @@
 A term is weighted by the channels of its own light cone only, so one set of shots serves all.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

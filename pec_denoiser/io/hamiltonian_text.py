@@ -1,7 +1,5 @@
 """The terms in a Hamiltonian's text file, which may be a table saved by a spreadsheet."""
 
-from __future__ import annotations
-
 import csv
 import re
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """Hamiltonians from users' files. A refusal names the file, the line and the cause."""
 
-from __future__ import annotations
-
 import os
 import re
 from collections.abc import Iterator, Sequence

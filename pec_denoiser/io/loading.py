@@ -1,7 +1,5 @@
 """Circuits from users' files. A refusal names the file, the line and the cause."""
 
-from __future__ import annotations
-
 import io
 import os
 import struct

@@ -1,7 +1,5 @@
 """OpenQASM 2 and 3. Qiskit parses; this module finds the line of whatever is refused."""
 
-from __future__ import annotations
-
 import contextlib
 import io
 import re

@@ -1,7 +1,5 @@
 """Qiskit's converter from OpenQASM 3, with other tools' gates and with angles in their order."""
 
-from __future__ import annotations
-
 import dataclasses
 from typing import Any
 

@@ -1,7 +1,5 @@
 """What other tools write in OpenQASM beyond the standard: gates never defined, and pragmas."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable
 from functools import partial

@@ -1,7 +1,5 @@
 """What an OpenQASM text would expand to, measured before a parser allocates any of it."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 from typing import NamedTuple

@@ -4,8 +4,6 @@ Qiskit's reader trusts the sizes in a file, and a damaged one can end the proces
 The file comes on standard input; why it is refused, if it is, goes to standard output.
 """
 
-from __future__ import annotations
-
 import contextlib
 import io
 import sys

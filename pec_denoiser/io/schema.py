@@ -1,7 +1,5 @@
 """The tables and keys of a job file, and messages for what is wrong with them."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
 

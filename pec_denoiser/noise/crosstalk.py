@@ -1,7 +1,5 @@
 """IBM's figures on how neighbours disturb each other: static ZZ, and layer fidelities."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from itertools import pairwise

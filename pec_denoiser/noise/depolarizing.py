@@ -1,7 +1,5 @@
 """The noise model of arXiv:2302.05457."""
 
-from __future__ import annotations
-
 from functools import lru_cache
 from numbers import Real
 

@@ -1,7 +1,5 @@
 """Pauli-Lindblad noise on the layers of a twirled circuit."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import NamedTuple
 

@@ -7,8 +7,6 @@ That is all there is to a fake device. On a real one a reset can fail, and IBM's
 hold those of one-qubit gates. `unmodelled.py` warns of what is in no channel.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 from functools import cached_property, reduce
@@ -24,7 +22,7 @@ from qiskit_aer.noise.device import basic_device_gate_errors
 from pec_denoiser.circuits.chip import Chip
 from pec_denoiser.circuits.device import Device
 from pec_denoiser.circuits.steps import MEASUREMENTS, RESETS, Step
-from pec_denoiser.circuits.targets import figures_of, local_target, reported, unpublished
+from pec_denoiser.circuits.targets import local_target, reported, target_digest, unpublished
 from pec_denoiser.errors import InputError
 from pec_denoiser.noise.aer import FAULTY_RESET, AerNoise, add_idling, trimmed
 from pec_denoiser.noise.base import relaxation
@@ -79,7 +77,7 @@ class PublishedNoise(AerNoise):
 
     @property
     def identity(self) -> object:
-        return figures_of(self._target)
+        return target_digest(self._target)
 
     def require_known(self) -> None:
         missing = self.unpublished

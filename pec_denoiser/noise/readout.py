@@ -1,7 +1,5 @@
 """Measuring a qubit in the X, Y or Z basis, and undoing the errors of doing so."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

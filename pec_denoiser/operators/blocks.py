@@ -55,6 +55,6 @@ def ideal_channels(blocks: Sequence[Block]) -> list[Channel]:
     return [Channel(block.qubits, block.ideal) for block in blocks]
 
 
-def unwanted(channels: Iterable[Channel]) -> list[Block]:
+def as_errors(channels: Iterable[Channel]) -> list[Block]:
     """Channels that the ideal circuit does not have, such as a denoiser's."""
     return [Block(qubits, matrix, np.eye(len(matrix))) for qubits, matrix in channels]

@@ -4,8 +4,6 @@ A basis gives a sample of every Pauli string that it covers. With N_P samples of
 the variance of Σ c_P P is about Σ c_P² / N_P.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
@@ -46,7 +44,7 @@ def covering_bases(letters: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return np.where(bases == 0, Z, bases).astype(np.uint8)
 
 
-def balanced(
+def optimised_shares(
     shares: np.ndarray, covered: np.ndarray, squares: np.ndarray, rounds: int
 ) -> np.ndarray:
     """Move shares towards the minimum of Σ squares_P / N_P, which is a convex problem.
@@ -62,7 +60,7 @@ def balanced(
     return shares
 
 
-class Proposer:
+class BasisSearch:
     """A greedy search for bases that measure Pauli strings of a large total weight."""
 
     def __init__(self, letters: np.ndarray, rng: np.random.Generator) -> None:
@@ -104,7 +102,7 @@ def grouped(letters: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndar
     """Bases for terms of the given sizes, their shares, and the share that measures each term."""
     bases = covering_bases(letters, sizes)
     covered = covers(bases, letters)
-    shares = balanced(np.full(len(bases), 1 / len(bases)), covered, sizes**2, _ROUNDS)
+    shares = optimised_shares(np.full(len(bases), 1 / len(bases)), covered, sizes**2, _ROUNDS)
     shares = np.maximum(shares, _LEAST_SHARE / len(bases))
     shares /= shares.sum()
     return bases, shares, shares @ covered

@@ -1,7 +1,5 @@
 """Observables in the forms that users write them, checked and turned into Pauli sums."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple

@@ -1,7 +1,5 @@
 """A circuit with resets as one without, in which each reset starts a new wire."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

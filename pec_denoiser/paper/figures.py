@@ -1,7 +1,5 @@
 """The figures of arXiv:2302.05457 and its supplement, drawn from our own numbers."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path

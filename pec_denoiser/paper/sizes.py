@@ -1,7 +1,5 @@
 """The grids on which the figures of arXiv:2302.05457 are computed."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 #: The paper's probability of an error after a two-qubit gate, where a figure does not vary it.

@@ -1,7 +1,5 @@
 """A drawing of one Trotter step and the denoiser that is fitted for it."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """What a number of shots buys, and how many a tolerance needs."""
 
-from __future__ import annotations
-
 import math
 from numbers import Real
 from statistics import NormalDist

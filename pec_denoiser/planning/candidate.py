@@ -1,7 +1,5 @@
 """One way to run a problem: a denoiser, its circuits, and what they are predicted to give."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 from functools import cached_property

@@ -1,7 +1,5 @@
 """What a user should know before a run's values are quoted, as far as it is known beforehand."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 

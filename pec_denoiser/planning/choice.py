@@ -1,7 +1,5 @@
 """Choosing the method, its size, and the number of shots."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

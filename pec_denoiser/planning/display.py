@@ -1,7 +1,5 @@
 """A plan as text and as HTML, from its `to_dict`."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from typing import Any

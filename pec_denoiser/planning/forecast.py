@@ -1,7 +1,5 @@
 """What a method is predicted to give at a number of shots."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Any

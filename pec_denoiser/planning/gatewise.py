@@ -1,7 +1,5 @@
 """What gate-wise probabilistic error cancellation would cost, for the planner to compare with."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from pec_denoiser.denoisers.problem import Problem

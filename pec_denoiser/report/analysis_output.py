@@ -1,7 +1,5 @@
 """An analysis as a table, as JSON, and as a plot."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Any
 

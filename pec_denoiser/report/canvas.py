@@ -1,7 +1,5 @@
 """Figures in one style, made without pyplot or any other global state."""
 
-from __future__ import annotations
-
 import io
 from pathlib import Path
 from typing import Any

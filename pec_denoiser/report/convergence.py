@@ -1,7 +1,5 @@
 """What a run would have given with fewer shots, from random parts of its own counts."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace

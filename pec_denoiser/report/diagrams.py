@@ -1,7 +1,5 @@
 """Drawings of a denoiser on its qubits, and of a circuit that ran."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple

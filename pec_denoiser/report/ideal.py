@@ -1,7 +1,5 @@
 """Exact noise-free values, to show beside a result. No fit and no estimate ever sees them."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from qiskit import QuantumCircuit

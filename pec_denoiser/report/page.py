@@ -1,7 +1,5 @@
 """The report of a run: one HTML page that needs no other file, no script and no network."""
 
-from __future__ import annotations
-
 import base64
 from collections.abc import Sequence
 from dataclasses import replace

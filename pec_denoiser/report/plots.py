@@ -1,7 +1,5 @@
 """Plots of values, errors and costs. Results and plans come as their `to_dict` gives them."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Mapping, Sequence

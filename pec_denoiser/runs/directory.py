@@ -1,7 +1,5 @@
 """The files of a run. docs/run-directory.md describes them."""
 
-from __future__ import annotations
-
 import gzip
 import io
 import json

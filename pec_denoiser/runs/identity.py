@@ -1,7 +1,5 @@
 """What tells one job from another, so that a directory never mixes the shots of two."""
 
-from __future__ import annotations
-
 import json
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Further observables from shots that are already taken."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

@@ -1,7 +1,5 @@
 """What gets a stored run its shots, be it from a simulator, from IBM or from another device."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field

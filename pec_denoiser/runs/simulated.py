@@ -1,7 +1,5 @@
 """Runs that get their shots from a simulator."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 

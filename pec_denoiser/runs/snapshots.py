@@ -1,7 +1,5 @@
 """A backend as it was at the fit, in a form that a run directory can hold."""
 
-from __future__ import annotations
-
 import copy
 import json
 from contextlib import suppress
@@ -11,7 +9,7 @@ from typing import Any, NamedTuple
 
 from pec_denoiser._util.ibm_account import account_of, connected, device_backend, fake_backends
 from pec_denoiser.circuits.device import Device
-from pec_denoiser.circuits.targets import figures_of
+from pec_denoiser.circuits.targets import target_digest
 from pec_denoiser.errors import InputError
 from pec_denoiser.noise.backend import Backend
 from pec_denoiser.noise.depolarizing import Depolarizing
@@ -39,7 +37,7 @@ def keep(backend: Backend, device: Device, directory: RunDirectory) -> dict[str,
     if kind == "depolarizing":
         facts["p"] = source.p
     elif kind == "device":
-        facts["published"] = figures_of(source.target, device.qubits)
+        facts["published"] = target_digest(source.target, device.qubits)
     elif kind == "ibm":
         data = {"configuration": source.configuration(), "properties": backend.properties}
         directory.write(_FILE, json.loads(json.dumps(data, default=_plain)))

@@ -5,8 +5,6 @@ It handed some gates to Aer as read-only matrices, which Aer 0.18 transposes. Th
 A backend's native `ecr` and `cy` went to Aer by name, and were right.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from qiskit.circuit import QuantumCircuit
 from qiskit.circuit.library import CYGate, DCXGate, ECRGate

@@ -1,7 +1,5 @@
 """A sweep's results against one of its axes, with a curve for each value of the others."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple

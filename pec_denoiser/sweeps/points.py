@@ -1,7 +1,5 @@
 """One point of a sweep, as a task that can run anywhere."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 

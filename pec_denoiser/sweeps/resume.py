@@ -1,7 +1,5 @@
 """Computing only what a directory does not hold yet."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from typing import TypeVar
 

@@ -3,8 +3,6 @@
 So a changed job cannot be served an old number, and points that it did not touch are kept.
 """
 
-from __future__ import annotations
-
 import json
 from pathlib import Path
 from secrets import randbelow

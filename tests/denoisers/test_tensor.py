@@ -16,7 +16,7 @@ from pec_denoiser.denoisers.sampled.brickwall import Stage
 from pec_denoiser.denoisers.sampled.tensor import TensorFrobenius, distance, line
 from pec_denoiser.engine.dense.distance import distance as dense_distance
 from pec_denoiser.noise.backend import Backend
-from pec_denoiser.operators.blocks import Block, unwanted
+from pec_denoiser.operators.blocks import Block, as_errors
 
 NOISE = depolarizing(0.01)
 
@@ -81,7 +81,7 @@ def test_eight_qubits_agree_with_dense_vectors(periodic, time, steps):
     circuit = trotter_circuit(8, time, steps, periodic=periodic)
     found = fit(circuit, NOISE, starts=1, bond_dimension=32)
     wall = Stage(found.walls[0], compiled.noise)
-    after = [*compiled.blocks(), *unwanted(wall.channels)]
+    after = [*compiled.blocks(), *as_errors(wall.channels)]
     for blocks, epsilon in ((compiled.blocks(), found.epsilon_before), (after, found.epsilon)):
         dense, errors = np.transpose([dense_distance(blocks, 8, rng) for _ in range(8)])
         assert abs(epsilon - dense.mean()) + 3 * errors.mean() / np.sqrt(8) < 1e-3
@@ -136,9 +136,9 @@ def test_an_unrolled_ring_equals_a_folded_one(width):
         np.array([np.eye(16) + 0.02 * np.kron(*rng.normal(size=(2, 4, 4))) for _ in pairs])
         for _ in range(2)
     )
-    blocks = [random_block([3], rng, 0.02), *unwanted(zip(pairs, errors, strict=True))]
+    blocks = [random_block([3], rng, 0.02), *as_errors(zip(pairs, errors, strict=True))]
     loss = TensorFrobenius(blocks, pairs, width, 8)(matrices, np.zeros(width))[0]
-    after = [*blocks, *unwanted(zip(pairs, matrices, strict=True))]
+    after = [*blocks, *as_errors(zip(pairs, matrices, strict=True))]
     assert distance(after, width, 16) == pytest.approx((loss, 0), abs=1e-7)
 
 

@@ -82,7 +82,7 @@ def test_a_window_that_is_too_small_is_reported():
 
 def test_equal_windows_are_fitted_once(monkeypatch):
     calls, original = [], folded.select_strings
-    monkeypatch.setattr(folded, "select_strings", lambda *r: calls.append(r) or original(r))
+    monkeypatch.setattr(folded, "select_strings", lambda *r: calls.append(r) or original(*r))
     counts = []
     for qubits in (20, 40):
         calls.clear()

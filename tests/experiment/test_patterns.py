@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.stats import chisquare
 
 from pec_denoiser import InputError, depolarizing, plan, trotter_circuit
-from pec_denoiser.denoisers.sampled.bonds import felt_channels, half_layers
+from pec_denoiser.denoisers.sampled.bonds import channels_in_cones, half_layers
 from pec_denoiser.denoisers.sampled.brickwall import PARAMETERS, Brickwall
 from pec_denoiser.experiment.patterns import colouring, draw, heaviest
 from pec_denoiser.experiment.settings import Experiment
@@ -58,7 +58,7 @@ def test_few_patterns_serve_every_z_of_a_chain(qubits, periodic):
     circuit = trotter_circuit(qubits, 1.0, 1, periodic=periodic)
     layers = half_layers(Backend(depolarizing(0.01)).compile(circuit).blocks(), qubits)
     wall = Brickwall(layers, np.zeros((sum(map(len, layers)), PARAMETERS)))
-    cones = felt_channels([wall], [[]], qubits)
+    cones = channels_in_cones([wall], [[]], qubits)
     colours = colouring(cones, independent=False)
     assert 2 ** (colours.max() + 1) <= (16 if periodic and qubits % 2 else 8)
     assert all(len(set(colours[cone])) == cone.sum() for cone in cones)

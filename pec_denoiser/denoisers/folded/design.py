@@ -1,7 +1,5 @@
 """The folded denoiser: measure D†O in place of O, with bases and shots chosen along with it."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -18,7 +16,7 @@ from pec_denoiser.engine.light_cones import LightCones, split
 from pec_denoiser.engine.protocol import ask_once
 from pec_denoiser.noise.noisy import NoisyCircuit
 from pec_denoiser.noise.readout import spreads
-from pec_denoiser.operators.grouping import Proposer, balanced, covering_bases, covers
+from pec_denoiser.operators.grouping import BasisSearch, covering_bases, covers, optimised_shares
 from pec_denoiser.operators.paulis import PauliSum
 
 _ROUNDS = 24
@@ -186,7 +184,7 @@ class _Design:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Bases and shares, starting from the `required` ones that cover the observables."""
         letters = self._letters
-        proposer = Proposer(letters, np.random.default_rng(0))
+        proposer = BasisSearch(letters, np.random.default_rng(0))
         bases, shares = required, np.full(len(required), 1 / len(required))
         most = max(min(most, int(0.25 / least_share)), len(required))
         least_share = max(least_share, 0.05 / most)
@@ -195,7 +193,7 @@ class _Design:
             squares, worth = self._demand(shares @ covered)
             if round_ > 2 and self.history[-1] > 0.998 * self.history[-3]:
                 break
-            shares = balanced(shares, covered, squares, 4)
+            shares = optimised_shares(shares, covered, squares, 4)
             kept = self._kept(shares, covered[:, own_rows], most, least_share)
             bases, covered, shares = bases[kept], covered[kept], shares[kept] / shares[kept].sum()
             if round_ >= _ROUNDS - 3:
@@ -211,7 +209,7 @@ class _Design:
                 covered = np.vstack([covered, reach[useful]])
                 shares = np.concatenate([shares, np.full(useful.sum(), trial)])
                 shares /= shares.sum()
-        shares = balanced(shares, covered, squares, 2)
+        shares = optimised_shares(shares, covered, squares, 2)
         kept = self._kept(shares, covered[:, own_rows], most, least_share)
         shares = np.maximum(shares[kept], min(least_share, 0.5 / len(kept)))
         return bases[kept], shares / shares.sum()

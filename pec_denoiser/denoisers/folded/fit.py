@@ -1,7 +1,5 @@
 """The folded denoiser, and fitting it to a problem."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

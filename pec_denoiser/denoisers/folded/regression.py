@@ -4,8 +4,6 @@ Any string in the window may help. They are picked greedily: one pass forward th
 circuit gives the gradient for all strings at once, and only the promising ones are carried back.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Where a denoiser's channels stand, and which lie in a qubit's light cone."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
@@ -36,7 +34,7 @@ def is_uniform(blocks: Sequence[Block], layers: Sequence[Sequence[Bond]], width:
     return True
 
 
-def felt_channels(
+def channels_in_cones(
     walls: Sequence[Brickwall], segments: Sequence[Sequence[Block]], width: int
 ) -> np.ndarray:
     """For each qubit at the end, which channels lie in its backward light cone.

@@ -8,8 +8,6 @@ both of its qubits share, each given as the angles of Qiskit's U(θ, φ, λ).
   runs `flip`. Then it runs `prepare`.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property

@@ -5,8 +5,6 @@ its channel is a + b·cos + c·sin in each angle. The coefficients are found by 
 at three values of each angle: the fit differentiates the very instructions that will be run.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from itertools import product
 

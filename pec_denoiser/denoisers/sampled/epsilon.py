@@ -1,7 +1,5 @@
 """The Frobenius objective of a whole circuit: on dense vectors if they fit, else on tensors."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """The sampled denoiser, and fitting it to a problem."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace

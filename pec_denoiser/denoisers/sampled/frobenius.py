@@ -3,8 +3,6 @@
 A probe goes through the deep circuit once. Each iteration then touches the denoiser only.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

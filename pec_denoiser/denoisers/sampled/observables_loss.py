@@ -1,7 +1,5 @@
 """The observables objective for a sampled denoiser: predicted bias² + variance at a budget."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,7 +7,7 @@ import numpy as np
 
 from pec_denoiser._util.memory import require_memory
 from pec_denoiser.denoisers.loss import Metric
-from pec_denoiser.denoisers.sampled.bonds import felt_channels
+from pec_denoiser.denoisers.sampled.bonds import channels_in_cones
 from pec_denoiser.denoisers.sampled.brickwall import PARAMETERS, Bond, Brickwall
 from pec_denoiser.engine.dense.chain import Chain
 from pec_denoiser.engine.dense.engine import REAL, DenseEngine
@@ -91,7 +89,7 @@ class ObservablesLoss:
     ) -> None:
         bonds = [bond for layer in layers for bond in layer]
         empty = Brickwall([list(layer) for layer in layers], np.zeros((len(bonds), PARAMETERS)))
-        felt = felt_channels([empty], [[]], compiled.width)
+        felt = channels_in_cones([empty], [[]], compiled.width)
         light_cones = LightCones(compiled.blocks(), compiled.width)
 
         def reach(operator: PauliSum) -> tuple[np.ndarray, tuple[int, ...]]:

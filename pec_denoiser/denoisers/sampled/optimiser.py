@@ -1,7 +1,5 @@
 """Minimising an objective over a brickwall's parameters, from several starts."""
 
-from __future__ import annotations
-
 import copy
 import math
 from dataclasses import dataclass, replace

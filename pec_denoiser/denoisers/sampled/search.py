@@ -1,7 +1,5 @@
 """Fitting a sampled denoiser: which channels to try, from where, and how long."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 

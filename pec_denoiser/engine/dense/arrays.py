@@ -1,7 +1,5 @@
 """The arrays that the kernels accept."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Gates in fixed positions whose matrices change with each call, and their gradients."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """ε, the squared Frobenius distance of noisy blocks from ideal ones over 4^n, on dense vectors."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

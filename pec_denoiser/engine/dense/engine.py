@@ -1,7 +1,5 @@
 """The engine for windows so narrow that all 4^n coefficients can be held."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import NamedTuple

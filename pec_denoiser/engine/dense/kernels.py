@@ -4,8 +4,6 @@ An operation is a row (gate, low, high): the matrix numbered `gate` on the qubit
 or, if `gate` is negative, the exchange of the lane qubit at `low` with the qubit at `high`.
 """
 
-from __future__ import annotations
-
 import functools
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Expectation values from a product state, holding only the qubits that matter at each moment."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """Push vectors through a fixed list of channels."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The plain NumPy statement of what the kernels compute, and their fallback."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from itertools import accumulate
 

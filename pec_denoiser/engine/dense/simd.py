@@ -5,8 +5,6 @@ on higher qubits only, so that they treat every lane alike and need no shuffles.
 by its `shift`, the bit at which its digit starts in an index. Every array is contiguous.
 """
 
-from __future__ import annotations
-
 import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any

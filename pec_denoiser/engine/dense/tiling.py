@@ -4,8 +4,6 @@ Qubits move between positions as the schedule runs and are back in place at its 
 and 1 are the lanes, on which no gate can act; `kernels` describes operations and passes.
 """
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Iterable
 from typing import NamedTuple

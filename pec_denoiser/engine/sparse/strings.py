@@ -4,8 +4,6 @@ A GHZ parity, or any observable of a nearly Clifford circuit, can cover a hundre
 be only a few Pauli strings.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection, Sequence
 from typing import NamedTuple

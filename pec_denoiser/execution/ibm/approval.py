@@ -1,7 +1,5 @@
 """What must hold before jobs go to IBM: fit circuits, QPU time, the user's cap and consent."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Every request to IBM about jobs, through Qiskit's Runtime client."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress

@@ -1,7 +1,5 @@
 """What is checked against a device before anything is sent. IBM's Executor checks none of it."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Sequence
 from statistics import fmean

@@ -4,8 +4,6 @@ A job has one shot count. It is therefore a list of rows, each one circuit run f
 a setting with many shots has many rows.
 """
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence

@@ -3,8 +3,6 @@
 IBM compiles and loads every item of a job by itself, but the rows of an item only once.
 """
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 

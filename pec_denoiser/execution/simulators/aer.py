@@ -1,7 +1,5 @@
 """The literal route: Aer runs each circuit as it is, dynamic or not."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 

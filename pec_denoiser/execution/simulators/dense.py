@@ -1,7 +1,5 @@
 """The fast route: exact probabilities from a density matrix, with shared parts simulated once."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Choosing how to simulate. All routes agree in distribution."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 
 import numpy as np

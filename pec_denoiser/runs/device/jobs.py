@@ -4,8 +4,6 @@ Every job has a file, written before it is sent. What is still to send is always
 less those on disk and those under way, so no shot is counted twice and none is left out.
 """
 
-from __future__ import annotations
-
 import os
 import threading
 from collections.abc import Iterable, Sequence

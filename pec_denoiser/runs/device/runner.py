@@ -1,10 +1,8 @@
 """A stored run that gets its shots from the `run` of a device that is not IBM's."""
 
-from __future__ import annotations
-
 from typing import Any
 
-from pec_denoiser.circuits.targets import figures_of
+from pec_denoiser.circuits.targets import target_digest
 from pec_denoiser.errors import InputError, warn
 from pec_denoiser.estimation.readings import Estimation
 from pec_denoiser.execution.backend_v2 import Limits, retriever
@@ -99,7 +97,7 @@ class DeviceRunner(Runner):
     def _catch_up(self) -> None:
         """Keep the counts that have arrived, and note any change of the device since the fit."""
         kept, device = self.stored.header.backend, self.backend
-        if device is not None and figures_of(device.target, kept["qubits"]) != kept["published"]:
+        if device is not None and target_digest(device.target, kept["qubits"]) != kept["published"]:
             self.jobs.note = (
                 f"The published data of {kept['name']} have changed since the fit, and shots were "
                 "taken after that. The predicted bias does not count this change."

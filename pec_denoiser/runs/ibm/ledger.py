@@ -1,7 +1,5 @@
 """What is on file about a run at IBM: its chunks, and every attempt to send one."""
 
-from __future__ import annotations
-
 from dataclasses import asdict, dataclass
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Seeing a run's chunks through IBM, so that each is paid for once and counted once."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager

@@ -1,7 +1,5 @@
 """Putting a circuit's qubits on a line, so that those which interact are close."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A transfer matrix as a matrix-product operator, built from the middle out."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 

@@ -1,7 +1,5 @@
 """The trace of an operator with a denoiser's channels, and its gradient in every channel."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence

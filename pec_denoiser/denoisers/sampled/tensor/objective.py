@@ -4,8 +4,6 @@ Built from the middle out, Λ ← G̃ΛG⁻¹, it stays near the identity howeve
 entangles. Its bond dimension grows only as the errors spread.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
