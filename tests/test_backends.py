@@ -315,7 +315,7 @@ def test_noise_that_no_channel_holds_is_named_when_it_is_large():
     compiled = eagle.compile(circuit)
     layers, zz, echo = noise_cautions(compiled)
     assert "layer fidelities" in layers and "static ZZ" in zz and "echo" in echo
-    assert 1.3 < compiled.device.layer_excess < 1.7
+    assert 1.3 < compiled.noise.layer_excess < 1.7
     # The file lists zz_6272 as −6.07e-5 GHz.
     assert eagle.noise(eagle.device([72, 62])).static_zz == {
         (1, 0): pytest.approx(-60.7e3, rel=1e-3)
