@@ -4,12 +4,14 @@ from .api import fit as fit
 from .api import mitigate as mitigate
 from .api import plan as plan
 from .api import submit as submit
+from .calibration.learned import Calibration as Calibration
 from .circuits.trotter import trotter_circuit as trotter_circuit
 from .denoisers.base import Denoiser as Denoiser
 from .errors import ExecutionError as ExecutionError
 from .errors import InputError as InputError
 from .errors import MitigationWarning as MitigationWarning
 from .estimator import Estimator as Estimator
+from .execution.imperfect.device import imperfect as imperfect
 from .io.job import load_job as load_job
 from .io.manifest import estimate_manifest as estimate_manifest
 from .io.manifest import write_manifest as write_manifest

@@ -12,13 +12,13 @@ from qiskit_aer.noise import NoiseModel
 from pec_denoiser._util.tasks import using
 from pec_denoiser.aliases import BackendLike, Observables, PathLike
 from pec_denoiser.denoisers.base import Denoiser
-from pec_denoiser.denoisers.problem import compile_problem
 from pec_denoiser.errors import InputError, warn
 from pec_denoiser.execution.confirmation import Confirm
 from pec_denoiser.noise.backend import Backend
 from pec_denoiser.noise.depolarizing import Depolarizing
 from pec_denoiser.options import Keywords, Options, spelled_out
 from pec_denoiser.planning.arguments import Arguments
+from pec_denoiser.planning.calibrating import problem_for
 from pec_denoiser.planning.choice import best_denoiser
 from pec_denoiser.planning.plan import Plan, make_plan
 from pec_denoiser.result import Result
@@ -39,7 +39,8 @@ def execute(
     1. Compile: place and translate the circuit, then attach the noise (`circuits`, `noise`).
     2. Plan: fit denoisers, choose one, and split the shots (`denoisers`, `planning`, `experiment`).
     3. Run: circuits in, counts out (`execution`), kept on disk if they are paid for (`runs`).
-    4. Estimate: counts to values with error bars (`estimation`).
+    4. Refit: learn a device's noise from those counts, and fit the weights to it (`calibration`).
+    5. Estimate: counts to values with error bars (`estimation`).
     """
     run: Run | MemoryRun
     # Stages 1 and 2. A directory that holds the run already has its plan too.
@@ -47,7 +48,7 @@ def execute(
         run = MemoryRun(planner(arguments))
     else:
         run = start(arguments, directory, confirm, send_missing=False, planner=planner)
-    # Stages 3 and 4.
+    # Stages 3 to 5.
     return run.collect(confirm=confirm)
 
 
@@ -227,7 +228,7 @@ def fit(circuit: QuantumCircuit, *given: Any, **options: Any) -> Denoiser:
     checked = Options.read(options)
     if checked.denoiser is not None:
         raise InputError("`fit` makes a denoiser and takes none. Leave the option out.")
-    problem = compile_problem(circuit, observables, backend, checked)
+    problem = problem_for(circuit, observables, Backend.of(backend), checked)
     if not problem.observables and checked.method in ("folded", "none"):
         raise InputError(
             f'The method "{checked.method}" needs observables. Give them, or use "sampled".'

@@ -7,14 +7,16 @@ range. A test holds the two together.
 from __future__ import annotations
 
 import inspect
+import os
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from typing import Annotated, Any, Literal, Self, TypedDict, TypeVar, get_overloads
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, InstanceOf, model_validator
 
 from pec_denoiser._util.validation import validated
-from pec_denoiser.aliases import Cluster
+from pec_denoiser.aliases import Cluster, PathLike
+from pec_denoiser.calibration.learned import Calibration
 from pec_denoiser.denoisers.base import Denoiser
 from pec_denoiser.engine.dense.engine import WIDEST
 
@@ -28,6 +30,16 @@ def _as_integer(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError("a number is needed")
     return int(value) if isinstance(value, Real) and value % 1 == 0 else value  # type: ignore[call-overload]
+
+
+def _as_calibration(value: Any) -> Any:
+    if isinstance(value, str) and value.strip().lower() in ("auto", "true", "false"):
+        return {"true": True, "false": False}.get(value.strip().lower(), "auto")
+    if isinstance(value, str | os.PathLike):
+        return Calibration.load(value)
+    if not isinstance(value, bool | Calibration):
+        raise ValueError('it should be "auto", True, False, or a calibration or its file')
+    return value
 
 
 Integer = Annotated[int, BeforeValidator(_as_integer)]
@@ -60,6 +72,10 @@ class Keywords(TypedDict, total=False):
         shots_per_draw: the shots that one random draw runs for.
         route: on a simulator, "literal" runs each circuit and "fast" their shared part once.
         cluster: run fits and simulations on Dask.
+        calibrate: whether to twirl, and measure the noise within the budget; "auto" does so on a
+            device. A `Calibration`, or its file, is reused.
+        model_error: the relative uncertainty of a noise model that is not calibrated; by default
+            0 on a simulator and 0.6 for published data.
         mode: how jobs are sent to IBM.
         max_qpu_seconds: nothing is sent to IBM if the estimated QPU time is above this.
     """
@@ -88,6 +104,9 @@ class Keywords(TypedDict, total=False):
     shots_per_draw: int | None
     route: Literal["auto", "fast", "literal"]
     cluster: Cluster | None
+
+    calibrate: bool | Literal["auto"] | Calibration | PathLike
+    model_error: float | None
 
     mode: Literal["job", "batch"] | None
     max_qpu_seconds: float | None
@@ -125,6 +144,11 @@ class Options(BaseModel):
     route: Annotated[Literal["auto", "fast", "literal"], Lowered] = "auto"
     cluster: Any = None
 
+    calibrate: Annotated[
+        bool | Literal["auto"] | InstanceOf[Calibration], BeforeValidator(_as_calibration)
+    ] = "auto"
+    model_error: Annotated[float, Field(ge=0, le=10)] | None = None
+
     mode: Annotated[Literal["job", "batch"], Lowered] | None = None
     max_qpu_seconds: Annotated[float, BeforeValidator(_as_integer), Field(gt=0)] | None = None
 
@@ -157,6 +181,12 @@ class Options(BaseModel):
                 f"{self.method}. Leave one of them out"
             )
         return self
+
+    @property
+    def sampled(self) -> bool:
+        """Whether only a sampled denoiser meets these options."""
+        implied = self.objective == "frobenius" or (self.segments or 1) > 1
+        return self.method == "sampled" or (self.method == "auto" and implied)
 
     @classmethod
     def read(cls, given: Mapping[str, Any]) -> Options:

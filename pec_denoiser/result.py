@@ -6,7 +6,7 @@ import json
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -26,7 +26,10 @@ from pec_denoiser._util.tables import (
     with_error,
 )
 from pec_denoiser.aliases import JsonObject, PathLike
+from pec_denoiser.calibration.learned import Calibration
 from pec_denoiser.errors import InputError
+
+NoiseKind = Literal["calibrated", "learned", "published", "exact", "unknown"]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -48,6 +51,9 @@ class Result:
         description: the method with its size, in words.
         seed: the seed that repeats the run on a simulator.
         warnings: what should be known before a value is quoted.
+        noise: where the noise model came from: "calibrated", "learned", "published", or "exact" if
+            the very model that was fitted was simulated. "unknown" for runs of version 0.1.
+        calibration: what the run measured of the device's noise, or reused.
 
     Example:
         >>> from pec_denoiser import depolarizing, mitigate, trotter_circuit
@@ -70,6 +76,8 @@ class Result:
     description: str
     seed: int
     warnings: tuple[str, ...]
+    noise: NoiseKind = "unknown"
+    calibration: Calibration | None = None
 
     def to_dict(self) -> JsonObject:
         """The result as `pec-denoiser run --json` prints it.
@@ -98,6 +106,7 @@ class Result:
             "shots": self.shots,
             "circuits": self.circuits,
             "seed": self.seed,
+            "noise": self.noise,
             "observables": [
                 {"label": label} | {name: float(column[k]) for name, column in columns.items()}
                 for k, label in enumerate(self.labels)
@@ -171,6 +180,13 @@ class Result:
 
 _RESULT_NOTE = "± is one standard error. The bias is a prediction, and more shots do not lower it."
 
+_NOISE_NOTES: dict[object, list[str]] = {
+    "exact": [
+        "The noise was known exactly, as no device's is. `imperfect` rehearses the difference."
+    ],
+    "published": ["The noise was taken from the device's published data, and not measured."],
+}
+
 
 def result_grid(result: Mapping[str, Any]) -> Grid:
     """A row for each observable, with the ideal value if the result has been given one."""
@@ -198,6 +214,7 @@ def _result_page(result: Mapping[str, Any]) -> Page:
         f"Method: {result['description']}. {cost}, seed {result['seed']}.",
         result_grid(result),
         _RESULT_NOTE,
+        *_NOISE_NOTES.get(result.get("noise"), ()),
     ]
 
 

@@ -121,14 +121,13 @@ def compile_circuit(
 
     device = backend.device(qubits) if layers is None else backend.device(qubits).clifford()
     opening, parts[0] = split_input(parts[0])
-    translate = list if ready else device.gates.translate
+    translate = list if ready and layers is None else device.gates.translate
     built = []
     for index, part in enumerate(parts):
         native = translate(part)
         layered = None
         if layers is not None:
             layered = Layered(native, device, local_layers(layers, qubits))
-            native = layered.steps()
         elif device.timing is not None:
             # Qubits rest in |0⟩ until their first gate; after a denoiser they wait, and decay.
             native = device.timing.padded(native, range(device.width) if index else ())

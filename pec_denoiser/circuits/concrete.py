@@ -5,14 +5,19 @@ from dataclasses import dataclass
 from itertools import chain
 from typing import NamedTuple
 
+import numpy as np
 from qiskit.circuit import QuantumCircuit
 
 from pec_denoiser._util.progress import tracked
 from pec_denoiser.circuits.device import Device
-from pec_denoiser.circuits.steps import Step, barrier, to_circuit
+from pec_denoiser.circuits.steps import Step, barrier
+from pec_denoiser.circuits.twirls import TwirledCircuit
 
 #: Steps that many circuits have in common. They share the list itself, so a simulator can tell.
 Piece = list[Step]
+
+#: A template, which twirls share, and the values of its parameters.
+Row = tuple[QuantumCircuit, np.ndarray]
 
 
 class ConcreteCircuit(NamedTuple):
@@ -31,6 +36,9 @@ class ConcreteCircuit(NamedTuple):
         fence = [barrier(len(self.turns))]
         return [*chain(*chain(*self.sections), fence, *self.turns, fence)]
 
+    def parametrised(self, device: Device, *, physical: bool) -> tuple[QuantumCircuit, np.ndarray]:
+        return device.circuit(self.steps, physical=physical), np.zeros(0)
+
 
 @dataclass(frozen=True, eq=False)
 class Workload:
@@ -43,7 +51,7 @@ class Workload:
     """
 
     device: Device
-    circuit: Callable[[int], ConcreteCircuit]
+    circuit: Callable[[int], ConcreteCircuit | TwirledCircuit]
     shots: list[int]
     forms: list[Hashable]
     twirls: list[int]
@@ -51,11 +59,18 @@ class Workload:
 
     def qiskit(self, index: int, *, physical: bool = True) -> QuantumCircuit:
         """A circuit on the backend's own qubits, or on those in use alone."""
-        device, steps = self.device, self.circuit(index).steps
-        if physical:
-            return to_circuit(steps, device.qubits, device.size, measure=True)
-        return to_circuit(steps, range(device.width), device.width, measure=True)
+        return bound(*self.circuit(index).parametrised(self.device, physical=physical))
 
-    def all_qiskit(self, first: int = 0) -> Iterator[QuantumCircuit]:
+    def rows(self, first: int = 0) -> Iterator[Row]:
+        """The circuits from index `first` on, on the backend's own qubits."""
         todo = range(first, len(self.shots))
-        return map(self.qiskit, tracked(todo, "Writing circuits", len(todo)))
+        for index in tracked(todo, "Writing circuits", len(todo)):
+            yield self.circuit(index).parametrised(self.device, physical=True)
+
+
+def bound(template: QuantumCircuit, angles: np.ndarray, name: str | None = None) -> QuantumCircuit:
+    """A copy of `template` with its angles."""
+    circuit = template.copy(name)
+    if len(angles):
+        circuit.assign_parameters(angles.tolist(), inplace=True)
+    return circuit

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
-from qiskit.circuit import Instruction
+from qiskit.circuit import Instruction, QuantumCircuit
 
+from pec_denoiser.circuits.entanglers import STANDARD, as_cx
 from pec_denoiser.circuits.gates import FIXED_ENTANGLERS, Gates
+from pec_denoiser.circuits.steps import Step, to_circuit
 from pec_denoiser.circuits.timing import Timing
 from pec_denoiser.errors import InputError
 
@@ -26,6 +29,8 @@ class Device:
         paper_model: whether a denoiser's measuring branch runs an idle two-qubit gate as well.
         remote: whether circuits go to a device rather than to a simulator here.
         calibrated: the date of the published calibration data, if any.
+        local_walls: whether a denoiser must do without two-qubit gates, so that it can be
+            calibrated qubit by qubit.
     """
 
     name: str
@@ -39,19 +44,29 @@ class Device:
     paper_model: bool
     remote: bool
     calibrated: str | None
+    local_walls: bool = False
 
     @property
     def width(self) -> int:
         return len(self.qubits)
 
+    def circuit(self, steps: Iterable[Step], *, physical: bool) -> QuantumCircuit:
+        """`steps` and the final measurements: on the backend's qubits, or on those in use alone."""
+        if physical:
+            return to_circuit(steps, self.qubits, self.size, measure=True)
+        return to_circuit(steps, range(self.width), self.width, measure=True)
+
     def clifford(self) -> Device:
-        """The same with CZ, ECR or CX as its only two-qubit gate, so that layers can be twirled."""
+        """The same with one two-qubit gate that is a CZ in disguise, so that it can be twirled."""
         gates = self.gates
-        usable = (name for name in (gates.fixed, "cz", "cx") if name in FIXED_ENTANGLERS)
-        fixed = next((name for name in usable if name in gates.native), None)
-        if fixed is None:
+        names = (gates.fixed, "cz", "cx", gates.variable)
+        recipes = {name: as_cx(name) for name in names if name and name in gates.native}
+        fixed = next((name for name, r in recipes.items() if r and len(r.layers) == 2), None)
+        if fixed is None and self.width > 1:
             raise InputError(
-                f"{self.name} has no CZ, ECR or CX gate, so its noise cannot be learned."
+                f"{self.name} has no CZ, ECR or CX gate, nor any that equals one up to one-qubit "
+                "gates, so its noise cannot be learned."
             )
-        native = gates.native - {"rzz", "rxx", "ryy", "rzx", "cp", "swap", "unitary"}
+        native = gates.native - {name for name, gate in STANDARD.items() if gate.num_qubits == 2}
+        native = native - {"unitary"} | gates.native & set(FIXED_ENTANGLERS)
         return replace(self, gates=replace(gates, native=native, fixed=fixed, variable=None))

@@ -135,6 +135,13 @@ class Gates:
                 return name
         return self.fixed
 
+    def entangler(self, pair: Sequence[int]) -> Step:
+        """The fixed two-qubit gate on `pair`, in the direction in which it runs."""
+        name = self.fixed_on(pair)
+        recipe = as_cx(name or "")
+        assert recipe is not None
+        return Step(recipe.gate, self.oriented(name, pair))
+
     def oriented(self, name: str | None, pair: Sequence[int]) -> tuple[int, int]:
         """`pair`, turned round if the gate is only known the other way."""
         known = self.directions.get(name or "", frozenset())

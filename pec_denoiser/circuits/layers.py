@@ -1,28 +1,22 @@
-"""A circuit as layers of Clifford entanglers with one-qubit gates between, and its Pauli twirls.
-
-A learned Pauli-Lindblad map describes one such layer, and only if the layer is run between random
-Paulis that cancel.
-"""
+"""A circuit as layers of entanglers with one-qubit gates between, which is what can be twirled."""
 
 from collections import deque
 from collections.abc import Collection, Iterable, Sequence
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from qiskit.circuit.library import get_standard_gate_name_mapping
-from qiskit.quantum_info import Pauli
 
 from pec_denoiser.circuits.colouring import edge_colours
 from pec_denoiser.circuits.device import Device
-from pec_denoiser.circuits.gates import FIXED_ENTANGLERS, euler_angles
-from pec_denoiser.circuits.steps import Step, barrier
+from pec_denoiser.circuits.gates import euler_angles
+from pec_denoiser.circuits.steps import Step
+from pec_denoiser.circuits.twirls import Body, CzCircuit
 from pec_denoiser.errors import InputError
-from pec_denoiser.operators.paulis import LETTERS, transfer_matrix
+from pec_denoiser.operators.paulis import transfer_matrix
 
 #: A layer's gates by name and qubits. CZ is symmetric, so its qubits are sorted.
 LayerKey = frozenset[tuple[str, tuple[int, ...]]]
-
-_PAULIS = np.array([Pauli(letter).to_matrix() for letter in LETTERS])
 
 
 def gate_key(name: str, qubits: Sequence[int]) -> tuple[str, tuple[int, ...]]:
@@ -68,14 +62,11 @@ class Layered:
     ) -> None:
         self._device = device
         steps = [step for step in steps if step.name != "delay"]
-        for step in steps:
-            if step.name == "reset" or (
-                len(step.qubits) == 2 and step.name not in FIXED_ENTANGLERS
-            ):
-                raise InputError(
-                    f"Noise is learned for layers of CZ, ECR or CX only, and the circuit has "
-                    f"'{step.name}'. Write it without, or use the calibration data."
-                )
+        if any(step.name == "reset" for step in steps):
+            raise InputError(
+                "Noise is learned for layers of gates only, and the circuit has 'reset'. Use a "
+                "fresh qubit in its place, or the published data."
+            )
         self._arrange(steps, ())
         if known and not all(layer_key(layer) in known for layer in self.layers):
             self._arrange(steps, known)
@@ -122,22 +113,15 @@ class Layered:
             for s in gates.rotation(euler_angles(unitary), q)
         ]
 
-    def steps(self, rng: np.random.Generator | None = None) -> list[Step]:
-        """The instructions of one random twirl, or of none."""
-        width, timing = self._device.width, self._device.timing
-        fence, undo = barrier(width), np.zeros(width, int)
-        steps: list[Step] = []
-        for layer, dressing in zip(self.layers, self.dressings, strict=False):
-            twirl = np.zeros(width, int) if rng is None else rng.integers(0, 4, width)
-            steps += [*self.closing(_PAULIS[twirl] @ dressing @ _PAULIS[undo]), fence]
-            steps += [*(timing.padded(layer, range(width)) if timing else layer), fence]
-            undo = twirl
-            for step in layer:
-                low, high = step.qubits
-                undo[high], undo[low] = divmod(
-                    images_under(step.name)[twirl[low] + 4 * twirl[high]], 4
-                )
-        return steps + self.closing(self.dressings[-1] @ _PAULIS[undo])
+    @cached_property
+    def in_cz(self) -> CzCircuit:
+        """The same circuit with a CZ for each entangler."""
+        bodies = [Body.of(layer, self._device.width) for layer in self.layers]
+        rounds = np.array(self.dressings)
+        for index, body in enumerate(bodies):
+            rounds[index] = body.before.conj().mT @ rounds[index]
+            rounds[index + 1] = rounds[index + 1] @ body.after.conj().mT
+        return CzCircuit([body.layer for body in bodies], rounds)
 
 
 def _colour_classes(steps: Sequence[Step], width: int) -> list[LayerKey]:

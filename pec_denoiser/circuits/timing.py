@@ -1,12 +1,16 @@
 """Explicit delays, so that the time a qubit waits is in the circuit and therefore in the fit."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 from qiskit.circuit import Delay
 from qiskit.utils.units import apply_prefix
 
 from pec_denoiser.circuits.steps import Step
+
+#: Waits of this many seconds get an echo. In that time a detuning of 5 kHz causes an error of
+#: (π·f·t)² = 2.5e-4, about as much as the echo's two pulses add.
+ECHO_FROM = 1e-6
 
 
 @dataclass(frozen=True)
@@ -62,3 +66,21 @@ class Timing:
         total = max([total, *starts.values()])
         waits = [wait for q in qubits for wait in self.wait(total - starts.get(q, 0), q)]
         return waits + scheduled
+
+    def decoupled(self, steps: Iterable[Step], flip: Callable[[int], list[Step]]) -> list[Step]:
+        """Each long delay τ as τ/4, X, τ/2, X, τ/4, which cancels a detuning.
+
+        Args:
+            flip: gives the steps of an X gate on a qubit.
+        """
+        found = []
+        for step in steps:
+            ticks, qubit = self.duration(step), step.qubits[0]
+            if step.name != "delay" or ticks * self.dt < ECHO_FROM:
+                found.append(step)
+                continue
+            pulse = flip(qubit)
+            quarter = (ticks - 2 * self.length(pulse)) // 4
+            edge, middle = self.wait(quarter, qubit), self.wait(2 * quarter, qubit)
+            found += [*edge, *pulse, *middle, *pulse, *edge] if edge else [step]
+        return found

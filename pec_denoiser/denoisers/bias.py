@@ -38,6 +38,7 @@ class Bias(NamedTuple):
         size: the size of the ideal value on that input, as far as it could be followed.
         escape: the relative error that the unseen share can cause.
         model: how far the value moves between noise models that the data cannot tell apart.
+        doubt: the relative error of the value that an uncertain strength of the noise causes.
     """
 
     typical: float = 0.0
@@ -50,6 +51,7 @@ class Bias(NamedTuple):
     size: float = 0.0
     escape: float = 0.0
     model: float = 0.0
+    doubt: float = 0.0
 
     def escaped(self, measured: float = 0.0) -> float:
         """The error from the unseen share. `measured` is the size of the value, once known."""
@@ -57,7 +59,8 @@ class Bias(NamedTuple):
 
     def stated(self, measured: float = 0.0) -> float:
         """The bias that is reported."""
-        return math.hypot(max(self.typical, self.own), self.escaped(measured), self.model)
+        doubted = self.doubt * max(self.signal, self.size, measured)
+        return math.hypot(max(self.typical, self.own), self.escaped(measured), self.model, doubted)
 
 
 class _Sums(NamedTuple):

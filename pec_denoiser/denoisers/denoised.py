@@ -42,18 +42,20 @@ class DenoisedCircuit:
     def _fence(self) -> Piece:
         return [barrier(self.compiled.width)]
 
-    def concrete(
-        self, branches: np.ndarray | None, basis: Sequence[int], twirl: int = 0
-    ) -> ConcreteCircuit:
+    def concrete(self, branches: np.ndarray | None, basis: Sequence[int]) -> ConcreteCircuit:
         """The circuit for one branch of every channel. None leaves the denoiser out."""
-        compiled, rng = self.compiled, np.random.default_rng(twirl)
+        compiled = self.compiled
         sections: list[list[Piece]] = []
-        rest = [] if branches is None else branches.tolist()
-        for index, segment in enumerate(compiled.segments):
-            steps = segment.layered.steps(rng) if twirl and segment.layered else segment.steps
-            sections.append([self._fence if index else compiled.opening, steps])
-            if branches is not None:
-                count = len(self.stages[index].wall.parameters)
-                sections.append(self.stages[index].pieces(rest[:count]))
-                del rest[:count]
+        for index, (segment, pattern) in enumerate(
+            zip(compiled.segments, self.patterns(branches), strict=True)
+        ):
+            sections.append([self._fence if index else compiled.opening, segment.steps])
+            sections += [] if pattern is None else [self.stages[index].pieces(pattern)]
         return ConcreteCircuit(sections, compiled.readout.turns(basis))
+
+    def patterns(self, branches: np.ndarray | None) -> list[tuple[int, ...] | None]:
+        """The branches of all channels, cut into those after each segment."""
+        if branches is None:
+            return [None] * len(self.compiled.segments)
+        edges = np.cumsum([len(stage.wall.parameters) for stage in self.stages])[:-1]
+        return [tuple(part.tolist()) for part in np.split(branches, edges)]

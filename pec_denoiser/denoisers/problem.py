@@ -19,6 +19,7 @@ from pec_denoiser.denoisers.provenance import check_match
 from pec_denoiser.engine.light_cones import LightCones, split
 from pec_denoiser.errors import InputError
 from pec_denoiser.noise.backend import Backend
+from pec_denoiser.noise.calibrated import RateNoise
 from pec_denoiser.noise.noisy import NoisyCircuit
 from pec_denoiser.operators.observables import Observable
 from pec_denoiser.operators.paulis import PauliSum
@@ -32,18 +33,24 @@ _WINDOW = 8
 _FEW_OBSERVABLES = 4
 
 
+#: Takes the place of `Backend.compile`.
+Compile = Callable[..., NoisyCircuit]
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """A compiled circuit, observables on its qubits, and the options.
 
     Attributes:
         recut: makes the same problem with another number of segments, for the Frobenius objective.
+        notes: warnings from compiling.
     """
 
     compiled: NoisyCircuit
     observables: list[Observable]
     options: Options
     recut: Callable[[int], Problem]
+    notes: tuple[str, ...] = ()
 
     @property
     def labels(self) -> list[str]:
@@ -57,6 +64,10 @@ class Problem:
     def varying(self) -> int:
         """How many observables are not constants."""
         return sum(len(operator) > 0 for operator in self.operators)
+
+    @property
+    def calibrated(self) -> bool:
+        return isinstance(self.compiled.noise, RateNoise)
 
     @cached_property
     def plain_parts(self) -> list[list[Part]]:
@@ -102,7 +113,11 @@ class Problem:
 
 
 def compile_problem(
-    circuit: QuantumCircuit, observables: Any, backend: Any, options: Options
+    circuit: QuantumCircuit,
+    observables: Any,
+    backend: Any,
+    options: Options,
+    compile_: Compile | None = None,
 ) -> Problem:
     """Check everything that a user passed, and compile. `observables` may be None."""
     if not isinstance(circuit, QuantumCircuit):
@@ -117,13 +132,18 @@ def compile_problem(
         layout = layout or given.fitted_for.layout_for(circuit, backend.name)
         segments = segments or given.segments_for(sum(map(is_pair_gate, read_steps(circuit))))
     observed = {q for _, o in wanted for q in o.support}
-    compiled = backend.compile(circuit, layout=layout, segments=segments or 1, observed=observed)
+    compiled = (compile_ or backend.compile)(
+        circuit, layout=layout, segments=segments or 1, observed=observed
+    )
     if given is not None:
         check_match(given.fitted_for, compiled)
     located = [Observable(label, compiled.locate(operator)) for label, operator in wanted]
 
     return Problem(
-        compiled, located, options, partial(_recut, circuit.copy(), wanted, backend, options)
+        compiled,
+        located,
+        options,
+        partial(_recut, circuit.copy(), wanted, backend, options, compile_),
     )
 
 
@@ -132,7 +152,10 @@ def _recut(
     wanted: list[Observable],
     backend: Backend,
     options: Options,
+    compile_: Compile | None,
     count: int,
 ) -> Problem:
     changes = {"segments": count, "objective": "frobenius", "denoiser": None}
-    return compile_problem(circuit, wanted or None, backend, options.model_copy(update=changes))
+    return compile_problem(
+        circuit, wanted or None, backend, options.model_copy(update=changes), compile_
+    )

@@ -22,8 +22,12 @@ class Histogram(NamedTuple):
     def from_counts(cls, counts: Mapping[str, int], width: int) -> Histogram:
         """Read Qiskit counts. The final outcomes are the rightmost `width` bits of each key."""
         merged: dict[str, int] = {}
+        plain = re.compile(f"[01]{{{width}}}").fullmatch
         for key, count in counts.items():
             text = str(key).strip()
+            if type(count) is int and count >= 0 and text not in merged and plain(text):
+                merged[text] = count
+                continue
             if re.fullmatch(r"0x[0-9a-fA-F]+", text):
                 text = format(int(text, 16), f"0{width}b")
             last = text.split()[-1] if text else ""
@@ -52,3 +56,13 @@ class Histogram(NamedTuple):
     @property
     def shots(self) -> int:
         return int(self.counts.sum())
+
+
+def merged_counts(pieces: list[Histogram]) -> Histogram:
+    """The counts of one circuit, added up."""
+    if len(pieces) == 1:
+        return pieces[0]
+    bits, where = np.unique(np.concatenate([p.bits for p in pieces]), axis=0, return_inverse=True)
+    counts = np.zeros(len(bits), np.int64)
+    np.add.at(counts, where.ravel(), np.concatenate([p.counts for p in pieces]))
+    return Histogram(bits, counts)

@@ -24,6 +24,9 @@ _TOO_LARGE = re.compile("max|most|many|more than|exceed|limit|up to|between|rang
 _USED_UP = re.compile("credit|balance|budget|quota|allowance|queue|pending|month|daily")
 
 
+_NUMBER = re.compile("0x[0-9a-fA-F]+|0b[01]+")
+
+
 class Limits(NamedTuple):
     """What one job may hold: so many circuits, each run from `least_shots` to `shots` times."""
 
@@ -128,17 +131,17 @@ def read_counts(counts: Mapping[Any, Any], circuit: QuantumCircuit) -> Histogram
     sizes = [register.size for register in reversed(circuit.cregs)]
     total, width = circuit.num_clbits, sizes[-1]
     # Qiskit drops all leading zeros where a result does not say how many bits it has.
-    unpadded = not any(re.match("0[01 ]", str(key)) for key in counts)
+    unpadded = not any(str(key)[:2] in ("00", "01", "0 ") for key in counts)
     readable: dict[str, Any] = {}
     for key, count in counts.items():
         text = str(key).strip()
-        groups = [len(group) for group in text.split()]
         if isinstance(key, Integral):
             value = int(key)
-        elif re.fullmatch("0x[0-9a-fA-F]+|0b[01]+", text):
+        elif _NUMBER.fullmatch(text):
             value = int(text, 0)
         elif re.fullmatch("[01 ]+", text) and (
-            groups in (sizes, [total], [1] * total) or (unpadded and groups == [len(text)])
+            (groups := [len(group) for group in text.split()]) in (sizes, [total], [1] * total)
+            or (unpadded and groups == [len(text)])
         ):
             value = int(text.replace(" ", ""), 2)
         else:
@@ -148,7 +151,8 @@ def read_counts(counts: Mapping[Any, Any], circuit: QuantumCircuit) -> Histogram
             raise ValueError(f"the outcome '{text:.60}' does not fit registers of {layout} bits")
         # Two spellings may name one outcome. A prefix keeps them apart until they are added up.
         if count != 0:
-            readable[f"{len(readable):b} {value % 2**width:0{width}b}"] = count
+            outcome = format(value % 2**width, f"0{width}b")
+            readable[f"{len(readable):b} {outcome}" if outcome in readable else outcome] = count
     if not readable:
         raise ValueError("a circuit has no counts")
     return Histogram.from_counts(readable, width)

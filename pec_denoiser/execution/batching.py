@@ -45,8 +45,14 @@ def interleaved(repeats: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return np.repeat(circuits, repeats[circuits])[np.argsort(times, kind="stable")]
 
 
-def batched(shots: Sequence[int] | np.ndarray, limits: Limits) -> list[Chunk]:
-    """Few jobs that give circuit k exactly `shots[k]` shots, spread evenly over the run."""
+def batched(
+    shots: Sequence[int] | np.ndarray, limits: Limits, *, ordered: bool = False
+) -> list[Chunk]:
+    """Few jobs that give circuit k exactly `shots[k]` shots, spread evenly over the run.
+
+    Args:
+        ordered: the circuits are twirls that are shuffled already, and keep their order.
+    """
     left = np.array(shots, np.int64)
     most = limits.shots
     if np.count_nonzero(left) > 1:
@@ -58,7 +64,7 @@ def batched(shots: Sequence[int] | np.ndarray, limits: Limits) -> list[Chunk]:
     while left.any():
         size = _shot_count(left[left > 0], limits._replace(shots=most))
         repeats, left = np.divmod(left, size)
-        rows = interleaved(repeats, rng)
+        rows = np.repeat(np.arange(len(left)), repeats) if ordered else interleaved(repeats, rng)
         jobs = np.array_split(rows, math.ceil(len(rows) / limits.circuits))
         timed += [((k + 0.5) / len(jobs), Chunk(size, job.tolist())) for k, job in enumerate(jobs)]
     return [chunk for _, chunk in sorted(timed, key=lambda pair: pair[0])]

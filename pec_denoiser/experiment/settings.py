@@ -10,8 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pec_denoiser.circuits.concrete import ConcreteCircuit, Workload
-from pec_denoiser.denoisers.denoised import DenoisedCircuit
 from pec_denoiser.operators.paulis import dense_label, dense_letters
 
 
@@ -25,12 +23,14 @@ class Group:
         colours: for each channel, which digit of a pattern picks its branch; −1 if it always runs
             the unitary one. None for the circuit without a denoiser.
         chances: for each digit, the probability of the measuring branch.
+        calibrates: the number of the calibration circuit that runs in place of the user's, if any.
     """
 
     basis: np.ndarray
     share: float
     colours: np.ndarray | None
     chances: np.ndarray
+    calibrates: int | None = None
 
     def branches(self, pattern: str) -> np.ndarray | None:
         """The branch of every channel under `pattern`; None without a denoiser."""
@@ -116,20 +116,10 @@ class Experiment:
         strata = np.array([setting.stratum for setting in self.settings], int)
         return np.bincount(strata, [setting.shots for setting in self.settings], len(self.strata))
 
-    def workload(self, denoised: DenoisedCircuit) -> Workload:
-        """The circuit of every setting."""
-        settings = self.settings
-
-        def circuit(index: int) -> ConcreteCircuit:
-            setting, group = settings[index], self.group_of(settings[index])
-            return denoised.concrete(
-                group.branches(setting.pattern), group.basis.tolist(), setting.twirl
-            )
-
-        shots, twirls = [s.shots for s in settings], [s.twirl for s in settings]
-        return Workload(
-            denoised.compiled.device, circuit, shots, [s[:2] for s in settings], twirls, self.unit
-        )
+    def shares(self) -> np.ndarray:
+        """Each group's share of the shots that have been drawn."""
+        groups = [stratum.group for stratum in self.strata]
+        return np.bincount(groups, self.stratum_shots(), len(self.groups)) / max(self.shots, 1)
 
     def to_json(self) -> dict[str, Any]:
         """Plain lists and numbers. A basis is a Qiskit label, with qubit 0 on the right."""
@@ -141,6 +131,7 @@ class Experiment:
                     "colours": None if group.colours is None else group.colours.tolist(),
                     "chances": group.chances.tolist(),
                 }
+                | ({} if group.calibrates is None else {"calibrates": group.calibrates})
                 for group in self.groups
             ],
             "strata": [stratum._asdict() for stratum in self.strata],
@@ -166,6 +157,7 @@ class Experiment:
                 group["share"],
                 None if group["colours"] is None else np.array(group["colours"], int),
                 np.array(group["chances"], float),
+                group.get("calibrates"),
             )
             for group in content["groups"]
         ]

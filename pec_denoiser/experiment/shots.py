@@ -1,5 +1,6 @@
 """Laying out an experiment, and splitting a number of shots among its circuits."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -16,6 +17,14 @@ from pec_denoiser.operators.paulis import PauliSum
 _ENUMERATED = 256
 #: The most distinct random patterns that are held in memory.
 MAX_PATTERNS = 2_000_000
+
+#: Coherent errors make twirls differ by about 0.1. This many average that down to the shot noise
+#: of a million shots, and are still few enough for any provider's queue.
+MOST_TWIRLS = 4000
+#: Below this many shots a twirl, their noise exceeds that scatter, and more twirls gain little.
+_SHOTS_A_TWIRL = 100
+#: Every stratum needs two twirls. With this many on average, most are left to be placed well.
+_TWIRLS_A_STRATUM = 6
 _NO_DIGITS = np.zeros(0)
 
 
@@ -72,6 +81,30 @@ def device_unit(shots: int) -> int:
     return next((unit for unit in range(most, most // 2, -1) if shots % unit == 0), most)
 
 
+def twirl_unit(shots: int, strata: int) -> int:
+    """The shots of one twirl: as few as are useful and allowed, and a divisor if one is near."""
+    least = max(
+        math.ceil(shots / MOST_TWIRLS),
+        min(_SHOTS_A_TWIRL, shots // (_TWIRLS_A_STRATUM * max(strata, 1))),
+        1,
+    )
+    return next((unit for unit in range(least, least + least // 4 + 1) if shots % unit == 0), least)
+
+
+def with_calibration(layout: Experiment, shares: np.ndarray) -> Experiment:
+    """The layout with a group for each calibration circuit, which gets that share of all shots."""
+    nothing, first = np.zeros(layout.width, np.uint8), len(layout.groups)
+    groups = [Group(nothing, 0.0, None, _NO_DIGITS, index) for index in range(len(shares))]
+    strata = [
+        stratum._replace(share=stratum.share * (1 - float(shares.sum())))
+        for stratum in layout.strata
+    ]
+    strata += [
+        Stratum(first + index, 1.0, "", share) for index, share in enumerate(shares.tolist())
+    ]
+    return replace(layout, groups=layout.groups + groups, strata=strata)
+
+
 def allotment(experiment: Experiment, shots: int) -> np.ndarray:
     """Each stratum's part of exactly `shots` shots."""
     strata = experiment.strata
@@ -120,11 +153,23 @@ def with_shots(experiment: Experiment, shots: int, seed: int) -> Experiment:
         found = draw(chances, draws, listed, rng)
         settings += [Setting(index, pattern, n * experiment.unit) for pattern, n in found.items()]
     if experiment.twirled:
+        if shots // experiment.unit > MAX_PATTERNS:
+            raise InputError(
+                f"{shots // experiment.unit:,} twirls are over the limit of "
+                f"{MAX_PATTERNS:,} circuits. Ask for a precision in place of a tolerance, "
+                "or raise shots_per_draw."
+            )
         settings = [
             setting._replace(shots=size, twirl=int(rng.integers(1, 2**53)))
             for setting in settings
             for size in _units(setting.shots, experiment.unit)
         ]
+        # Twirls run in this order: each stratum's at even distances, so that drift hits all alike.
+        strata = np.array([setting.stratum for setting in settings], int)
+        sizes, ranks = np.bincount(strata), np.lexsort((rng.random(len(strata)), strata))
+        places = np.arange(len(strata)) - np.searchsorted(strata, strata)
+        times = (places + rng.random(len(sizes))[strata]) / sizes[strata]
+        settings = [settings[k] for k in ranks[np.argsort(times)]]
     return replace(experiment, settings=[*experiment.settings, *settings])
 
 

@@ -65,15 +65,7 @@ class Weights:
         groups = experiment.groups
         columns = len(groups) + 3 * len(experiment.etas)
         require_memory(8 * len(letters) * columns, f"Weighting {len(letters):,} Pauli terms")
-        bare = raw or all(group.colours is None for group in groups)
-        bases = np.reshape([group.basis for group in groups], (len(groups), experiment.width))
-        usable = covers(bases, letters)
-        cones = (letters > 0) @ experiment.cones
-        for row, group in zip(usable, groups, strict=True):
-            if (group.colours is None) != bare:
-                row[:] = False
-            elif not bare:
-                row[row] = _separates(group, cones[row])
+        usable, cones = usable_in(experiment, letters, raw=raw), (letters > 0) @ experiment.cones
         coverage = np.array([group.share for group in groups]) @ usable
         if not coverage.all():
             raise InputError(
@@ -93,13 +85,13 @@ class Weights:
         """What each row of measured bits adds to each operator, before the stratum's mass."""
         weighted = terms.coefficients * terms.weights(pattern)[:, None]
         chunk = max(1, 2**21 // len(weighted))
-        pieces = []
+        qubits, pieces = np.flatnonzero(terms.letters.any(axis=0)), []
+        letters, used = terms.letters.max(axis=0)[qubits], (terms.letters[:, qubits] > 0).T * 1.0
         for rows in np.split(bits, range(chunk, len(bits), chunk)):
-            products = np.ones((len(weighted), len(rows)))
-            for qubit in np.flatnonzero(terms.letters.any(axis=0)):
-                on = np.flatnonzero(terms.letters[:, qubit])
-                products[on] *= self.scores[qubit, terms.letters[on[0], qubit], rows[:, qubit]]
-            pieces.append(products.T @ weighted)
+            # A product of scores is the exponential of a sum, with the parity of their signs.
+            scores = self.scores[qubits, letters, rows[:, qubits]]
+            signs = 1 - 2 * ((scores < 0) @ used % 2)
+            pieces.append(signs * np.exp(np.log(np.abs(scores) + 1e-300) @ used) @ weighted)
         return np.concatenate(pieces)
 
     def variances(self) -> np.ndarray:
@@ -149,6 +141,22 @@ class Weights:
                     row[column] = np.ptp(self.outcomes(own, stratum.pattern or "", bits)) / 2
             row *= stratum.mass
         return out
+
+
+def usable_in(experiment: Experiment, letters: np.ndarray, *, raw: bool = False) -> np.ndarray:
+    """Whether each group (rows) gives an estimate of each Pauli string."""
+    groups = experiment.groups
+    bare = raw or all(group.colours is None for group in groups)
+    usable = covers(
+        np.reshape([group.basis for group in groups], (len(groups), experiment.width)), letters
+    )
+    cones = (letters > 0) @ experiment.cones
+    for row, group in zip(usable, groups, strict=True):
+        if (group.colours is None) != bare or group.calibrates is not None:
+            row[:] = False
+        elif not bare:
+            row[row] = _separates(group, cones[row])
+    return usable
 
 
 def _separates(group: Group, cones: np.ndarray) -> np.ndarray:

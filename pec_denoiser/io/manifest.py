@@ -22,8 +22,8 @@ from pec_denoiser._util.validation import require_format
 from pec_denoiser.aliases import PathLike
 from pec_denoiser.circuits.steps import is_pair_gate
 from pec_denoiser.errors import InputError, suggestion, warn
+from pec_denoiser.estimation.estimation import Estimation
 from pec_denoiser.estimation.histogram import Histogram
-from pec_denoiser.estimation.readings import Estimation
 from pec_denoiser.experiment.weights import Weights
 from pec_denoiser.operators.paulis import dense_label, sparse_label
 from pec_denoiser.planning.plan import Plan

@@ -12,6 +12,7 @@ import numpy as np
 from pec_denoiser.circuits.compiled import Segment
 from pec_denoiser.circuits.device import Device
 from pec_denoiser.circuits.steps import Step, ideal_matrix
+from pec_denoiser.noise.readout import Readout
 from pec_denoiser.operators.blocks import Block, merged
 from pec_denoiser.operators.channels import Channel, on_pair
 
@@ -51,6 +52,18 @@ class Noise(ABC):
     @abstractmethod
     def simulated(self) -> AerNoise:
         """The noise that a simulator in this process applies."""
+
+    def readout(self) -> Readout:
+        return Readout(self)
+
+    def input_errors(self, opening: Sequence[Step]) -> list[Block]:
+        """The errors of the opening gates without the gates: a fit never sees the input state."""
+        errors = [(block.qubits, block.noisy @ block.ideal.T) for block in self.blocks(opening)]
+        return [
+            Block(qubits, np.round(error, 12) + 0.0, np.eye(4))
+            for qubits, error in errors
+            if not np.allclose(error, np.eye(4), rtol=0, atol=1e-12)
+        ]
 
     def segment_blocks(self, segment: Segment) -> list[Block]:
         """The channels of a stretch of the circuit."""

@@ -1,6 +1,6 @@
 """Pauli-Lindblad noise on the layers of a twirled circuit."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -84,6 +84,10 @@ class LindbladNoise(Noise):
             )
             for index in range(VARIANTS)
         ]
+
+    def input_errors(self, opening: Sequence[Step]) -> list[Block]:
+        """The opening gates are merged into those before the first layer, whose map holds them."""
+        return []
 
     def segment_blocks(self, segment: Segment) -> list[Block]:
         """The channels of layers, averaged over the twirls.

@@ -6,8 +6,6 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 from itertools import chain
 
-import numpy as np
-
 from pec_denoiser.circuits.compiled import Compiled
 from pec_denoiser.noise.base import Noise
 from pec_denoiser.noise.readout import Readout
@@ -22,7 +20,7 @@ class NoisyCircuit(Compiled):
 
     @cached_property
     def readout(self) -> Readout:
-        return Readout(self.noise)
+        return self.noise.readout()
 
     @cached_property
     def segment_blocks(self) -> list[list[Block]]:
@@ -34,13 +32,7 @@ class NoisyCircuit(Compiled):
 
     @cached_property
     def input_noise(self) -> list[Block]:
-        """The errors of the opening gates without the gates: a fit never sees the input state."""
-        errors = [(b.qubits, b.noisy @ b.ideal.T) for b in self.noise.blocks(self.opening)]
-        return [
-            Block(qubits, np.round(error, 12) + 0.0, np.eye(4))
-            for qubits, error in errors
-            if not np.allclose(error, np.eye(4), rtol=0, atol=1e-12)
-        ]
+        return self.noise.input_errors(self.opening)
 
     def blocks(self, segment: int | None = None) -> list[Block]:
         """The channels of one segment, or of all, with the input's errors before the first."""

@@ -39,13 +39,16 @@ class PublishedNoise(AerNoise):
 
     Gate errors are worked out directly, because building Aer's for a hundred qubits takes a minute.
 
+    Args:
+        listed: whether to take the readout errors of 0 and 1 apart from IBM's properties.
+
     Attributes:
         unpublished: the kinds of error that a real device gives no figure for.
         static_zz: on a real IBM device, the ZZ shift in hertz of each coupler that has one listed.
         layer_excess: on one, the error of gates in a layer over that of the same gates alone.
     """
 
-    def __init__(self, device: Device, chip: Chip) -> None:
+    def __init__(self, device: Device, chip: Chip, *, listed: bool = True) -> None:
         assert chip.target is not None
         qubits, couplers = device.qubits, chip.coupler_errors
         self._target = target = local_target(chip.target, qubits)
@@ -63,7 +66,7 @@ class PublishedNoise(AerNoise):
         ]
         model = NoiseModel(basis_gates=list(target.operation_names))
         for qubit, place in enumerate(qubits):
-            figures = chip.properties.qubit_property(place) if chip.properties else {}
+            figures = chip.properties.qubit_property(place) if chip.properties and listed else {}
             average = self._reported("measure", (qubit,))[0]
             # These include the chance of starting in |1⟩, which no listed figure tells apart from
             # misreading. It is counted here, once, and the start is taken as perfect.

@@ -1,16 +1,19 @@
 """Measuring a qubit in the X, Y or Z basis, and undoing the errors of doing so."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
-from qiskit.circuit.library import HGate, SXGate
 
 from pec_denoiser.circuits.concrete import Piece
+from pec_denoiser.circuits.twirls import TO_Z
 from pec_denoiser.errors import InputError
-from pec_denoiser.noise.base import Noise
 from pec_denoiser.operators.blocks import Block
 
-_TO_Z = (np.eye(2), HGate().to_matrix(), SXGate().to_matrix(), np.eye(2))
+if TYPE_CHECKING:
+    from pec_denoiser.noise.base import Noise
 
 
 class Readout:
@@ -26,7 +29,7 @@ class Readout:
     def __init__(self, noise: Noise) -> None:
         device = noise.device
         self._turns = [
-            [device.gates.single(unitary, qubit) for unitary in _TO_Z]
+            [device.gates.single(unitary, qubit) for unitary in TO_Z]
             for qubit in range(device.width)
         ]
         if device.timing is not None:

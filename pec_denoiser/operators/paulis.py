@@ -171,4 +171,5 @@ def dot(first: np.ndarray, second: np.ndarray) -> float:
 
 def single_strings(letters: np.ndarray) -> list[PauliSum]:
     """Each row of letters as an operator of its own."""
-    return [PauliSum.collect(row[None], np.ones(1)) for row in letters]
+    one, identity = np.ones(1), PauliSum(letters[:0], np.zeros(0), 1.0)
+    return [PauliSum(row[None], one) if row.any() else identity for row in letters]

@@ -8,9 +8,10 @@ from typing import Any
 
 from qiskit import QuantumCircuit
 
-from pec_denoiser.denoisers.problem import Problem, compile_problem
+from pec_denoiser.denoisers.problem import Problem
 from pec_denoiser.noise.backend import Backend
 from pec_denoiser.options import Options
+from pec_denoiser.planning.calibrating import problem_for
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,4 +33,4 @@ class Arguments:
 
     @cached_property
     def problem(self) -> Problem:
-        return compile_problem(self.circuit, self.observables, self.backend, self.options)
+        return problem_for(self.circuit, self.observables, self.backend, self.options)

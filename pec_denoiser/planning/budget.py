@@ -54,7 +54,7 @@ def spread_and_range(weights: Weights, shots: np.ndarray) -> tuple[np.ndarray, n
     """
     experiment = weights.experiment
     drawn = np.array([stratum.pattern is None for stratum in experiment.strata], bool)
-    draws = shots / np.where(drawn, experiment.unit, 1)
+    draws = shots / np.where(drawn | experiment.twirled, experiment.unit, 1)
     return np.sqrt((1 / shots) @ weights.variances()), np.sqrt(
         (1 / draws) @ weights.half_ranges() ** 2
     )

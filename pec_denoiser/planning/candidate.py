@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from pec_denoiser.denoisers.denoised import DenoisedCircuit
 from pec_denoiser.denoisers.loss import SCALE_WEIGHT, SIGNAL_FLOOR
 from pec_denoiser.denoisers.problem import Problem
 from pec_denoiser.denoisers.sampled.brickwall import Stage
-from pec_denoiser.estimation.readings import Reading
+from pec_denoiser.estimation.reading import Reading
+from pec_denoiser.estimation.refit import Refit
 from pec_denoiser.experiment.settings import Experiment
 from pec_denoiser.experiment.shots import (
     allotment,
@@ -20,11 +22,32 @@ from pec_denoiser.experiment.shots import (
     device_unit,
     distinct_draws,
     sampled_layout,
+    twirl_unit,
+    with_calibration,
 )
 from pec_denoiser.experiment.weights import Weights
 from pec_denoiser.operators.grouping import Bases
 from pec_denoiser.planning.budget import spread_and_range
+from pec_denoiser.planning.calibrating import CalibrationCost, model_error, noise_kind, refit_for
 from pec_denoiser.planning.forecast import Forecast, forecast_of
+
+#: Errors that are not twirled move even a value of zero, about as they would one of this size.
+_COHERENT_SIZE = 0.5
+
+
+class Budget(NamedTuple):
+    """A number of shots, laid out, and what it is predicted to give for each observable.
+
+    Attributes:
+        scales: Hoeffding's scale, which a confidence turns into a tolerance.
+        unlearned: the bias from what the calibration cannot learn.
+    """
+
+    layout: Experiment
+    stds: np.ndarray
+    scales: np.ndarray
+    circuits: int
+    unlearned: np.ndarray
 
 
 class Candidate:
@@ -32,7 +55,7 @@ class Candidate:
 
     def __init__(self, problem: Problem, denoiser: Denoiser) -> None:
         self.problem, self.denoiser, compiled = problem, denoiser, problem.compiled
-        self._errors: dict[int, tuple[np.ndarray, np.ndarray, int]] = {}
+        self._budgets: dict[int, Budget] = {}
         stages = [Stage(wall, compiled.noise) for wall in denoiser.walls]
         self.denoised = DenoisedCircuit(
             compiled, stages * (len(compiled.segments) // max(len(stages), 1))
@@ -49,9 +72,40 @@ class Candidate:
 
     @cached_property
     def biases(self) -> list[Bias]:
-        return biases_of(
-            self.problem, self.denoised, self.parts, corrected=self.denoiser.corrects_readout
+        problem, error = self.problem, model_error(self.problem)
+        found = biases_of(
+            problem, self.denoised, self.parts, corrected=self.denoiser.corrects_readout
         )
+        if not error:
+            return found
+        plain = biases_of(
+            problem, DenoisedCircuit(problem.compiled), problem.plain_parts, corrected=False
+        )
+        coherent = _COHERENT_SIZE * (noise_kind(problem) == "published")
+        # Noise that leaves the share exp(−κ) of a value, and is off by δ, moves it by δ·κ of
+        # itself.
+        return [
+            bias._replace(
+                doubt=error * abs(math.log(max(1 + raw.scale_error, 1e-3))),
+                model=math.hypot(
+                    bias.model, error * max(coherent * math.sqrt(raw.distance), raw.own)
+                ),
+            )
+            for bias, raw in zip(found, plain, strict=True)
+        ]
+
+    @cached_property
+    def refit(self) -> Refit | None:
+        if not (
+            self.problem.calibrated and self.problem.varying and self.denoiser.corrects_readout
+        ):
+            return None
+        return refit_for(self.problem, [stage.wall for stage in self.denoised.stages])
+
+    @cached_property
+    def _calibration(self) -> CalibrationCost | None:
+        refit = self.refit
+        return CalibrationCost(refit, self.problem.operators, self.measured) if refit else None
 
     @cached_property
     def _bases(self) -> Bases:
@@ -75,35 +129,59 @@ class Candidate:
             for (label, wanted), measured, gamma, bias in zip(*columns, strict=True)
         ]
 
-    def layout(self, shots: int) -> Experiment:
-        """The strata for a run of `shots` shots, not yet drawn."""
+    def _unit(self, shots: int, strata: int = 1) -> int:
+        """The shots of one random draw."""
         options, compiled = self.problem.options, self.problem.compiled
-        scores = compiled.readout.scores
+        if options.shots_per_draw:
+            return options.shots_per_draw
+        if compiled.twirled:
+            # Hoeffding's bound counts twirls, so it gains nothing from a twirl's further shots.
+            return 1 if options.tolerance else twirl_unit(shots, strata)
+        return device_unit(shots) if compiled.device.timing or compiled.device.remote else 1
+
+    def _layout(self, shots: int) -> Experiment:
+        """The strata that measure, not yet drawn."""
+        compiled, scores = self.problem.compiled, self.problem.compiled.readout.scores
         if not self.denoiser.corrects_readout:
             scores = np.where(np.arange(4)[:, None] > 0, [1.0, -1.0], np.ones_like(scores))
-        blank = Experiment([], [], [], self.denoised.etas, self.denoised.cones, scores)
         aligned = compiled.device.timing is not None or compiled.twirled or compiled.device.remote
-        blank = replace(blank, noisy=self.problem.noisy, aligned=aligned, twirled=compiled.twirled)
-        unit = options.shots_per_draw or (device_unit(shots) if blank.aligned else 1)
+        blank = Experiment(
+            [],
+            [],
+            [],
+            self.denoised.etas,
+            self.denoised.cones,
+            scores,
+            self._unit(shots),
+            aligned,
+            self.problem.noisy,
+            compiled.twirled,
+        )
         if not self.denoiser.walls:
-            layout = bare_layout(blank, *self._bases)
-        else:
-            independent = options.sampling == "independent"
-            layout = sampled_layout(
-                replace(blank, unit=unit), self.problem.operators, shots, independent=independent
-            )
-        drawn = sum(stratum.pattern is None for stratum in layout.strata)
-        takers = max(len(layout.strata) if blank.aligned else drawn, 1) * (1 + blank.twirled)
-        return replace(layout, unit=max(min(unit, (shots - 2 * len(layout.strata)) // takers), 1))
+            return bare_layout(blank, *self._bases)
+        independent = self.problem.options.sampling == "independent"
+        return sampled_layout(blank, self.problem.operators, shots, independent=independent)
+
+    def budget(self, shots: int) -> Budget:
+        if shots not in self._budgets:
+            self._budgets[shots] = self._predicted(shots)
+        return self._budgets[shots]
 
     def errors(self, shots: int) -> tuple[np.ndarray, np.ndarray, int]:
         """At `shots`: the standard errors, Hoeffding's scales, and about how many circuits run."""
-        if shots not in self._errors:
-            self._errors[shots] = self._predicted(shots)
-        return self._errors[shots]
+        return self.budget(shots)[1:4]
 
-    def _predicted(self, shots: int) -> tuple[np.ndarray, np.ndarray, int]:
-        layout = self.layout(shots)
+    def _predicted(self, shots: int) -> Budget:
+        layout, (spread, unlearned) = self._layout(shots), np.zeros((2, len(self.measured)))
+        if self._calibration is not None:
+            variances = Weights(layout, self.measured, raw=False).variances()
+            each = (1 / np.array([stratum.share for stratum in layout.strata])) @ variances
+            shares, spread, unlearned = self._calibration.at(shots, each)
+            layout = with_calibration(layout, shares)
+        drawn, count = sum(stratum.pattern is None for stratum in layout.strata), len(layout.strata)
+        takers = max(count if layout.aligned else drawn, 1) * (1 + layout.twirled)
+        unit = min(self._unit(shots, count), (shots - 2 * count) // takers)
+        layout = replace(layout, unit=max(unit, 1))
         counts = allotment(layout, shots)
         circuits = sum(
             1
@@ -111,11 +189,12 @@ class Candidate:
             else distinct_draws(layout.groups[stratum.group].chances, count // layout.unit)
             for stratum, count in zip(layout.strata, counts.tolist(), strict=True)
         )
+        stds, scales = spread_and_range(Weights(layout, self.measured, raw=False), counts)
         circuits = shots // layout.unit if layout.twirled else circuits
-        return *spread_and_range(Weights(layout, self.measured, raw=False), counts), circuits
+        return Budget(layout, np.hypot(stds, spread), np.hypot(scales, spread), circuits, unlearned)
 
     def forecast(self, shots: int, tolerance: float) -> Forecast:
-        stds, scales, circuits = self.errors(shots)
+        _, stds, scales, circuits, unlearned = self.budget(shots)
         return forecast_of(
             self.problem,
             shots,
@@ -126,7 +205,7 @@ class Candidate:
             description=self.description,
             circuits=circuits,
             gammas=self.gammas,
-            biases=np.array([bias.stated() for bias in self.biases]),
+            biases=np.hypot([bias.stated() for bias in self.biases], unlearned),
             truncations=np.array([math.hypot(b.truncation, b.escaped()) for b in self.biases]),
         )
 

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Iterator
+from datetime import timedelta
 
 import numpy as np
 
 from pec_denoiser.denoisers.provenance import check_match
+from pec_denoiser.experiment.shots import MOST_TWIRLS
 from pec_denoiser.planning.candidate import Candidate
 from pec_denoiser.planning.choice import FEWEST_SHOTS, Choice
 from pec_denoiser.planning.forecast import Forecast
@@ -13,17 +15,44 @@ from pec_denoiser.planning.forecast import Forecast
 #: A bias of this share of an observable's norm is worth a warning whatever was asked for.
 _LARGE_BIAS = 0.1
 
+#: IBM calibrates its devices anew about this often.
+_STALE = timedelta(hours=12)
+
 
 def cautions(choice: Choice, forecast: Forecast) -> tuple[str, ...]:
     problem = choice.chosen.problem
     given = problem.options.denoiser
     return (
-        *(check_match(given.fitted_for, problem.compiled) if given else ()),
+        *problem.notes,
+        *(
+            check_match(given.fitted_for, problem.compiled)
+            if given and not problem.calibrated
+            else ()
+        ),
+        *_twirling(choice, forecast),
         *_large_errors(choice.chosen, forecast),
         *_futility(choice),
         *_idle_options(choice.chosen),
         *problem.compiled.noise.cautions(problem.compiled),
     )
+
+
+def _twirling(choice: Choice, forecast: Forecast) -> Iterator[str]:
+    options, refit = choice.chosen.problem.options, choice.chosen.refit
+    if (
+        options.tolerance
+        and choice.chosen.problem.compiled.twirled
+        and forecast.circuits > MOST_TWIRLS
+    ):
+        yield (
+            "Hoeffding's bound counts twirls as draws, so this tolerance takes "
+            f"{forecast.circuits:,} circuits. `precision` or `shots` take {MOST_TWIRLS:,} at most."
+        )
+    if refit is not None and refit.reused and refit.calibration.age > _STALE:
+        yield (
+            f"The calibration is {refit.calibration.age_text} old. The bias allows for the "
+            "device's usual changes."
+        )
 
 
 def _large_errors(candidate: Candidate, forecast: Forecast) -> Iterator[str]:

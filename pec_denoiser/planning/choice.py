@@ -13,6 +13,7 @@ from pec_denoiser.denoisers.sampled.fit import fit_sampled
 from pec_denoiser.errors import InputError
 from pec_denoiser.options import DEFAULT_SHOTS
 from pec_denoiser.planning.budget import hoeffding_factor
+from pec_denoiser.planning.calibrating import SHOTS_A_SEQUENCE
 from pec_denoiser.planning.candidate import Candidate
 
 #: A method with more moving parts must lower the squared error by this share to be taken.
@@ -45,29 +46,33 @@ def choose(
         known: what an earlier call chose for the same problem and options.
     """
     options, known = problem.options, problem.options.denoiser or known
-    method: str = options.method
-    if method == "auto" and (options.objective == "frobenius" or (options.segments or 1) > 1):
-        method = "sampled"
+    method: str = "sampled" if options.sampled else options.method
     automatic = method == "auto" and known is None
     fitter = _Fitter(problem, seed, warm)
     if known is not None:
         first = Candidate(problem, known)
         budget = shots = shots_for(first)
     else:
-        name = ("folded" if problem.noisy else "none") if automatic else method
+        name = (
+            ("folded" if problem.noisy or problem.calibrated else "none") if automatic else method
+        )
         first, budget, shots = fitter.to_budget(name)
 
     chosen, candidates = first, [fitter.plain] if first is fitter.plain else [fitter.plain, first]
     if automatic and first is not fitter.plain:
-        if _leaves_room(first, fitter.plain, shots):
+        if not problem.calibrated and _leaves_room(first, fitter.plain, shots):
             rivals = fitter.attempt("sampled", budget)
             if rivals and rivals[0].score(shots) < first.score(shots):
                 rivals = fitter.attempt("sampled", budget, quick=False)
                 rivals += [] if options.depth else fitter.attempt("sampled", budget, depth=2)
             candidates += rivals
-        chosen = _best(candidates, shots)
+        # What a calibration will find is unknown, so it is not given up for a forecast.
+        chosen = first if problem.calibrated else _best(candidates, shots)
     if compare and problem.varying:
-        for name in sorted({"folded", "sampled"} - {candidate.method for candidate in candidates}):
+        # A circuit that is compiled for a calibration has no room for a wall that was not asked
+        # for.
+        names = {"folded"} if problem.calibrated else {"folded", "sampled"}
+        for name in sorted(names - {candidate.method for candidate in candidates}):
             candidates += fitter.attempt(name, budget)
         count = len(problem.compiled.segments)
         for other in sorted({1, (count + 1) // 2, 2 * count} - {count}) if count > 1 else ():
@@ -162,7 +167,11 @@ def shots_for(candidate: Candidate) -> int:
         return (float(np.max(stds)) / (options.precision or 1)) ** 2
 
     trial = 10**7
-    least = max(FEWEST_SHOTS, 8 * len(candidate.layout(1000).strata))
+    least = max(
+        FEWEST_SHOTS,
+        (SHOTS_A_SEQUENCE if problem.calibrated else 8)
+        * len(candidate.budget(trial).layout.strata),
+    )
     shots = max(math.ceil(min(trial * shortfall(trial), 1e300) - 1e-6), least)
     # Rounding to whole circuits and draws costs a little more than the trial shows.
     while shots <= options.max_shots and (short := shortfall(shots)) > 1 + 1e-12:

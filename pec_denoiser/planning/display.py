@@ -55,6 +55,18 @@ def device_lines(plan: Mapping[str, Any]) -> list[str]:
     ]
 
 
+def calibration_lines(plan: Mapping[str, Any]) -> list[str]:
+    if not (found := plan.get("calibration")):
+        return []
+    if found["age"]:
+        return [f"The noise is that of a calibration which is {found['age']} old."]
+    return [
+        f"Of these, {counted(found['shots'], 'shot')} ({found['shots'] / plan['shots']:.0%}) in "
+        f"{counted(found['circuits'], 'circuit')} measure the noise of "
+        f"{counted(found['layers'], 'layer')} and of the readout."
+    ]
+
+
 def _plan_page(plan: Mapping[str, Any]) -> Page:
     rows = [
         [
@@ -69,6 +81,7 @@ def _plan_page(plan: Mapping[str, Any]) -> Page:
     return [
         f"Method: {plan['description']}. {counted(plan['shots'], 'shot')} in "
         f"{counted(plan['circuits'], 'circuit')} on {printable(plan['backend'])}.",
+        *calibration_lines(plan),
         *device_lines(plan),
         f"With {100 * plan['confidence']:.10g}% confidence, "
         f"{'every' if several else 'the'} statistical error stays within {plan['tolerance']:.3g}.",

@@ -17,8 +17,8 @@ from pec_denoiser.aliases import JsonObject
 from pec_denoiser.circuits.concrete import Workload
 from pec_denoiser.denoisers.base import Denoiser
 from pec_denoiser.errors import InputError
+from pec_denoiser.estimation.estimation import Estimation
 from pec_denoiser.estimation.histogram import Histogram
-from pec_denoiser.estimation.readings import Estimation
 from pec_denoiser.execution.backend_v2 import Limits
 from pec_denoiser.execution.batching import Chunk, batched
 from pec_denoiser.execution.confirmation import ibm_only_options
@@ -27,6 +27,7 @@ from pec_denoiser.experiment.shots import with_shots
 from pec_denoiser.noise.backend import Backend
 from pec_denoiser.planning.arguments import Arguments
 from pec_denoiser.planning.budget import hoeffding_factor
+from pec_denoiser.planning.calibrating import noise_kind
 from pec_denoiser.planning.candidate import Candidate
 from pec_denoiser.planning.cautions import cautions
 from pec_denoiser.planning.choice import Choice, choose
@@ -61,19 +62,21 @@ class Plan(ShallowCopies):
         self._tolerance = options.tolerance or factor * float(candidate.errors(shots)[1].max())
         self._forecast = candidate.forecast(shots, self._tolerance)
         self.estimation = Estimation(
-            with_shots(candidate.layout(shots), shots, seed),
+            with_shots(candidate.budget(shots).layout, shots, seed),
             candidate.readings,
             candidate.method,
             candidate.description,
             seed,
             cautions(choice, self._forecast),
             options.precision,
+            noise_kind(problem),
+            candidate.refit,
         )
 
     @property
     def workload(self) -> Workload:
         """The circuits and their shots, as executors take them."""
-        return self.estimation.experiment.workload(self.candidate.denoised)
+        return self.estimation.workload(self.candidate.denoised)
 
     def __getstate__(self) -> bytes:
         """A plan needs its device and its cluster no more. They hold connections and tokens."""
@@ -122,6 +125,28 @@ class Plan(ShallowCopies):
         return self.estimation.experiment.circuits
 
     @property
+    def calibration_shots(self) -> int:
+        """The part of `shots` that measures the device's noise."""
+        experiment = self.estimation.experiment
+        return sum(
+            s.shots for s in experiment.settings if experiment.group_of(s).calibrates is not None
+        )
+
+    @property
+    def _calibration(self) -> dict[str, Any] | None:
+        experiment, refit = self.estimation.experiment, self.estimation.refit
+        if refit is None:
+            return None
+        return {
+            "shots": self.calibration_shots,
+            "circuits": sum(
+                experiment.group_of(s).calibrates is not None for s in experiment.settings
+            ),
+            "layers": len(refit.calibration.prior.model.layers),
+            "age": refit.calibration.age_text if refit.reused else None,
+        }
+
+    @property
     def tolerance(self) -> float:
         """The statistical error that no observable exceeds, with probability `confidence`."""
         return self._tolerance
@@ -163,7 +188,11 @@ class Plan(ShallowCopies):
         """The jobs of a device that is not IBM's."""
         if self.backend.ibm or not self.backend.remote:
             return None
-        return batched(self.workload.shots, Limits.of(self.backend.source))
+        return batched(
+            self.workload.shots,
+            Limits.of(self.backend.source),
+            ordered=self.estimation.experiment.twirled,
+        )
 
     @cached_property
     def packing(self) -> Packing | None:
@@ -271,6 +300,8 @@ class Plan(ShallowCopies):
             "circuits": self.circuits,
             "tolerance": self.tolerance,
             "confidence": self.confidence,
+            "noise": self.estimation.noise,
+            "calibration": self._calibration,
             "backend": device.name,
             "qubits": list(device.qubits),
             "device": None

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from pec_denoiser.estimation.estimation import Estimation
 from pec_denoiser.estimation.histogram import Histogram
-from pec_denoiser.estimation.readings import Estimation
 from pec_denoiser.experiment.settings import Experiment, Setting
 from pec_denoiser.result import Result
 
@@ -23,6 +23,7 @@ Counts = list[tuple[Setting, Histogram]]
 
 def by_shots(estimation: Estimation, counts: Iterable[tuple[int, Histogram]]) -> list[Result]:
     """Results from …, a quarter, half and all of the shots. Each part lies inside the next."""
+    estimation, counts = estimation.refitted(counts)
     experiment, rng = estimation.experiment, np.random.default_rng([estimation.seed, 2])
     kept = [(experiment.settings[k], found) for k, found in sorted(counts, key=lambda c: c[0])]
     results: list[Result] = []
@@ -43,7 +44,8 @@ def _halved(experiment: Experiment, counts: Counts, rng: np.random.Generator) ->
         strata[setting.stratum].append((setting, histogram))
     kept = []
     for index, members in strata.items():
-        unit = experiment.unit if experiment.strata[index].pattern is None else 1
+        drawn = experiment.strata[index].pattern is None or experiment.twirled
+        unit = experiment.unit if drawn else 1
         draws = np.array([setting.shots // unit for setting, _ in members])
         total = int(draws.sum())
         chosen = _picked(draws, max(total // 2, min(total, 2)), rng)

@@ -13,7 +13,7 @@ from matplotlib.patches import Rectangle
 from qiskit import QuantumCircuit
 
 from pec_denoiser.denoisers.table import WallRecord
-from pec_denoiser.estimation.readings import Reading
+from pec_denoiser.estimation.reading import Reading
 from pec_denoiser.operators.paulis import PauliSum
 from pec_denoiser.report import canvas
 from pec_denoiser.report.canvas import BLUE, GREY, INK, ORANGE, PALE_BLUE, literal

@@ -13,8 +13,8 @@ from pec_denoiser._util.progress import tracked
 from pec_denoiser._util.tables import count_text, counted, factor
 from pec_denoiser.denoisers.table import Table, to_table
 from pec_denoiser.errors import warn
+from pec_denoiser.estimation.estimation import Estimation
 from pec_denoiser.estimation.histogram import Histogram
-from pec_denoiser.estimation.readings import Estimation
 from pec_denoiser.operators.observables import Observable
 from pec_denoiser.operators.paulis import PauliSum
 from pec_denoiser.planning.display import device_lines, methods_grid

@@ -16,11 +16,13 @@ from qiskit import QuantumCircuit, qpy
 
 from pec_denoiser._util.files import OLDEST_QPY, write_atomically
 from pec_denoiser._util.validation import require_format
+from pec_denoiser.circuits.concrete import Row
 from pec_denoiser.errors import InputError, Unfinished
-from pec_denoiser.estimation.histogram import Histogram
+from pec_denoiser.estimation.histogram import Histogram, merged_counts
 from pec_denoiser.experiment.settings import Experiment
 
-VERSION = 1
+#: Each file has the lowest version whose readers understand it. 2 adds twirls with a calibration.
+VERSIONS = (1, 2)
 #: Written last when a run is made: a directory without it holds no run.
 RUN_FILE = "run.json"
 _LOCK = "run.lock"
@@ -127,7 +129,7 @@ class RunDirectory:
             (self.path / _CANCELLED).unlink(missing_ok=True)
 
     def write(self, name: str, content: Mapping[str, Any], *, indent: int | None = None) -> None:
-        stamped = {"format": _format(name), "version": VERSION, **content}
+        stamped = {"format": _format(name), "version": 1, **content}
         text = json.dumps(stamped, indent=indent, ensure_ascii=False)
         write_atomically(self.path / name, text + "\n")
 
@@ -135,7 +137,7 @@ class RunDirectory:
         with self.reading(name):
             content = json.loads((self.path / name).read_bytes())
             foreign = ValueError("it is another kind of file")
-            require_format(content, f"{self}/{name}", _format(name), [VERSION], foreign)
+            require_format(content, f"{self}/{name}", _format(name), VERSIONS, foreign)
         del content["format"], content["version"]
         return content
 
@@ -165,6 +167,31 @@ class RunDirectory:
             if content[6] < OLDEST_QPY:
                 raise ValueError("it has an old QPY version, which is not safe to read")
             return qpy.load(io.BytesIO(content))
+
+    def write_rows(self, stem: str, rows: Iterable[Row]) -> None:
+        """Each template once, and beside them the place and the angles of each row."""
+        templates: dict[int, tuple[int, QuantumCircuit]] = {}
+        places, angles = [], []
+        for template, values in rows:
+            places.append(templates.setdefault(id(template), (len(templates), template))[0])
+            angles.append(values)
+        (self.path / f"{stem}.npz").unlink(missing_ok=True)
+        if len(templates) < len(places) or any(map(len, angles)):
+            np.savez_compressed(
+                stream := io.BytesIO(), places=places, angles=np.concatenate(angles)
+            )
+            write_atomically(self.path / f"{stem}.npz", stream.getvalue())
+        self.write_circuits(f"{stem}.qpy.gz", [template for _, template in templates.values()])
+
+    def read_rows(self, stem: str) -> list[Row]:
+        templates = self.read_circuits(f"{stem}.qpy.gz")
+        sizes = np.array([template.num_parameters for template in templates])
+        if not sizes.any() and not self.has(f"{stem}.npz"):
+            return [(template, np.zeros(0)) for template in templates]
+        with self.reading(f"{stem}.npz"), np.load(self.path / f"{stem}.npz") as arrays:
+            places = arrays["places"]
+            angles = np.split(arrays["angles"], np.cumsum(sizes[places])[:-1])
+            return [(templates[place], row) for place, row in zip(places, angles, strict=True)]
 
     def has_counts(self, part: str) -> bool:
         return self.has(f"counts/{part}.json")
@@ -228,7 +255,7 @@ class RunDirectory:
                 )
             open_.setdefault(index, []).append(histogram)
             if not left[index]:
-                yield index, merged(open_.pop(index))
+                yield index, merged_counts(open_.pop(index))
         if left.any():
             raise self.incomplete(int(left.sum()), [], "Collect it first.")
 
@@ -244,13 +271,3 @@ class RunDirectory:
 
 def _format(name: str) -> str:
     return "pec-denoiser " + name.partition("/")[0].removesuffix(".json")
-
-
-def merged(pieces: list[Histogram]) -> Histogram:
-    """The counts of one circuit, added up."""
-    if len(pieces) == 1:
-        return pieces[0]
-    bits, where = np.unique(np.concatenate([p.bits for p in pieces]), axis=0, return_inverse=True)
-    counts = np.zeros(len(bits), np.int64)
-    np.add.at(counts, where.ravel(), np.concatenate([p.counts for p in pieces]))
-    return Histogram(bits, counts)

@@ -7,6 +7,7 @@ import numpy as np
 from qiskit.circuit import QuantumCircuit
 
 from pec_denoiser._util.hashing import digest, json_digest
+from pec_denoiser.calibration.learned import Calibration
 from pec_denoiser.circuits.flatten import read_steps
 from pec_denoiser.circuits.observables import observables_on
 from pec_denoiser.circuits.physical import final_qubits
@@ -37,6 +38,8 @@ def identity_of(arguments: Arguments) -> dict[str, Any]:
         found["denoiser"] = json_digest(
             to_table(options.denoiser).model_dump(exclude_defaults=True)
         )
+    if isinstance(options.calibrate, Calibration):
+        found["calibrate"] = options.calibrate.to_json()["checksum"]
     if found.get("shots") == DEFAULT_SHOTS:
         del found["shots"]
     return (

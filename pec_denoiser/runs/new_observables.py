@@ -3,12 +3,11 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from pec_denoiser.circuits.observables import observables_on
 from pec_denoiser.denoisers.folded.fit import fit_folded
 from pec_denoiser.errors import InputError
-from pec_denoiser.estimation.readings import Estimation
+from pec_denoiser.estimation.estimation import Estimation
+from pec_denoiser.estimation.refit import taken_in
 from pec_denoiser.experiment.weights import Weights
 from pec_denoiser.operators.observables import Observable
 from pec_denoiser.planning.candidate import Candidate
@@ -35,7 +34,7 @@ def estimation_for(stored: StoredRun, observables: Any) -> Estimation:
     except InputError:
         if estimation.method != "folded":
             raise
-        bases = np.array([group.basis for group in experiment.groups])
-        shares = np.array([group.share for group in experiment.groups])
-        candidate = Candidate(problem, fit_folded(problem, experiment.shots, (bases, shares)))
+        candidate = Candidate(
+            problem, fit_folded(problem, experiment.shots, taken_in(experiment)[:2])
+        )
     return replace(estimation, readings=candidate.readings)

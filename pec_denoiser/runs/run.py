@@ -18,7 +18,7 @@ from pec_denoiser._util.pickling import ShallowCopies
 from pec_denoiser.aliases import BackendLike, Observables, PathLike
 from pec_denoiser.denoisers.base import Denoiser
 from pec_denoiser.errors import InputError, warn
-from pec_denoiser.estimation.readings import Estimation
+from pec_denoiser.estimation.estimation import Estimation
 from pec_denoiser.execution.confirmation import Confirm
 from pec_denoiser.experiment.shots import with_shots
 from pec_denoiser.noise.backend import Backend
@@ -170,6 +170,8 @@ class Run(ShallowCopies):
                 with directory.locked():
                     self._runner().finish(confirm, wait=wait)
                     result = self._estimated(self._stored.estimation)
+                    if result.calibration is not None:
+                        result.calibration.save(directory.path / "noise.json")
                     directory.write("result.json", result.to_dict(), indent=1)
                     return result
             except Busy:

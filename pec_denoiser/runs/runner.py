@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pec_denoiser.errors import InputError
-from pec_denoiser.estimation.readings import Estimation
+from pec_denoiser.estimation.estimation import Estimation
 from pec_denoiser.execution.confirmation import Confirm
 from pec_denoiser.planning.arguments import Arguments
 from pec_denoiser.planning.plan import Plan

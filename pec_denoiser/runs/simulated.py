@@ -7,8 +7,8 @@ import numpy as np
 
 from pec_denoiser._util.tasks import using
 from pec_denoiser.errors import InputError, warn
+from pec_denoiser.estimation.estimation import Estimation
 from pec_denoiser.estimation.histogram import Histogram
-from pec_denoiser.estimation.readings import Estimation
 from pec_denoiser.execution.confirmation import Confirm
 from pec_denoiser.execution.simulators.routes import simulate
 from pec_denoiser.experiment.shots import with_shots
@@ -79,6 +79,6 @@ class MemoryRun:
 def _counts(
     candidate: Candidate, estimation: Estimation, indices: Sequence[int] | None = None
 ) -> Iterator[tuple[int, Histogram]]:
-    workload = estimation.experiment.workload(candidate.denoised)
+    workload = estimation.workload(candidate.denoised)
     noise, route = candidate.problem.compiled.noise, candidate.problem.options.route
     return simulate(workload, noise, estimation.seed, route=route, indices=indices)

@@ -22,8 +22,8 @@ from pec_denoiser.circuits.concrete import Workload
 from pec_denoiser.circuits.observables import observables_on
 from pec_denoiser.denoisers.base import Denoiser
 from pec_denoiser.errors import InputError
+from pec_denoiser.estimation.estimation import Estimation
 from pec_denoiser.estimation.histogram import Histogram
-from pec_denoiser.estimation.readings import Estimation
 from pec_denoiser.operators.observables import Observable
 from pec_denoiser.operators.paulis import PauliSum
 from pec_denoiser.options import Options
@@ -93,12 +93,14 @@ class StoredRun:
             directory.write_circuits("circuit.qpy.gz", [arguments.circuit])
         plan.denoiser.save(directory.path / "table.json")
         directory.write("plan.json", plan.to_dict(), indent=1)
-        directory.write("recipe.json", plan.estimation.to_json())
+        directory.write(
+            "recipe.json", plan.estimation.to_json() | {"version": plan.estimation.version}
+        )
         directory.write_circuits("example.qpy.gz", _example(plan))
         backend, device = arguments.backend, plan.problem.compiled.device
         kept = snapshots.keep(backend, device, directory)
         if plan.batches is not None:
-            store_circuits(directory, plan.workload.all_qiskit(), 0)
+            store_circuits(directory, plan.workload.rows(), 0)
         elif device.remote and (packing := plan.packing):
             store_packing(directory, packing, 0)
         options, unstored = plain_options(plan.problem.options)
@@ -167,7 +169,7 @@ class StoredRun:
     def replace_estimation(self, estimation: Estimation) -> None:
         """Make added settings part of the run. The old result then no longer holds."""
         (self.directory.path / "result.json").unlink(missing_ok=True)
-        self.directory.write("recipe.json", estimation.to_json())
+        self.directory.write("recipe.json", estimation.to_json() | {"version": estimation.version})
 
     def counts(self) -> Iterator[tuple[int, Histogram]]:
         """The index and counts of every setting. Raises at the end if shots are missing."""
@@ -263,7 +265,11 @@ class StoredRun:
         if given is not None and backend is not None:
             return Arguments(given.circuit, given.observables, backend, given.options)
         options = dict(header.options)
-        lacking = [f"the option '{n}'" for n in header.unstored_options if n != "denoiser"]
+        lacking = [
+            f"the option '{n}'"
+            for n in header.unstored_options
+            if n not in ("denoiser", "calibrate")
+        ]
         lacking += ["the backend's noise model"] * (backend is None)
         lacking += ["the circuit"] * (not self.directory.has("circuit.qpy.gz"))
         if lacking:
@@ -285,19 +291,33 @@ class StoredRun:
 
     def candidate(self) -> Candidate:
         """The stored denoiser on the compiled circuit. Nothing is fitted."""
-        return self._candidate or self._unchanged(Candidate(self.source.problem, self.denoiser))
+        if self._candidate is not None:
+            return self._candidate
+        # Whatever "auto" would decide today, the run goes on as it began.
+        refit, source = self.planned.refit, self.source
+        calibrate = refit is not None and (refit.calibration if refit.reused else True)
+        arguments = replace(
+            source, options=source.options.model_copy(update={"calibrate": calibrate})
+        )
+        return self._unchanged(Candidate(arguments.problem, self.denoiser))
 
     def workload(self, estimation: Estimation) -> Workload:
-        return estimation.experiment.workload(self.candidate().denoised)
+        return estimation.workload(self.candidate().denoised)
 
 
 def _example(plan: Plan) -> list[QuantumCircuit]:
     experiment = plan.estimation.experiment
 
-    def rank(index: int) -> tuple[bool, bool, int]:
+    def rank(index: int) -> tuple[bool, bool, bool, int]:
         setting = experiment.settings[index]
         branches = experiment.group_of(setting).branches(setting.pattern)
-        return branches is not None and bool(branches.any()), branches is not None, setting.shots
+        own = experiment.group_of(setting).calibrates is None
+        return (
+            own,
+            branches is not None and bool(branches.any()),
+            branches is not None,
+            setting.shots,
+        )
 
     if not experiment.settings:
         return []

@@ -33,7 +33,9 @@ def test_gradient_matches_finite_differences(name, backend):
         objective = Frobenius(compiled.blocks(), channels.bonds, 3, rng)
     else:
         observables = [parse(text, [3]) for text in ("Z0", "X1 Y2 - 0.5 Z1")]
-        objective = ObservablesLoss(compiled, layers, observables, shots=100, window=3)
+        objective = ObservablesLoss(
+            compiled.blocks(), compiled.readout, layers, observables, shots=100, window=3
+        )
     rows = rng.uniform(-1, 1, (len(channels.bonds), PARAMETERS))
     logs, slopes = log_gammas(rows[:, ETA])
     _, environments, by_log = objective(channels.matrices(rows), logs)

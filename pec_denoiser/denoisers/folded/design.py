@@ -1,6 +1,6 @@
 """The folded denoiser: measure D†O in place of O, with bases and shots chosen along with it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,14 +14,12 @@ from pec_denoiser.denoisers.loss import Part
 from pec_denoiser.engine.dense.engine import MOST_STRINGS
 from pec_denoiser.engine.light_cones import LightCones, split
 from pec_denoiser.engine.protocol import ask_once
-from pec_denoiser.noise.noisy import NoisyCircuit
-from pec_denoiser.noise.readout import spreads
+from pec_denoiser.noise.readout import Readout, spreads
+from pec_denoiser.operators.blocks import Block
 from pec_denoiser.operators.grouping import BasisSearch, covering_bases, covers, optimised_shares
 from pec_denoiser.operators.paulis import PauliSum
 
 _ROUNDS = 24
-#: A basis with fewer shots than this gives no usable variance estimate.
-_FEWEST_SHOTS = 30
 
 
 class Folded(NamedTuple):
@@ -33,6 +31,14 @@ class Folded(NamedTuple):
     history: list[float]
 
 
+class Taken(NamedTuple):
+    """Bases with their shares, and the share of the shots that each Pauli string is worth."""
+
+    bases: np.ndarray
+    shares: np.ndarray
+    coverage: Callable[[np.ndarray], np.ndarray]
+
+
 class _Piece(NamedTuple):
     owner: int
     wanted: PauliSum
@@ -42,22 +48,26 @@ class _Piece(NamedTuple):
 
 
 def best_design(
-    compiled: NoisyCircuit,
+    blocks: Sequence[Block],
+    readout: Readout,
     observables: Sequence[PauliSum],
     *,
     shots: int,
     window: int,
     max_bases: int,
-    measured: tuple[np.ndarray, np.ndarray] | None = None,
+    taken: Taken | None = None,
+    least_shots: int = 1,
     variance_caps: Sequence[float] = (),
 ) -> Folded:
     """Minimise the sum of bias² + variance over `observables`, each relative to its norm.
 
     Args:
-        measured: bases and shares that are given, because their shots have been taken.
+        taken: the measurements, if they are given because their shots have been taken.
+        least_shots: the fewest that a basis may get.
         variance_caps: the largest variance for one shot that each observable may have.
     """
-    light_cones = LightCones([*compiled.blocks(), *compiled.readout.blocks()], compiled.width)
+    width = len(readout.scores)
+    light_cones = LightCones([*blocks, *readout.blocks()], width)
     own = np.concatenate([observable.letters for observable in observables])
     sizes = np.concatenate([o.coefficients / (o.norm or 1) for o in observables])
     usage = np.stack([sizes**2 @ (own == letter) for letter in range(4)], axis=1)
@@ -65,16 +75,20 @@ def best_design(
     guess = usage / usage.sum(axis=1, keepdims=True)
     guess = 0.6 * guess + (0.4 + 0.6 * guess[:, :1]) / 3
     guess[:, 0] = 1
+    guess, weights = guess[None], np.ones(1)
+    if taken is not None:
+        guess, weights = (taken.bases[..., None] == np.arange(4)) + np.eye(4)[0], taken.shares
     # A wire that was left behind at a reset cannot be measured.
-    guess = np.vstack([guess, np.tile([1.0, 0, 0, 0], (light_cones.wires.width - len(guess), 1))])
+    unmeasured = np.tile(np.eye(4)[0], (len(guess), light_cones.wires.width - width, 1))
+    guess = np.concatenate([guess, unmeasured], axis=1)
 
     wanted = [
         (k, part) for k, o in enumerate(observables) for part in split(o, light_cones, window)
     ]
     require_memory(
-        len(wanted) * MOST_STRINGS * 3 * compiled.width, f"Fitting {len(wanted):,} groups of terms"
+        len(wanted) * MOST_STRINGS * 3 * width, f"Fitting {len(wanted):,} groups of terms"
     )
-    forms = _forms(light_cones, [part for _, part in wanted], guess, shots, window)
+    forms = _forms(light_cones, [part for _, part in wanted], guess, shots * weights, window)
     listed = [own, *(form.letters for form in forms)]
     letters, where = np.unique(np.concatenate(listed), axis=0, return_inverse=True)
     own_rows, *rows = np.split(where.ravel(), np.cumsum(list(map(len, listed)))[:-1])
@@ -82,14 +96,14 @@ def best_design(
         _Piece(owner, part, form, strings, observables[owner].norm ** -2)
         for (owner, part), form, strings in zip(wanted, forms, rows, strict=True)
     ]
-    design = _Design(pieces, letters, shots / spreads(compiled.readout.scores, letters))
+    design = _Design(pieces, letters, shots / spreads(readout.scores, letters))
     with threadpool_limits(1, user_api="blas"):
-        if measured is None:
+        if taken is None:
             required = covering_bases(own, sizes)
-            bases, shares = design.optimise(required, own_rows, max_bases, _FEWEST_SHOTS / shots)
+            bases, shares = design.optimise(required, own_rows, max_bases, least_shots / shots)
+            coverage = shares @ covers(bases, letters)
         else:
-            bases, shares = measured
-        coverage = shares @ covers(bases, letters)
+            bases, shares, coverage = taken.bases, taken.shares, taken.coverage(letters)
         solutions = design.solve(coverage)
         for owner, cap in enumerate(variance_caps):
             for index, solution in design.capped(coverage, owner, cap / shots):
@@ -106,7 +120,11 @@ def best_design(
 
 
 def _forms(
-    light_cones: LightCones, parts: Sequence[PauliSum], shares: np.ndarray, shots: int, window: int
+    light_cones: LightCones,
+    parts: Sequence[PauliSum],
+    shares: np.ndarray,
+    shots: np.ndarray,
+    window: int,
 ) -> list[Quadratic]:
     """Each part's form, with strings on the circuit's qubits."""
     jobs = []
@@ -115,7 +133,7 @@ def _forms(
         reached = light_cones.cone(part.support)[: max(window, len(part.support))]
         engine = light_cones.engine(part, reached, window)
         qubits = list(engine.window.qubits)
-        jobs.append((engine, part.on(qubits), shares[qubits], shots))
+        jobs.append((engine, part.on(qubits), shares[:, qubits], shots))
     keys = [(engine.key, part.key, share.round(9).tobytes()) for engine, part, share, _ in jobs]
     rooms = {key: job[0].room for key, job in zip(keys, jobs, strict=True)}
     require_memory(sum(8 * room**2 for room in rooms.values()), f"Fitting {len(rooms):,} windows")

@@ -12,13 +12,16 @@ from pec_denoiser._util.memory import require_memory
 from pec_denoiser.denoisers.base import Denoiser, summary
 from pec_denoiser.denoisers.bias import biases_of
 from pec_denoiser.denoisers.denoised import DenoisedCircuit
-from pec_denoiser.denoisers.folded.design import best_design
+from pec_denoiser.denoisers.folded.design import Taken, best_design
 from pec_denoiser.denoisers.loss import Part
 from pec_denoiser.denoisers.problem import Problem
 from pec_denoiser.errors import InputError
 from pec_denoiser.noise.readout import spreads
 from pec_denoiser.operators.grouping import Bases, covers, own_bases
 from pec_denoiser.operators.paulis import PauliSum
+
+#: A basis with fewer shots than these gives no usable variance: it needs a few shots, or twirls.
+_PLAIN_SHOTS, _TWIRLED_SHOTS = 30, 400
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -72,14 +75,16 @@ def fit_folded(problem: Problem, shots: int, taken: Bases | None = None) -> Deno
     )
 
     def compute() -> Denoiser:
-        caps = [] if cap is None else [cap**2 * v for v in _plain_variances(problem)]
+        caps = [] if cap is None else [cap**2 * v for v in plain_variances(problem.operators)]
         fit = best_design(
-            compiled,
+            compiled.blocks(),
+            compiled.readout,
             problem.operators,
             shots=shots,
             window=problem.window,
             max_bases=most,
-            measured=taken,
+            taken=taken and Taken(*taken, lambda letters: taken[1] @ covers(taken[0], letters)),
+            least_shots=_TWIRLED_SHOTS if compiled.twirled else _PLAIN_SHOTS,
             variance_caps=caps,
         )
         sums = [PauliSum.total([p.measured for p in row], compiled.width) for row in fit.parts]
@@ -101,7 +106,9 @@ def _gammas(
     """The factor by which folding raises each observable's standard error at equal shots."""
     scores = problem.compiled.readout.scores
     gammas = np.ones(len(measured))
-    for index, (before, found) in enumerate(zip(_plain_variances(problem), measured, strict=True)):
+    for index, (before, found) in enumerate(
+        zip(plain_variances(problem.operators), measured, strict=True)
+    ):
         if before:
             after = found.coefficients**2 * spreads(scores, found.letters)
             after /= shares @ covers(bases, found.letters)
@@ -109,12 +116,11 @@ def _gammas(
     return gammas
 
 
-def _plain_variances(problem: Problem) -> list[float]:
+def plain_variances(operators: Sequence[PauliSum]) -> list[float]:
     """Each observable's variance for one shot without mitigation, if all bits were random."""
-    bases, shares = own_bases(problem.operators)
+    bases, shares = own_bases(operators)
     return [
-        float(np.sum(o.coefficients**2 / (shares @ covers(bases, o.letters))))
-        for o in problem.operators
+        float(np.sum(o.coefficients**2 / (shares @ covers(bases, o.letters)))) for o in operators
     ]
 
 

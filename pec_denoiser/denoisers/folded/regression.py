@@ -4,6 +4,7 @@ Any string in the window may help. They are picked greedily: one pass forward th
 circuit gives the gradient for all strings at once, and only the promising ones are carried back.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -72,17 +73,20 @@ class Quadratic(NamedTuple):
         return coefficients, max(self.rest - float(self.linear @ coefficients), variance)
 
 
-def select_strings(engine: Engine, wanted: PauliSum, shares: np.ndarray, shots: int) -> Quadratic:
+def select_strings(
+    engine: Engine, wanted: PauliSum, shares: np.ndarray, shots: np.ndarray
+) -> Quadratic:
     """Add strings in growing batches until a batch gains next to nothing.
 
     Args:
-        shares: for each qubit and letter, a guess at the share of the shots that measure it.
+        shares: for each kind of measurement, qubit and letter, the chance of measuring it.
+        shots: those of each kind.
     """
     if not engine.fixed_strings or len(wanted) > engine.room:
         return _rescaling(engine, wanted)
     letters = fresh = wanted.letters
-    precisions = shots * shares[np.arange(wanted.width), letters].prod(axis=1)
-    precisions = np.maximum(precisions, shots / len(letters))
+    precisions = shots @ shares[:, np.arange(wanted.width), letters].prod(axis=2)
+    precisions = np.maximum(precisions, shots.sum() / len(letters))
     rows: list[np.ndarray] = []
     gram, linear, offsets, previous = np.zeros((0, 0)), np.zeros(0), np.zeros(0), np.inf
     while True:
@@ -106,7 +110,9 @@ def select_strings(engine: Engine, wanted: PauliSum, shares: np.ndarray, shots: 
         images = engine.backpropagate(wanted, [PauliSum(letters, coefficients)])
         strings, slopes = engine.propagate(images.strings, metric.pull(images.noisy[0])[1])
         # A string with slope s, precision p and curvature h lowers the loss by s²/(h + 1/p).
-        each = shots * strings.means(shares)
+        each = reduce(
+            np.add, (float(n) * strings.means(s) for n, s in zip(shots, shares, strict=True))
+        )
         gains = slopes**2 * each / (1 + _NEW_SHARE * float(np.median(gram.diagonal())) * each)
         count = min(int(np.clip(size, *_BATCH)), engine.room - size)
         best = np.argsort(-gains, kind="stable")[: count + size + 1]

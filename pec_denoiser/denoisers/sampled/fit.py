@@ -117,7 +117,12 @@ def _observed(problem: Problem, shots: int, depth: int, effort: Effort) -> Denoi
     compiled, blocks = problem.compiled, problem.compiled.blocks()
     layers = half_layers(blocks, compiled.width) * depth
     objective = ObservablesLoss(
-        compiled, layers, problem.operators, shots=shots, window=problem.window
+        compiled.blocks(),
+        compiled.readout,
+        layers,
+        problem.operators,
+        shots=shots,
+        window=problem.window,
     )
     fitted = fit_wall(
         compiled.noise,

@@ -14,10 +14,9 @@ from pec_denoiser.engine.dense.engine import REAL, DenseEngine
 from pec_denoiser.engine.dense.propagator import evolve
 from pec_denoiser.engine.light_cones import LightCones, split
 from pec_denoiser.engine.protocol import Engine, ask_once
-from pec_denoiser.noise.noisy import NoisyCircuit
-from pec_denoiser.noise.readout import spreads
-from pec_denoiser.operators.blocks import noisy_channels
-from pec_denoiser.operators.channels import adjoint
+from pec_denoiser.noise.readout import Readout, spreads
+from pec_denoiser.operators.blocks import Block, noisy_channels
+from pec_denoiser.operators.channels import Channel, adjoint
 from pec_denoiser.operators.grouping import grouped
 from pec_denoiser.operators.paulis import PauliSum, dot, indices_of, letters_of, single_strings
 
@@ -80,7 +79,8 @@ class ObservablesLoss:
 
     def __init__(
         self,
-        compiled: NoisyCircuit,
+        blocks: Sequence[Block],
+        readout: Readout,
         layers: Sequence[Sequence[Bond]],
         observables: Sequence[PauliSum],
         *,
@@ -89,8 +89,8 @@ class ObservablesLoss:
     ) -> None:
         bonds = [bond for layer in layers for bond in layer]
         empty = Brickwall([list(layer) for layer in layers], np.zeros((len(bonds), PARAMETERS)))
-        felt = channels_in_cones([empty], [[]], compiled.width)
-        light_cones = LightCones(compiled.blocks(), compiled.width)
+        felt = channels_in_cones([empty], [[]], len(readout.scores))
+        light_cones = LightCones(blocks, len(readout.scores))
 
         def reach(operator: PauliSum) -> tuple[np.ndarray, tuple[int, ...]]:
             channels = np.flatnonzero(felt[list(operator.support)].any(axis=0))[::-1]
@@ -111,12 +111,16 @@ class ObservablesLoss:
         numbers += sum(3 * 4 ** job[1].width for job in dict(zip(keys, jobs, strict=True)).values())
         require_memory(8 * numbers, f"A sampled denoiser for {len(jobs):,} groups of terms")
         losses = ask_once(_prepare, jobs, keys, "Fitting windows")
-        tilts = noisy_channels(compiled.readout.blocks())
+        tilts = noisy_channels(readout.blocks())
         self._pieces = []
         for (weight, part), loss in zip(parts, losses, strict=True):
             channels, qubits = reach(part)
             local = {qubit: index for index, qubit in enumerate(qubits)}
-            near = [c._replace(qubits=(local[c.qubits[0]],)) for c in tilts if c.qubits[0] in local]
+            near = [
+                Channel(tuple(local[q] for q in at), tilt)
+                for at, tilt in tilts
+                if local.keys() >= set(at)
+            ]
             operator = evolve(part.vector(qubits), adjoint(near), len(qubits))
             placed = [(local[bonds[c][0]], local[bonds[c][1]]) for c in channels]
             piece = _Piece(weight, channels, placed, len(qubits), operator[None], loss)
@@ -127,7 +131,7 @@ class ObservablesLoss:
         self._owners = np.repeat(np.arange(len(parts)), [len(part) for _, part in parts])
         _, _, coverage = grouped(letters, sizes)
         self._cones = ((letters > 0) @ felt).astype(float)
-        self._variances = sizes**2 * spreads(compiled.readout.scores, letters) / (shots * coverage)
+        self._variances = sizes**2 * spreads(readout.scores, letters) / (shots * coverage)
         self._chains: list[Chain] = []
 
     @property

@@ -51,11 +51,15 @@ def ansaetze(device: Device) -> list[Ansatz]:
     """The kinds of channel to try, the cheapest first."""
     if device.paper_model:
         return [Ansatz()]
+    if device.local_walls and device.timing is None:
+        return [Ansatz(entangling=False)]
     if device.timing is None:
         # Most hand-made noise models leave resets ideal, so a fit would wrongly prefer them.
         return [Ansatz(entangling=False), Ansatz()]
     kinds = [Ansatz(False, False), Ansatz(False, True), Ansatz(True, False), Ansatz(True, True)]
-    possible = [kind for kind in kinds if obstacle(device, kind) is None]
+    possible = [
+        kind for kind in kinds[: 2 if device.local_walls else 4] if obstacle(device, kind) is None
+    ]
     return possible or [Builder(device, Ansatz()).ansatz]
 
 

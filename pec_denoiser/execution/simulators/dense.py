@@ -1,6 +1,7 @@
 """The fast route: exact probabilities from a density matrix, with shared parts simulated once."""
 
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 from qiskit_aer.library import SaveDensityMatrix
@@ -35,7 +36,10 @@ def dense_counts(
     workload: Workload, noise: AerNoise, streams: dict[int, np.random.Generator]
 ) -> Iterator[tuple[int, Histogram]]:
     """The counts of the circuits that have a random stream. All must share their first section."""
-    tails = [(k, workload.circuit(k), workload.shots[k], rng) for k, rng in streams.items()]
+    tails = [
+        (k, cast(ConcreteCircuit, workload.circuit(k)), workload.shots[k], rng)
+        for k, rng in streams.items()
+    ]
     state = shared_state(tails[0][1], noise)
     size = max(1, min(_MOST_PER_TASK, _ELEMENTS_PER_TASK // len(state)))
     batches = [(noise, state, tails[k : k + size]) for k in range(0, len(tails), size)]

@@ -15,12 +15,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from qiskit import QuantumCircuit
 from qiskit.providers import JobTimeoutError
 
 from pec_denoiser._util.progress import report
+from pec_denoiser.circuits.concrete import Row, bound
 from pec_denoiser.errors import Unfinished
-from pec_denoiser.estimation.histogram import Histogram
+from pec_denoiser.estimation.histogram import Histogram, merged_counts
 from pec_denoiser.execution.backend_v2 import (
     Limits,
     counts_in,
@@ -30,7 +30,7 @@ from pec_denoiser.execution.backend_v2 import (
 )
 from pec_denoiser.execution.batching import BACKOFF, Chunk, batched
 from pec_denoiser.execution.confirmation import Confirm, confirm_chunks
-from pec_denoiser.runs.directory import RunDirectory, merged
+from pec_denoiser.runs.directory import RunDirectory
 
 #: The first and the longest pause between two looks at the jobs, in seconds.
 POLL = (1.0, 30.0)
@@ -113,9 +113,9 @@ class _Handle:
 _handles: dict[tuple[int, Path, int, str | None], _Handle] = {}
 
 
-def store_circuits(directory: RunDirectory, circuits: Iterable[QuantumCircuit], first: int) -> None:
+def store_circuits(directory: RunDirectory, rows: Iterable[Row], first: int) -> None:
     """Keep the circuits from index `first` on, to be sent whatever the device publishes then."""
-    directory.write_circuits(f"circuits/{first:07d}.qpy.gz", list(circuits))
+    directory.write_rows(f"circuits/{first:07d}", rows)
 
 
 def jobs_in(directory: RunDirectory) -> list[Job]:
@@ -173,7 +173,7 @@ class DeviceJobs:
             raise Unfinished(f"Sending needs the device's backend object. {NEEDS_BACKEND}")
         limits: Limits | None = Limits.of(self.backend)
         while limits is not None:
-            todo = batched(self.unsent(), limits)
+            todo = batched(self.unsent(), limits, ordered=bool(len(self._circuits[0][1])))
             if not confirmed:
                 doubtful = sum(job.total for job in self._in("missing"))
                 confirm_chunks(todo, self.backend.name, confirm, doubtful)
@@ -211,7 +211,7 @@ class DeviceJobs:
         for job in self._in("collected"):
             for row, counts in self.directory.read(f"counts/{job.part}.json")["counts"].items():
                 pieces[int(row)].append(Histogram.from_counts(counts, len(next(iter(counts)))))
-        return [merged(found) for found in pieces]
+        return [merged_counts(found) for found in pieces]
 
     def cancel(self) -> list[Job]:
         """Ask the device to drop the jobs under way, and return those that it was not told of."""
@@ -250,10 +250,10 @@ class DeviceJobs:
             _handles.pop(self._key(job), None)
 
     @cached_property
-    def _circuits(self) -> list[QuantumCircuit]:
-        circuits: list[QuantumCircuit] = []
+    def _circuits(self) -> list[Row]:
+        circuits: list[Row] = []
         while len(circuits) < len(self.shots):
-            circuits += self.directory.read_circuits(f"circuits/{len(circuits):07d}.qpy.gz")
+            circuits += self.directory.read_rows(f"circuits/{len(circuits):07d}")
         return circuits
 
     def _send_all(self, todo: list[Chunk], limits: Limits) -> Limits | None:
@@ -285,7 +285,8 @@ class DeviceJobs:
         self._unless_cancelled()
         job = Job(self.jobs[-1].number + 1 if self.jobs else 0, chunk.shots, chunk.rows)
         circuits = [
-            self._circuits[row].copy(name) for row, name in zip(job.rows, _names(job), strict=True)
+            bound(*self._circuits[row], name)
+            for row, name in zip(job.rows, _names(job), strict=True)
         ]
         self.jobs.append(job)
         self._mark(job, "sending")
@@ -378,7 +379,7 @@ class DeviceJobs:
         fault: Exception | None = None
         for row, place in zip(job.rows, order, strict=True):
             try:
-                found = read_counts(counts_in(result, place), circuits[row])
+                found = read_counts(counts_in(result, place), circuits[row][0])
                 if found.shots != job.shots:
                     fault = ValueError(f"a circuit has {found.shots:,} shots, not {job.shots:,}")
                 if found.shots <= job.shots:
@@ -394,7 +395,7 @@ class DeviceJobs:
             state = handle.state()
             self._failed(job, fault, state if state in ("failed", "cancelled") else "done")
             return
-        counts = {row: merged(pieces) for row, pieces in rows.items()}
+        counts = {row: merged_counts(pieces) for row, pieces in rows.items()}
         job.kept = None if fault is None else [[row, h.shots] for row, h in counts.items()]
         # The job's file first: without its counts, a "collected" job is fetched again.
         job.state, job.reason = "collected", None if fault is None else _cause(fault)

@@ -4,7 +4,7 @@ from typing import Any
 
 from pec_denoiser.circuits.targets import target_digest
 from pec_denoiser.errors import InputError, warn
-from pec_denoiser.estimation.readings import Estimation
+from pec_denoiser.estimation.estimation import Estimation
 from pec_denoiser.execution.backend_v2 import Limits, retriever
 from pec_denoiser.execution.batching import batched
 from pec_denoiser.execution.confirmation import Confirm, confirm_chunks, ibm_only_options
@@ -55,7 +55,7 @@ class DeviceRunner(Runner):
         workload, first = self.stored.workload(estimation), len(self.shots)
         chunks = batched(workload.shots[first:], Limits.of(self.backend))
         confirm_chunks(chunks, self.backend.name, confirm)
-        store_circuits(self.directory, workload.all_qiskit(first), first)
+        store_circuits(self.directory, workload.rows(first), first)
 
     def warn_if_left(self) -> None:
         if retriever(self.backend) is None and self.jobs.under_way():

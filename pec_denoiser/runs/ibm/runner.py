@@ -11,8 +11,8 @@ from qiskit import QuantumCircuit
 
 from pec_denoiser._util.progress import report
 from pec_denoiser.errors import InputError, Unfinished
+from pec_denoiser.estimation.estimation import Estimation
 from pec_denoiser.estimation.histogram import Histogram
-from pec_denoiser.estimation.readings import Estimation
 from pec_denoiser.execution.batching import BACKOFF, Chunk
 from pec_denoiser.execution.confirmation import Confirm
 from pec_denoiser.execution.ibm import client as ibm

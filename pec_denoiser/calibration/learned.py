@@ -1,0 +1,350 @@
+"""A finished calibration: its data, the rates that they give, and how well these hold."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import astuple, dataclass, fields, replace
+from datetime import UTC, datetime, timedelta
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from pec_denoiser._util.blas import one_blas_thread
+from pec_denoiser._util.files import read_json, write_atomically
+from pec_denoiser._util.hashing import json_digest
+from pec_denoiser._util.validation import require_format
+from pec_denoiser.aliases import PathLike
+from pec_denoiser.calibration.sequences import CliffordSequence, Response, response
+from pec_denoiser.calibration.solver import Posterior, fit_rates
+from pec_denoiser.circuits.twirls import identities
+from pec_denoiser.errors import InputError
+from pec_denoiser.estimation.histogram import Histogram
+from pec_denoiser.noise.prior import Prior
+from pec_denoiser.noise.rates import RateModel
+from pec_denoiser.operators.blocks import expected_errors
+
+FORMAT, VERSION = "pec-denoiser calibration", 1
+#: Gate errors change by about 11% in a typical day, and readout errors by 19%, over 59 calibrations
+#: of ibm_fez (SuperconducTED/superconducted-noise-engine). A random walk is assumed.
+_DAILY_CHANGE = 0.15
+#: The change that is assumed between a stored calibration and any other run, however soon.
+_LEAST_CHANGE = 0.08
+#: One-qubit noise depends a little on the gate, which no Clifford circuit can show.
+_LEAST_MISFIT = 0.005
+#: A misfit or a drift gives a warning if it is this many standard errors from zero,
+_SIGNIFICANT = 3.0
+#: and at least this large, as a share of the noise.
+_LARGE_MISFIT, _LARGE_DRIFT = 0.05, 0.15
+
+
+class Outcome(NamedTuple):
+    """One twirl of a sequence: when it ran, from 0 to 1, and its counts with the flips undone."""
+
+    sequence: int
+    time: float
+    histogram: Histogram
+
+
+class Check(NamedTuple):
+    """For each qubit in each circuit that was kept out of the fit: its value, by model and data."""
+
+    predicted: np.ndarray
+    measured: np.ndarray
+    errors: np.ndarray
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Calibration:
+    """The noise of a device's qubits, as a run measured it.
+
+    It is `result.calibration`. Pass it as `calibrate=` to spend no shots on another, for any
+    circuit with the same layers of gates on the same qubits. Its age then enters the bias.
+
+    Attributes:
+        backend: the device's name.
+        qubits: the device's qubits that it covers.
+        taken: when it was made.
+        shots: the shots that it took.
+        drift: the relative change of the noise from the start of its run to the end.
+        drift_error: the standard error of that.
+
+    Example:
+        >>> from pec_denoiser import depolarizing, imperfect, mitigate, trotter_circuit
+        >>> device = imperfect(depolarizing(0.01), qubits=2)
+        >>> circuit = trotter_circuit(2, 0.5, 1, state="neel")
+        >>> first = mitigate(circuit, "Z0", device, shots=8000, confirm=True, directory="first")
+        >>> first.calibration.save("noise.json")
+        >>> Calibration.load("noise.json").qubits
+        (0, 1)
+    """
+
+    backend: str
+    qubits: tuple[int, ...]
+    taken: datetime
+    shots: int
+    drift: float
+    drift_error: float
+    prior: Prior
+    sequences: list[CliffordSequence]
+    #: For each sequence: the mean of each row, and the independent shots that it is worth.
+    values: list[np.ndarray]
+    worth: list[float]
+
+    @property
+    def age(self) -> timedelta:
+        """The time since it was made."""
+        return max(datetime.now(UTC) - self.taken, timedelta(0))
+
+    @property
+    def gate_errors(self) -> dict[tuple[int, ...], tuple[float, float]]:
+        """For each pair with a gate, its published and its learned error in a layer.
+
+        An error is the chance of any Pauli error on the pair, its one-qubit gates included.
+        """
+        model = self.prior.model
+        sites = (
+            s
+            for layer in model.layers[::-1]
+            for s in model.layer_sites(layer, identities(model.width))
+        )
+        return {
+            tuple(self.qubits[q] for q in site.qubits): (
+                expected_errors([site.block(self.prior.published)]),
+                expected_errors([site.block(self.rates)]),
+            )
+            for site in sites
+            if len(site.qubits) == 2 and not site.crosstalk
+        }
+
+    @property
+    def readout_errors(self) -> dict[int, tuple[float, float]]:
+        """For each qubit, its published and its learned error of preparation and readout."""
+        model = self.prior.model
+        both = [
+            -np.expm1(-2 * (r[model.preparation] + r[model.readout])) / 2
+            for r in (self.prior.published, self.rates)
+        ]
+        return {q: (float(a), float(b)) for q, a, b in zip(self.qubits, *both, strict=True)}
+
+    @cached_property
+    def misfit(self) -> float:
+        """By what share the model misjudges the noise of the circuits that were kept out of it."""
+        return math.sqrt(max(self._excess[0], 0.0))
+
+    def save(self, path: PathLike) -> None:
+        """Write the calibration as JSON.
+
+        Args:
+            path: the file to write.
+
+        Raises:
+            InputError: if it cannot be written.
+        """
+        write_atomically(path, json.dumps(self.to_json()) + "\n")
+
+    @classmethod
+    def load(cls, path: PathLike) -> Calibration:
+        """Read what `save` wrote, or the `noise.json` of a run directory.
+
+        Args:
+            path: the file to read.
+
+        Returns:
+            The calibration.
+
+        Raises:
+            InputError: if the file is no calibration, or is damaged.
+        """
+        content = read_json(path, "calibration")
+        foreign = InputError(f"{path} is not a calibration. `Calibration.save` writes one.")
+        require_format(content, path, FORMAT, [VERSION], foreign)
+        try:
+            if content.pop("checksum") != json_digest(content):
+                raise ValueError("its checksum does not match")
+            return cls.from_json(content)
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(
+                f"The calibration {path} is damaged ({error}). Restore it, or calibrate anew."
+            ) from error
+
+    def __repr__(self) -> str:
+        return f"<Calibration of {len(self.qubits)} qubits of {self.backend}, {self.age_text} old>"
+
+    # The rest is for the package's own use.
+
+    @property
+    def age_text(self) -> str:
+        hours = self.age / timedelta(hours=1)
+        return (
+            f"{hours * 60:.0f} min"
+            if hours < 1
+            else f"{hours:.1f} h"
+            if hours < 48
+            else f"{hours / 24:.0f} days"
+        )
+
+    @property
+    def rates(self) -> np.ndarray:
+        return self._fit[0]
+
+    @cached_property
+    def responses(self) -> list[Response]:
+        return [response(sequence, self.prior.model) for sequence in self.sequences]
+
+    @cached_property
+    def _fit(self) -> tuple[np.ndarray, Posterior]:
+        rows = zip(self.sequences, self.responses, self.values, self.worth, strict=True)
+        with one_blas_thread():
+            return fit_rates(
+                self.prior, *zip(*(row for row in rows if not row[0].held_out), strict=True)
+            )
+
+    @cached_property
+    def check(self) -> Check:
+        width, (rates, posterior) = self.prior.model.width, self._fit
+        held = [k for k, sequence in enumerate(self.sequences) if sequence.held_out]
+        if not held:
+            return Check(*np.zeros((3, 0)))
+        matrix = scipy.sparse.vstack([self.responses[k].decays[:width] for k in held])
+        predicted = np.exp(-(matrix @ rates))
+        slopes = matrix.T.toarray()
+        modelled = np.sum(slopes * (posterior.spread @ posterior.whitened(slopes)), axis=0)
+        shots = np.repeat([self.worth[k] for k in held], width)
+        errors = np.sqrt(np.maximum(1 - predicted**2, 1 / shots) / shots + modelled * predicted**2)
+        return Check(predicted, np.concatenate([self.values[k][:width] for k in held]), errors)
+
+    @cached_property
+    def _excess(self) -> tuple[float, float]:
+        """The squared relative misfit of the checks' decays beyond their noise, and its error."""
+        predicted, measured, errors = self.check
+        # A relative error m in a decay κ moves the value v by m·κ·v.
+        levers = (predicted * np.log(predicted) / errors) ** 2
+        total = float(np.sum(levers**2)) or math.inf
+        return float(levers @ (((measured - predicted) / errors) ** 2 - 1)) / total, math.sqrt(
+            2 / total
+        )
+
+    def errors(self, slopes: np.ndarray, *, reused: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The standard error and the bias that are left in each column of `slopes`."""
+        rates, posterior = self._fit
+        noise, unlearned = posterior.variances(slopes)
+        layers = slice(self.prior.model.preparation[0])
+        # A steady drift δ gives the noise the relative variance δ²/12. Averaged over it, decays of
+        # about 1 are off by half of that.
+        drift = max(self.drift**2 - self.drift_error**2, 0) / 24
+        share = math.hypot(self.misfit, drift, _LEAST_MISFIT)
+        squares = unlearned + (share * rates[layers] @ slopes[layers]) ** 2
+        if reused:
+            change = math.hypot(
+                _LEAST_CHANGE, self.drift, _DAILY_CHANGE * math.sqrt(self.age / timedelta(days=1))
+            )
+            squares += change**2 * (
+                (rates @ slopes) ** 2 + np.sum((rates[:, None] * slopes) ** 2, axis=0)
+            )
+            return np.zeros_like(squares), np.sqrt(squares + noise.sum(axis=0))
+        return np.sqrt(noise.sum(axis=0)), np.sqrt(squares)
+
+    def cautions(self) -> Iterator[str]:
+        if self.misfit > _LARGE_MISFIT and self._excess[0] > _SIGNIFICANT * self._excess[1]:
+            yield (
+                "The learned model misjudges the noise of its check circuits by "
+                f"{self.misfit:.0%}, so the device has noise of another kind, such as "
+                "leakage or memory. The bias counts that much. Other qubits may do better."
+            )
+        if abs(self.drift) > max(_LARGE_DRIFT, _SIGNIFICANT * self.drift_error):
+            yield (
+                f"The device's noise drifted by {self.drift:+.0%} while it was calibrated. "
+                "Circuits that were shuffled in with the calibration saw the same average, "
+                "and the bias counts the rest."
+            )
+
+    def to_json(self) -> dict[str, Any]:
+        content = {
+            name: getattr(self, name)
+            for name in ("backend", "qubits", "shots", "drift", "drift_error", "sequences", "worth")
+        }
+        content |= {"taken": self.taken.isoformat(), "prior": prior_to_json(self.prior)}
+        content = {
+            "format": FORMAT,
+            "version": VERSION,
+            **content,
+            "values": [row.tolist() for row in self.values],
+        }
+        return content | {"checksum": json_digest(content)}
+
+    @classmethod
+    def from_json(cls, content: dict[str, Any]) -> Calibration:
+        return cls(
+            **{
+                name: content[name]
+                for name in ("backend", "shots", "drift", "drift_error", "worth")
+            },
+            qubits=tuple(content["qubits"]),
+            taken=datetime.fromisoformat(content["taken"]),
+            prior=prior_from_json(content["prior"]),
+            sequences=[CliffordSequence(*as_tuples(row)) for row in content["sequences"]],
+            values=[np.array(row) for row in content["values"]],
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the fit, whose sparse factors cannot be pickled."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+
+def as_tuples(content: Any) -> Any:
+    return tuple(map(as_tuples, content)) if isinstance(content, list | tuple) else content
+
+
+def prior_to_json(prior: Prior) -> list[Any]:
+    return [astuple(prior.model), *(array.tolist() for array in prior[1:])]
+
+
+def prior_from_json(content: list[Any]) -> Prior:
+    return Prior(RateModel(*as_tuples(content[0])), *map(np.array, content[1:]))
+
+
+def calibration_from(blank: Calibration, outcomes: Sequence[Outcome]) -> Calibration:
+    """`blank`, which has no data yet, with those of `outcomes`."""
+    width = blank.prior.model.width
+    twirls: list[list[tuple]] = [[] for _ in blank.sequences]
+    for index, time, (bits, counts) in outcomes:
+        parities = (
+            bits.astype(np.float32) @ blank.responses[index].supports.T.astype(np.float32) % 2
+        )
+        twirls[index].append((time, counts.sum(), 1 - 2 * (counts @ parities) / counts.sum()))
+    tables = [[np.array(column, float) for column in zip(*rows, strict=True)] for rows in twirls]
+    values = [shots @ means / shots.sum() for _, shots, means in tables]
+
+    # Coherent errors make twirls of one sequence differ by more than their shots do.
+    scatter: dict[object, np.ndarray] = defaultdict(lambda: np.zeros(2))
+    for sequence, (_, shots, means), value in zip(blank.sequences, tables, values, strict=True):
+        seen, expected = shots @ (means - value) ** 2, (len(shots) - 1) * (1 - value**2)
+        scatter[sequence.depth] += seen.sum(), expected.sum()
+    excess = {
+        depth: max(seen / max(expected, 1e-9), 1) for depth, (seen, expected) in scatter.items()
+    }
+    worth = [
+        float(t[1].sum() / excess[s.depth]) for s, t in zip(blank.sequences, tables, strict=True)
+    ]
+
+    # Regress each twirl's decays, relative to the average ones, on the time at which it ran.
+    pulls, weight = [], 0.0
+    for (times, shots, means), value in zip(tables, values, strict=True):
+        single = np.clip(value[:width], 0.05, 1 - 1e-3)
+        levers, times = single * np.log(single), times - shots @ times / shots.sum()
+        pulls.append(shots * times * ((means - value)[:, :width] @ (levers / (1 - single**2))))
+        weight += float(shots @ times**2) * float(np.sum(levers**2 / (1 - single**2)))
+    each = np.concatenate(pulls) / (weight or math.inf)
+    return replace(
+        blank,
+        shots=sum(outcome.histogram.shots for outcome in outcomes),
+        drift=float(each.sum()),
+        drift_error=float(np.linalg.norm(each)),
+        values=values,
+        worth=worth,
+    )

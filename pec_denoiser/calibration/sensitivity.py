@@ -1,0 +1,59 @@
+"""How a mitigated value depends on each rate."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pec_denoiser.engine.sparse.derivatives import gradient
+from pec_denoiser.noise.rates import Site
+from pec_denoiser.operators.blocks import Block
+from pec_denoiser.operators.paulis import PauliSum
+
+#: Strings to follow for a derivative. It sets an error bar, and need not be exact.
+_STRINGS = 4096
+#: Smaller coefficients than this share of an operator's norm are dropped.
+_THRESHOLD = 2e-4
+#: Inputs over which a derivative is averaged where the user's own may not be used.
+_INPUTS = 6
+
+
+def probe_inputs(width: int) -> np.ndarray:
+    """Random bit strings and random product states, as Pauli vectors."""
+    rng = np.random.default_rng(0)
+    axes = rng.normal(size=(_INPUTS, width, 3))
+    axes[::2, :, :2] = 0
+    axes /= np.linalg.norm(axes, axis=2, keepdims=True)
+    return np.concatenate([np.ones((_INPUTS, width, 1)), axes], axis=2)
+
+
+class Sensitivity:
+    """Derivatives for a circuit that is a list of sites with rates, and of blocks without."""
+
+    def __init__(self, parts: Sequence[Site | Block], rates: np.ndarray) -> None:
+        self._parts, self._size = parts[::-1], len(rates)
+        blocks = (part.block(rates) if isinstance(part, Site) else part for part in self._parts)
+        self._gates = [(block.qubits, block.noisy.T[None]) for block in blocks]
+
+    def of(self, measured: PauliSum, states: np.ndarray) -> np.ndarray:
+        """∂⟨measured⟩/∂rate, with a row for each rate and a column for each input state."""
+        slopes = np.zeros((self._size, len(states)))
+        cone, inside = set(measured.support), []
+        for index, (qubits, _) in enumerate(self._gates):
+            if not cone.isdisjoint(qubits):
+                cone.update(qubits)
+                inside.append(index)
+        if not inside:
+            return slopes
+        limits: dict[str, Any] = {
+            "threshold": _THRESHOLD * measured.norm,
+            "max_strings": max(_STRINGS, 2 * len(measured)),
+        }
+        gates = [self._gates[index] for index in inside]
+        found = gradient(gates, measured.letters, measured.coefficients, states, **limits)[1]
+        for index, local in zip(inside, found.transpose(1, 2, 0), strict=True):
+            if isinstance(site := self._parts[index], Site):
+                slopes[site.indices] -= 2 * site.counts @ local[: site.counts.shape[1]]
+        return slopes

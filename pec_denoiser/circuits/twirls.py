@@ -1,0 +1,228 @@
+"""Pauli twirls: many random versions of a circuit from one template and rows of angles.
+
+A twirled circuit alternates rounds of one-qubit gates with bodies, such as a layer of entanglers.
+A random Pauli is merged into the round before each body and undone in the round after it. Averaged
+over these, any noise of the body is a Pauli channel. The Pauli of the last round is undone by
+flipping the measured bits, which makes readout errors symmetric.
+"""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from qiskit.circuit import ParameterVector, QuantumCircuit
+from qiskit.quantum_info import Pauli
+
+from pec_denoiser.circuits.device import Device
+from pec_denoiser.circuits.entanglers import STANDARD, as_cx
+from pec_denoiser.circuits.steps import Step, barrier, is_pair_gate
+from pec_denoiser.operators.paulis import LETTERS, Z
+
+Pair = tuple[int, int]
+#: The pairs on which CZ gates act side by side.
+Layer = tuple[Pair, ...]
+
+PAULIS = np.array([Pauli(letter).to_matrix() for letter in LETTERS])
+HADAMARD = STANDARD["h"].to_matrix()
+#: For each letter, the gate after which measuring Z measures that letter.
+TO_Z = np.array([np.eye(2), HADAMARD, STANDARD["sx"].to_matrix(), np.eye(2)])
+
+
+class CzCircuit(NamedTuple):
+    """Layers of CZ gates, with a round of one-qubit unitaries before each and after the last."""
+
+    layers: list[Layer]
+    rounds: np.ndarray
+
+
+def identities(width: int) -> np.ndarray:
+    return np.tile(np.eye(2, dtype=complex), (width, 1, 1))
+
+
+def random_letters(seed: int, rounds: int, width: int) -> np.ndarray:
+    """The Paulis of a twirl. They come from a hash, since stored runs must find them again."""
+    stream = hashlib.shake_128(str(seed).encode()).digest(rounds * width)
+    return np.frombuffer(stream, np.uint8).reshape(rounds, width)[::-1] & 3
+
+
+def anticommutes_with_z(letters: np.ndarray) -> np.ndarray:
+    return (letters ^ letters >> 1) & 1
+
+
+def flipped_bits(seed: int, width: int) -> np.ndarray:
+    """1 for each measured bit that the twirl inverts."""
+    return anticommutes_with_z(random_letters(seed, 1, width)[0])
+
+
+def through_cz(letters: np.ndarray, layer: Layer) -> np.ndarray:
+    """Pauli strings behind a layer, up to signs: an X or a Y puts a Z on its partner."""
+    after = letters.copy()
+    for own, partner in (np.transpose(layer), np.transpose(layer)[::-1]) if layer else ():
+        after[..., own] ^= Z * anticommutes_with_z(letters[..., partner])
+    return after
+
+
+@dataclass(frozen=True, eq=False)
+class Body:
+    """What runs between two rounds.
+
+    Attributes:
+        layer: the pairs on which `after`·`steps`·`before` is a CZ.
+        before: one-qubit unitaries that are merged into the round before.
+        after: the same for the round after.
+        twirled: for each qubit, whether it gets a random Pauli.
+    """
+
+    steps: list[Step]
+    layer: Layer
+    before: np.ndarray
+    after: np.ndarray
+    twirled: np.ndarray
+
+    @classmethod
+    def of(cls, steps: list[Step], width: int, untwirled: Iterable[int] = ()) -> Body:
+        """The body of `steps`. Each two-qubit gate on twirled qubits must be a CZ in disguise."""
+        before, after, twirled = identities(width), identities(width), np.ones(width, bool)
+        twirled[list(untwirled)] = False
+        gates = [step for step in steps if is_pair_gate(step) and twirled[step.qubits[0]]]
+        for step in gates:
+            recipe = as_cx(step.name)
+            assert recipe is not None
+            (first, second), (control, target) = recipe.layers, step.qubits
+            before[control], before[target] = first[0], first[1] @ HADAMARD
+            after[control], after[target] = second[0], HADAMARD @ second[1]
+        layer = tuple(sorted((min(step.qubits), max(step.qubits)) for step in gates))
+        return cls(steps, layer, before, after, twirled)
+
+
+class Template:
+    """The instructions that all twirls of some bodies share, with a parameter for each angle."""
+
+    def __init__(self, device: Device, bodies: Sequence[Body]) -> None:
+        self.device, self.bodies = device, bodies
+        self._circuits: dict[bool, QuantumCircuit] = {}
+        # Each angle of a round's instructions is linear in θ, φ and λ of U(θ, φ, λ).
+        samples = [device.gates.rotation(at, 0) for at in np.vstack([np.zeros(3), np.eye(3)])]
+        table = np.array(
+            [[a for step in steps for a in step.operation.params] for steps in samples]
+        )
+        self._free = np.abs(table[1:] - table[0]).max(axis=0) > 0
+        self._rotation, self._offsets = samples[0], table[0, self._free]
+        self._slopes = (table[1:] - table[0])[:, self._free]
+        self._before = np.array([body.before for body in bodies])
+        self._after = np.array([identities(device.width), *(body.after for body in bodies[:-1])])
+        self._twirled = np.array([body.twirled for body in bodies])
+        self._partners = np.tile(np.arange(device.width), (len(bodies), 1))
+        for row, body in zip(self._partners, bodies, strict=True):
+            for first, second in body.layer:
+                row[first], row[second] = second, first
+
+    def angles(self, rounds: np.ndarray, seed: int) -> np.ndarray:
+        """The values of the parameters for one twirl. The seed 0 stands for none."""
+        letters = random_letters(seed, *self._twirled.shape) * (self._twirled & bool(seed))
+        partners = np.take_along_axis(letters, self._partners, axis=1)
+        paired = self._partners != np.arange(self.device.width)
+        undone = np.roll(letters ^ Z * (anticommutes_with_z(partners) & paired), 1, axis=0)
+        undone[0] = 0
+        unitaries = self._before @ PAULIS[letters] @ rounds @ PAULIS[undone] @ self._after
+        return (euler_table(unitaries) @ self._slopes + self._offsets).ravel()
+
+    def circuit(self, *, physical: bool) -> QuantumCircuit:
+        if physical not in self._circuits:
+            self._circuits[physical] = self.device.circuit(self._steps(), physical=physical)
+        return self._circuits[physical]
+
+    def _steps(self) -> Iterator[Step]:
+        width, fence = self.device.width, barrier(self.device.width)
+        parameters = iter(ParameterVector("angle", len(self.bodies) * width * len(self._offsets)))
+        for body in self.bodies:
+            for qubit in range(width):
+                free = iter(self._free)
+                for operation, *_ in self._rotation:
+                    angles = [next(parameters) if next(free) else a for a in operation.params]
+                    yield Step(operation.base_class(*angles) if angles else operation, (qubit,))
+            yield from [fence, *body.steps, fence] if body.steps else [fence]
+
+
+class TwirledCircuit(NamedTuple):
+    """One twirl of a circuit with a round before each of its template's bodies."""
+
+    template: Template
+    rounds: np.ndarray
+    seed: int
+
+    def parametrised(self, device: Device, *, physical: bool) -> tuple[QuantumCircuit, np.ndarray]:
+        return self.template.circuit(physical=physical), self.template.angles(
+            self.rounds, self.seed
+        )
+
+
+def euler_table(unitaries: np.ndarray) -> np.ndarray:
+    """θ, φ and λ of many one-qubit unitaries. A Clifford gate gets multiples of π/2."""
+    (a, b), (c, d) = np.moveaxis(unitaries, (-2, -1), (0, 1))
+    phase = np.sqrt(a * d - b * c)
+    total, difference = np.angle(d / phase), np.angle(c / phase)
+    # At θ = 0 only φ + λ matters, and at θ = π only φ − λ. Then λ is made 0.
+    difference = np.where(np.abs(c) < 1e-9, total, difference)
+    total = np.where(np.abs(d) < 1e-9, difference, total)
+    return np.stack(
+        [2 * np.arctan2(np.abs(c), np.abs(d)), total + difference, total - difference], -1
+    )
+
+
+def unitaries_of(angles: np.ndarray) -> np.ndarray:
+    """The inverse of `euler_table`, up to phases."""
+    theta, phi, lam = np.moveaxis(np.asarray(angles), -1, 0)
+    cos, sin, left, right = np.cos(theta / 2), np.sin(theta / 2), np.exp(1j * phi), np.exp(1j * lam)
+    return np.moveaxis(
+        np.array([[cos, -right * sin], [left * sin, left * right * cos]]), (0, 1), (-2, -1)
+    )
+
+
+class Twirler:
+    """Makes the bodies and templates of one experiment, each only once.
+
+    Args:
+        ticks: how long every layer lasts at least.
+    """
+
+    def __init__(self, device: Device, ticks: int = 0) -> None:
+        self.device, self._ticks = device, ticks
+        self._bodies: dict[Hashable, Body] = {}
+        self._templates: dict[tuple[Body, ...], Template] = {}
+
+    def body(
+        self, key: Hashable, steps: Callable[[], list[Step]], untwirled: Iterable[int] = ()
+    ) -> Body:
+        if key not in self._bodies:
+            self._bodies[key] = Body.of(steps(), self.device.width, untwirled)
+        return self._bodies[key]
+
+    def filled(self, steps: list[Step], ticks: int = 0) -> list[Step]:
+        """`steps`, with the other qubits waiting for them, under an echo if the wait is long."""
+        device = self.device
+        if device.timing is None:
+            return steps
+        padded = device.timing.padded(steps, range(device.width), ticks)
+        return device.timing.decoupled(padded, lambda qubit: device.gates.single(PAULIS[1], qubit))
+
+    def layer(self, layer: Layer) -> Body:
+        """The device's own entanglers on the pairs of `layer`."""
+        return self.body(
+            layer,
+            lambda: self.filled([self.device.gates.entangler(pair) for pair in layer], self._ticks),
+        )
+
+    def circuit(self, bodies: Sequence[Body], rounds: np.ndarray, seed: int) -> TwirledCircuit:
+        if (key := tuple(bodies)) not in self._templates:
+            self._templates[key] = Template(self.device, key)
+        return TwirledCircuit(self._templates[key], rounds, seed)
+
+    @property
+    def readout(self) -> Body:
+        """The last body: nothing but the twirled measurement."""
+        return self.body("readout", list)

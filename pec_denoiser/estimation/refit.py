@@ -1,0 +1,298 @@
+"""Fitting again, under the noise that the run itself has measured.
+
+The bases, and a sampled denoiser's angles, were fixed before the first shot. The weights with which
+the counts are added up were not: they are fitted here. This needs neither the backend nor Qiskit's
+circuit, so a finished run can be read anywhere.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import chain
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize
+
+from pec_denoiser._util.progress import tracked
+from pec_denoiser.calibration.learned import Calibration, Outcome, as_tuples, calibration_from
+from pec_denoiser.calibration.sensitivity import Sensitivity, probe_inputs
+from pec_denoiser.calibration.sequences import CliffordSequence
+from pec_denoiser.circuits.twirls import (
+    CzCircuit,
+    TwirledCircuit,
+    euler_table,
+    identities,
+    unitaries_of,
+)
+from pec_denoiser.denoisers.bias import predict
+from pec_denoiser.denoisers.folded.design import Taken, best_design
+from pec_denoiser.denoisers.folded.fit import plain_variances
+from pec_denoiser.denoisers.sampled.brickwall import ETA, Brickwall
+from pec_denoiser.denoisers.sampled.local import (
+    Probe,
+    branch_matrices,
+    ideal_slots,
+    learned_slots,
+    probes_of,
+)
+from pec_denoiser.denoisers.sampled.observables_loss import ObservablesLoss
+from pec_denoiser.denoisers.sampled.optimiser import log_gammas
+from pec_denoiser.denoisers.table import WallRecord
+from pec_denoiser.denoisers.twirled import Twirls
+from pec_denoiser.engine.light_cones import LightCones
+from pec_denoiser.estimation.histogram import Histogram, merged_counts
+from pec_denoiser.estimation.reading import Reading
+from pec_denoiser.experiment.settings import Experiment
+from pec_denoiser.experiment.weights import usable_in
+from pec_denoiser.noise.calibrated import TwirledReadout
+from pec_denoiser.noise.rates import WAIT, Site, blocks_at
+from pec_denoiser.noise.readout import Readout, spreads
+from pec_denoiser.operators.blocks import Block, as_errors
+from pec_denoiser.operators.channels import Channel
+from pec_denoiser.operators.paulis import PauliSum
+
+
+@dataclass(frozen=True, eq=False)
+class Refit:
+    """All that is needed to fit again.
+
+    Attributes:
+        calibration: one that is reused, or else one that still lacks its data.
+        walls: the one that follows each segment, if the denoiser is sampled.
+        state: the ideal input, for the stated errors alone.
+    """
+
+    calibration: Calibration
+    segments: list[CzCircuit]
+    walls: list[Brickwall]
+    state: np.ndarray
+    window: int
+    max_gamma: float | None
+
+    @property
+    def reused(self) -> bool:
+        return bool(self.calibration.values)
+
+    @property
+    def sequences(self) -> list[CliffordSequence]:
+        """The calibration circuits of this run. The wall's probes are numbered after them."""
+        return [] if self.reused else self.calibration.sequences
+
+    @cached_property
+    def probes(self) -> list[Probe]:
+        return probes_of(self.walls)
+
+    def circuit(self, twirls: Twirls, index: int, seed: int) -> TwirledCircuit:
+        if index < len(self.sequences):
+            return twirls.clifford(self.sequences[index].circuit(), seed)
+        return twirls.probe(self.probes[index - len(self.sequences)], seed)
+
+    def channels(
+        self, rates: np.ndarray, walls: Sequence[Brickwall], slots: Sequence[np.ndarray]
+    ) -> list[Site | Block]:
+        """The circuit up to its readout. Each wall has the given measuring slots."""
+        model = self.calibration.prior.model
+        parts: list[Site | Block] = [*model.flip_sites(model.preparation)]
+        for index, segment in enumerate(self.segments):
+            parts += model.sites(segment)
+            if not walls:
+                continue
+            waiting = model.layer_sites(WAIT, identities(model.width))
+            waits = [site.block(rates).noisy for site in waiting[: model.width]]
+            wall = walls[index]
+            sums = iter(
+                np.einsum("ck,ckij->cij", wall.etas, branch_matrices(wall, waits, slots[index]))
+            )
+            for layer in wall.layers:
+                parts += as_errors(Channel(bond, next(sums)) for bond in layer)
+                # The channels hold their qubits' waits already, to which the value is as sensitive.
+                inside = {(qubit,) for bond in layer for qubit in bond}
+                parts += [
+                    site._replace(counted=True) if site.qubits in inside else site
+                    for site in waiting
+                ]
+        return parts
+
+    def sensitivity(self, rates: np.ndarray, channels: list[Site | Block]) -> Sensitivity:
+        model = self.calibration.prior.model
+        corrected = [site._replace(counted=True) for site in model.flip_sites(model.readout)]
+        return Sensitivity([*channels, *model.joint_sites, *corrected], rates)
+
+    def apply(
+        self,
+        experiment: Experiment,
+        readings: list[Reading],
+        counts: Sequence[tuple[int, Histogram]],
+    ) -> tuple[Experiment, list[Reading], Calibration]:
+        """The experiment and readings under the learned noise. `counts` have their flips undone."""
+        found: list[list[Outcome]] = [[] for _ in range(len(self.sequences) + len(self.probes))]
+        for index, histogram in counts:
+            if (number := experiment.group_of(experiment.settings[index]).calibrates) is not None:
+                found[number].append(Outcome(number, index / len(experiment.settings), histogram))
+        calibration, first = self.calibration, len(self.sequences)
+        if not self.reused:
+            calibration = calibration_from(calibration, list(chain(*found[:first])))
+        rates, wanted = calibration.rates, [reading.wanted for reading in readings]
+        readout = TwirledReadout(calibration.prior.model, rates)
+        slots, slot_error = self._slots(found[first:], rates)
+        walls = self._reweighted(experiment, wanted, rates, readout, slots)
+        etas = np.concatenate([np.zeros((0, 2)), *(wall.etas for wall in walls)])
+        experiment = replace(experiment, etas=etas, scores=readout.scores)
+        channels = self.channels(rates, walls, slots)
+        blocks, taken = blocks_at(channels, rates), taken_in(experiment)
+        plain = plain_variances(wanted)
+        caps = (
+            []
+            if self.max_gamma is None
+            else [self.max_gamma**2 * v / taken.shares.sum() for v in plain]
+        )
+        fit = best_design(
+            blocks,
+            readout,
+            wanted,
+            shots=experiment.shots,
+            window=self.window,
+            max_bases=0,
+            taken=taken,
+            variance_caps=caps,
+        )
+        cones = LightCones([*blocks, *readout.blocks()], experiment.width)
+        biases, sensitivity = (
+            predict(cones, fit.parts, self.window, self.state),
+            self.sensitivity(rates, channels),
+        )
+        states, refitted = np.array([self.state, *probe_inputs(experiment.width)]), []
+        for reading, parts, bias, before in zip(
+            tracked(readings, "Weighing the calibration", len(readings)),
+            fit.parts,
+            biases,
+            plain,
+            strict=True,
+        ):
+            measured = reading.wanted.with_terms([part.measured for part in parts])
+            stds, doubts = calibration.errors(sensitivity.of(measured, states), reused=self.reused)
+            # Each measuring branch in a term's cone has two qubits with two uncertain entries.
+            exposed = (measured.letters > 0) @ experiment.cones @ etas[:, 1] ** 2
+            spread = math.hypot(
+                stds[0], slot_error * math.sqrt(2 * measured.coefficients**2 @ exposed)
+            )
+            after = measured.coefficients**2 * spreads(readout.scores, measured.letters)
+            gamma = (
+                math.sqrt(
+                    taken.shares.sum() * np.sum(after / taken.coverage(measured.letters)) / before
+                )
+                if before
+                else 1.0
+            )
+            bias = bias._replace(
+                model=max(doubts[0], math.sqrt(np.mean(doubts[1:] ** 2))), doubt=reading.bias.doubt
+            )
+            refitted.append(Reading(reading.label, reading.wanted, measured, gamma, bias, spread))
+        return experiment, refitted, calibration
+
+    def _slots(
+        self, found: Sequence[list[Outcome]], rates: np.ndarray
+    ) -> tuple[list[np.ndarray], float]:
+        """Each wall's measuring slots from its probes, and the standard error of their entries."""
+        model = self.calibration.prior.model
+        start, contrast = np.exp(-2 * rates[[model.preparation, model.readout]])
+        pooled = [merged_counts([outcome.histogram for outcome in outcomes]) for outcomes in found]
+        means = np.array([1 - 2 * (h.counts @ h.bits) / h.shots for h in pooled])
+        slots, error, shots = [], 0.0, float(np.mean([h.shots for h in pooled] or [1]))
+        for index, wall in enumerate(self.walls):
+            own = means[[probe.wall == index for probe in self.probes]].reshape(
+                -1, 2, 3, model.width
+            )
+            slot, error = learned_slots(
+                ideal_slots(wall, model.width), own / contrast, shots, start
+            )
+            slots.append(slot)
+        return slots, error
+
+    def _reweighted(
+        self,
+        experiment: Experiment,
+        wanted: list[PauliSum],
+        rates: np.ndarray,
+        readout: Readout,
+        slots: list[np.ndarray],
+    ) -> list[Brickwall]:
+        """The wall with its η fitted again, if it is one wall and its γ is free."""
+        if len(self.walls) != 1 or self.max_gamma is not None or not self.walls[0].layers:
+            return self.walls
+        model, (wall,) = self.calibration.prior.model, self.walls
+        waits = [
+            s.block(rates).noisy
+            for s in model.layer_sites(WAIT, identities(model.width))[: model.width]
+        ]
+        unitary, measuring = branch_matrices(wall, waits, slots[0]).transpose(1, 0, 2, 3)
+        blocks, varying = (
+            blocks_at(self.channels(rates, [], []), rates),
+            [o for o in wanted if len(o)],
+        )
+        loss = ObservablesLoss(
+            blocks, readout, wall.layers, varying, shots=experiment.shots, window=self.window
+        )
+
+        def evaluate(eta: np.ndarray) -> tuple[float, np.ndarray]:
+            logs, slopes = log_gammas(eta)
+            value, by_matrix, by_log = loss(
+                unitary + eta[:, None, None] * (measuring - unitary), logs
+            )
+            return math.log(value), (
+                np.sum(by_matrix * (measuring - unitary), axis=(1, 2)) + by_log * slopes
+            ) / value
+
+        # A branch was drawn as often as its planned weight asked, so that may only triple.
+        planned = wall.parameters[:, ETA]
+        bounds = np.sort([0 * planned, 3 * planned], axis=0).T
+        parameters = wall.parameters.copy()
+        parameters[:, ETA] = minimize(
+            evaluate, planned, jac=True, method="L-BFGS-B", bounds=bounds
+        ).x
+        return [replace(wall, parameters=parameters)]
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "calibration": self.calibration.to_json(),
+            "segments": [
+                [layers, euler_table(rounds).tolist()] for layers, rounds in self.segments
+            ],
+            "walls": [WallRecord.of(wall).model_dump() for wall in self.walls],
+            "state": self.state.tolist(),
+            "window": self.window,
+            "max_gamma": self.max_gamma,
+        }
+
+    @classmethod
+    def from_json(cls, content: dict[str, Any]) -> Refit:
+        return cls(
+            Calibration.from_json(content["calibration"]),
+            [
+                CzCircuit(list(as_tuples(layers)), unitaries_of(angles))
+                for layers, angles in content["segments"]
+            ],
+            [WallRecord(**wall).brickwall() for wall in content["walls"]],
+            np.array(content["state"]),
+            content["window"],
+            content["max_gamma"],
+        )
+
+
+def taken_in(experiment: Experiment) -> Taken:
+    """What the drawn settings of an experiment measure."""
+    shares, logs = experiment.shares(), np.log(np.abs(experiment.etas).sum(axis=1))
+    used = np.flatnonzero(usable_in(experiment, np.zeros((1, experiment.width), np.uint8)))
+
+    def coverage(letters: np.ndarray) -> np.ndarray:
+        return (
+            shares
+            @ usable_in(experiment, letters)
+            * np.exp(-2 * ((letters > 0) @ experiment.cones) @ logs)
+        )
+
+    return Taken(np.array([experiment.groups[k].basis for k in used]), shares[used], coverage)

@@ -1,0 +1,1 @@
+"""A simulated device that differs from what it publishes."""

@@ -1,0 +1,194 @@
+"""The noise model that a calibration learns: Pauli-Lindblad rates for layers, start and readout.
+
+After each layer, a generator G with the rate r shrinks every Pauli string that anticommutes with
+it by exp(−2r). The generators are the 3 Paulis on each qubit and the 9 on each coupler. Errors of
+preparation and readout are bit flips, with joint flips on couplers at readout.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from pec_denoiser.circuits.twirls import CzCircuit, Layer, Pair
+from pec_denoiser.operators.blocks import Block, merged
+from pec_denoiser.operators.channels import side_by_side
+from pec_denoiser.operators.paulis import COMMUTES, transfer_matrix
+
+#: The layer without gates in which qubits wait while a sampled denoiser measures others.
+WAIT: Layer = ((-1, -1),)
+#: Where a circuit has more distinct layers than full ones plus this, they share their rates.
+_SPARE_LAYERS = 2
+
+_SINGLE = (1 - COMMUTES[1:]) // 2
+_BOTH = (1 - np.kron(COMMUTES, COMMUTES)) // 2
+#: Whether each generator (rows) anticommutes with each local Pauli. On a coupler the order is that
+#: of its 9 rates. A gate's pair has the 3 of either qubit before those.
+_COUPLER = _BOTH[[low + 4 * high for low in (1, 2, 3) for high in (1, 2, 3)]]
+_GATE = np.vstack([_BOTH[[1, 2, 3, 4, 8, 12]], _COUPLER])
+#: A twirled bit flip shrinks all three letters alike, and a joint flip the strings on one qubit.
+_FLIP = np.array([[0, 1, 1, 1]])
+_JOINT_FLIP = (_FLIP ^ _FLIP.T).reshape(1, 16)
+_CZ = transfer_matrix(np.diag([1.0, 1, 1, -1]))
+
+
+def gates_of(layer: Layer) -> Layer:
+    return () if layer == WAIT else layer
+
+
+class Site(NamedTuple):
+    """An ideal channel, after which Pauli b shrinks by exp(−2·rates[indices]·counts[:, b])."""
+
+    qubits: tuple[int, ...]
+    indices: np.ndarray
+    counts: np.ndarray
+    ideal: np.ndarray
+    crosstalk: bool = False
+    #: Whether its noise is corrected or counted elsewhere, so that only its derivative matters.
+    counted: bool = False
+
+    def block(self, rates: np.ndarray) -> Block:
+        factors = np.exp(-2 * rates[self.indices] @ self.counts * (not self.counted))
+        return Block(self.qubits, factors[:, None] * self.ideal, self.ideal, self.crosstalk)
+
+
+@dataclass(frozen=True)
+class RateModel:
+    """Which rates there are, and where each stands in one vector.
+
+    The vector has each layer's rates, qubits before couplers, and then those of the preparation,
+    the readout and its joint flips.
+
+    Attributes:
+        layers: those with rates of their own. If the empty one is among them, any part of a layer
+            is described too: its gates as in the full layer, and its other qubits as in the empty.
+    """
+
+    width: int
+    couplers: tuple[Pair, ...]
+    layers: tuple[Layer, ...]
+
+    @classmethod
+    def covering(
+        cls, used: Iterable[Layer], couplers: Iterable[Pair], width: int, *, waits: bool
+    ) -> RateModel:
+        """A model with few layers, however many distinct ones are `used`."""
+        distinct = sorted(set(used), key=lambda layer: (-len(layer), layer))
+        full: list[set[Pair]] = []
+        for layer in distinct:
+            unions = ((known, known.union(layer)) for known in full)
+            fitting = (known for known, both in unions if len(set(chain(*both))) == 2 * len(both))
+            if (known := next(fitting, None)) is None:
+                full.append(known := set())
+            known.update(layer)
+        if len(distinct) > len(full) + _SPARE_LAYERS:
+            distinct = [*(tuple(sorted(known)) for known in full), ()]
+        return cls(
+            width, tuple(sorted({*couplers, *chain(*distinct)})), (*distinct, *[WAIT] * waits)
+        )
+
+    @property
+    def per_layer(self) -> int:
+        return 3 * self.width + 9 * len(self.couplers)
+
+    @property
+    def preparation(self) -> np.ndarray:
+        return len(self.layers) * self.per_layer + np.arange(self.width)
+
+    @property
+    def readout(self) -> np.ndarray:
+        return self.preparation + self.width
+
+    @property
+    def joint_flips(self) -> np.ndarray:
+        return self.readout[-1] + 1 + np.arange(len(self.couplers))
+
+    @property
+    def size(self) -> int:
+        return int(self.readout[-1]) + 1 + len(self.couplers)
+
+    def describes(self, layer: Layer) -> bool:
+        parts = () in self.layers and any(set(layer) <= set(full) for full in self.layers)
+        return parts or layer in self.layers
+
+    def indices(self, layer: Layer) -> np.ndarray:
+        """Where the rates of a layer stand."""
+        own = np.arange(self.per_layer)
+        if layer in self.layers:
+            return own + self.per_layer * self.layers.index(layer)
+        full = next(full for full in self.layers if set(layer) <= set(full))
+        idle = np.zeros(self.width, bool)
+        idle[list(chain(*set(full) - set(layer)))] = True
+        quiet = idle[np.reshape(self.couplers, (-1, 2))].all(axis=1)
+        resting = np.concatenate([np.repeat(idle, 3), np.repeat(quiet, 9)])
+        return np.where(resting, self.indices(()), self.indices(full))
+
+    def exposure(self, letters: np.ndarray) -> np.ndarray:
+        """Whether each Pauli string (rows) anticommutes with each generator of a layer."""
+        single = _SINGLE.T.astype(bool)[letters]
+        low, high = np.reshape(self.couplers, (-1, 2)).T.astype(int)
+        both = single[:, low, :, None] ^ single[:, high, None, :]
+        return np.hstack([single.reshape(len(letters), -1), both.reshape(len(letters), -1)])
+
+    def layer_sites(self, layer: Layer, unitaries: np.ndarray, repeats: int = 1) -> list[Site]:
+        """A round of one-qubit `unitaries`, and then the layer an odd number of times."""
+        indices, gates = self.indices(layer), set(gates_of(layer))
+        single, both = (
+            indices[: 3 * self.width].reshape(-1, 3),
+            indices[3 * self.width :].reshape(-1, 9),
+        )
+        turns = [transfer_matrix(unitary) for unitary in unitaries]
+        # Every second repeat sees its errors through a CZ. Crosstalk is mostly ZZ, which a CZ
+        # keeps.
+        counts = (repeats + 1) // 2 * _GATE + repeats // 2 * _GATE @ np.abs(_CZ)
+        sites = [
+            Site((q,), single[q], repeats * _SINGLE, turns[q])
+            for q in sorted(set(range(self.width)).difference(*gates))
+        ]
+        crosstalk = []
+        for (a, b), own in zip(self.couplers, both, strict=True):
+            if (a, b) in gates:
+                ideal = _CZ @ side_by_side(turns[a], turns[b])
+                sites.append(
+                    Site((a, b), np.concatenate([single[a], single[b], own]), counts, ideal)
+                )
+            else:
+                crosstalk.append(Site((a, b), own, repeats * _COUPLER, np.eye(16), True))
+        return sites + crosstalk
+
+    def sites(self, circuit: CzCircuit, repeats: Sequence[int] = ()) -> list[Site]:
+        """A circuit's channels. The noise of its last round belongs to whatever follows."""
+        steps = zip(
+            circuit.layers, circuit.rounds, repeats or [1] * len(circuit.layers), strict=False
+        )
+        none = np.zeros(0, int)
+        return [
+            *(site for step in steps for site in self.layer_sites(*step)),
+            *(
+                Site((q,), none, _SINGLE[:0], transfer_matrix(u))
+                for q, u in enumerate(circuit.rounds[-1])
+            ),
+        ]
+
+    def flip_sites(self, indices: np.ndarray) -> list[Site]:
+        """The channels of the `preparation` or of the `readout`."""
+        return [Site((q,), indices[q : q + 1], _FLIP, np.eye(4)) for q in range(self.width)]
+
+    @property
+    def joint_sites(self) -> list[Site]:
+        pairs = zip(self.couplers, self.joint_flips[:, None], strict=True)
+        return [Site(pair, index, _JOINT_FLIP, np.eye(16), True) for pair, index in pairs]
+
+
+def blocks_at(parts: Iterable[Site | Block], rates: np.ndarray) -> list[Block]:
+    return merged(part.block(rates) if isinstance(part, Site) else part for part in parts)
+
+
+def rates_of(error: np.ndarray, site: Site) -> np.ndarray:
+    """The rates at a site that give the Pauli twirl of the channel `error`."""
+    logs = -np.log(np.maximum(np.diag(error), 1e-6)) / 2
+    return np.maximum(np.linalg.lstsq(site.counts.T, logs)[0], 0)
