@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import astuple, dataclass, fields, replace
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -23,10 +23,12 @@ from pec_denoiser.calibration.sequences import CliffordSequence, Response, respo
 from pec_denoiser.calibration.solver import Posterior, fit_rates
 from pec_denoiser.circuits.twirls import identities
 from pec_denoiser.errors import InputError
-from pec_denoiser.estimation.histogram import Histogram
 from pec_denoiser.noise.prior import Prior
 from pec_denoiser.noise.rates import RateModel
 from pec_denoiser.operators.blocks import expected_errors
+
+if TYPE_CHECKING:
+    from pec_denoiser.estimation.histogram import Histogram
 
 FORMAT, VERSION = "pec-denoiser calibration", 1
 #: Gate errors change by about 11% in a typical day, and readout errors by 19%, over 59 calibrations
