@@ -1,14 +1,86 @@
-"""Progress of long work. The library reports; whoever wants to show it listens."""
+"""Progress of long work. The library reports; whoever wants to show it listens.
 
+Unless someone else listens, a stage that lasts shows a line on a terminal or in a notebook.
+"""
+
+import multiprocessing
+import os
+import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from datetime import timedelta
+from time import monotonic
 from typing import TypeVar
 
 T = TypeVar("T")
 Listener = Callable[[str, int, int], None]
 
-_listener: ContextVar[Listener | None] = ContextVar("progress", default=None)
+#: A stage shows only after so many seconds, so that quick calls print nothing.
+_QUIET_SECONDS = 2.0
+#: The line is redrawn at most this often, in seconds: a notebook sends each one to the browser.
+_REDRAW_SECONDS = 0.25
+
+
+def switched_off() -> bool:
+    return os.environ.get("PEC_DENOISER_PROGRESS", "").lower() in ("0", "false", "no", "off")
+
+
+def time_left(seconds: float, done: int, left: int) -> str:
+    """The end of a line of progress, if `done` parts took `seconds` and `left` more remain."""
+    if done <= 0 or left <= 0:
+        return ""
+    return f", about {timedelta(seconds=max(round(seconds * left / done), 1))} left"
+
+
+def _watched() -> bool:
+    """Whether a person sees standard error. Worker processes leave it to their parent."""
+    if switched_off() or sys.stderr is None or multiprocessing.parent_process() is not None:
+        return False
+    kinds = type(sys.stderr).__mro__
+    return any(kind.__module__.startswith("ipykernel.") for kind in kinds) or sys.stderr.isatty()
+
+
+class _Line(threading.local):
+    """One line on standard error, written over and then wiped. Each thread times its own stages."""
+
+    def __init__(self) -> None:
+        # For each stage: when it began, how much was done then, and how much at its last report.
+        self._stages: dict[str, tuple[float, int, int]] = {}
+        self._shown, self._length, self._drawn = "", 0, -_REDRAW_SECONDS
+
+    def __call__(self, stage: str, done: int, total: int) -> None:
+        if done >= total:
+            self.end(stage)
+            return
+        now = monotonic()
+        began, first, last = self._stages.get(stage, (now, done, done))
+        if done < last:
+            began, first = now, done
+        self._stages[stage] = began, first, done
+        if now - began >= _QUIET_SECONDS and now - self._drawn >= _REDRAW_SECONDS:
+            left = time_left(now - began, done - first, total - done)
+            self._shown, self._drawn = stage, now
+            self._write(f"{stage}: {done:,}/{total:,}{left}")
+
+    def end(self, stage: str) -> None:
+        self._stages.pop(stage, None)
+        if stage == self._shown:
+            self._shown, self._drawn = "", -_REDRAW_SECONDS
+            self._write("")
+
+    def _write(self, text: str) -> None:
+        # A stream that is closed, or is no real file, must not end the work.
+        with suppress(OSError, ValueError, AttributeError):
+            if _watched():
+                sys.stderr.write(f"\r{text:{self._length}}" + ("" if text else "\r"))
+                sys.stderr.flush()
+                self._length = len(text)
+
+
+_line = _Line()
+_listener: ContextVar[Listener | None] = ContextVar("progress", default=_line)
 
 
 @contextmanager
@@ -31,6 +103,9 @@ def report(stage: str, done: int, total: int) -> None:
 def tracked(items: Iterable[T], stage: str, total: int) -> Iterator[T]:
     """Yield `items`, reporting each one as finished when the next is asked for."""
     report(stage, 0, total)
-    for done, item in enumerate(items, 1):
-        yield item
-        report(stage, done, total)
+    try:
+        for done, item in enumerate(items, 1):
+            yield item
+            report(stage, done, total)
+    finally:
+        _line.end(stage)

@@ -46,6 +46,10 @@ def show_result(content: Mapping[str, Any], as_json: bool) -> None:
     show(content, result_text(content, warnings=False), as_json)
 
 
+def point_to_calibration(path: Path) -> None:
+    tell(f"The measured noise is in {path}. A job reuses it with the key 'calibrate'.")
+
+
 def tell(message: str) -> None:
     """Write to standard error. A message may quote a file, whose control characters are masked."""
     _meter.clear()
@@ -60,8 +64,12 @@ class _Meter:
         self._open: dict[str, TaskID] = {}
         self.announced: set[str] = set()
         self._last_line = 0.0
+        # For each stage in a log: when it began, and how much was done then.
+        self._began: dict[str, tuple[float, int]] = {}
 
     def __call__(self, stage: str, done: int, total: int) -> None:
+        if progress.switched_off():
+            return
         if not sys.stderr.isatty():
             self._log(stage, done, total)
             return
@@ -78,8 +86,14 @@ class _Meter:
 
     def _log(self, stage: str, done: int, total: int) -> None:
         now = time.monotonic()
+        began, first = self._began.pop(stage, (now, done))
+        if 0 < done < total:
+            self._began[stage] = began, first
+        elif not done:
+            self._began[stage] = now, 0
         if stage not in self.announced or now - self._last_line > _LINE_INTERVAL:
-            count = f" {done:,}/{total:,}" if stage in self.announced else ""
+            left = progress.time_left(now - began, done - first, total - done)
+            count = f" {done:,}/{total:,}{left}" if stage in self.announced else ""
             print(f"{stage} ...{count}", file=sys.stderr, flush=True)
             self.announced.add(stage)
             self._last_line = now
@@ -94,6 +108,8 @@ class _Meter:
             parts.BarColumn(),
             parts.MofNCompleteColumn(),
             parts.TimeElapsedColumn(),
+            parts.TextColumn("left:"),
+            parts.TimeRemainingColumn(),
             console=Console(stderr=True),
             transient=True,
             redirect_stdout=False,

@@ -11,6 +11,7 @@ from pec_denoiser.estimation.estimation import Estimation
 from pec_denoiser.estimation.histogram import Histogram
 from pec_denoiser.execution.confirmation import Confirm
 from pec_denoiser.execution.simulators.routes import simulate
+from pec_denoiser.execution.simulators.tensor import Truncation
 from pec_denoiser.experiment.shots import with_shots
 from pec_denoiser.planning.candidate import Candidate
 from pec_denoiser.planning.plan import Plan
@@ -27,10 +28,21 @@ class SimulatedRunner(Runner):
     def send(self, confirm: Confirm, *, confirmed: bool = False) -> None:
         estimation = self.stored.planned
         if todo := np.flatnonzero(self.directory.shots_done(estimation.experiment) == 0).tolist():
-            candidate = self._candidate()
+            candidate, truncation = self._candidate(), Truncation()
             self.directory.cancelled = False
             with using(candidate.problem.options.cluster):
-                self.directory.save_stream(_counts(candidate, estimation, todo))
+                self.directory.save_stream(_counts(candidate, estimation, truncation, todo))
+            if truncation.can_show(estimation.experiment.shots):
+                result = estimation.estimate(self.stored.counts())
+                notes = truncation.warnings(result, estimation.readings)
+                self._keep(estimation, [note for note in notes if note not in estimation.warnings])
+
+    def _keep(self, estimation: Estimation, notes: list[str]) -> None:
+        """Make warnings part of the run, so that every result from its counts has them."""
+        if notes:
+            warnings = (*estimation.warnings, *notes)
+            self.stored.replace_estimation(replace(estimation, warnings=warnings))
+            warn(notes)
 
     def finish(self, confirm: Confirm, *, wait: bool) -> None:
         if wait:
@@ -54,15 +66,18 @@ class MemoryRun:
         warn(plan.estimation.warnings)
 
     def collect(self, *, confirm: Confirm = None) -> Result:
+        truncation = Truncation()
         with using(self._candidate.problem.options.cluster):
-            result = self._simulated()
+            result = self._simulated(truncation)
+        notes = truncation.warnings(result, self._estimation.readings)
+        result = replace(result, warnings=(*result.warnings, *notes))
         warn(result.warnings[len(self._estimation.warnings) :])
         return result
 
-    def _simulated(self) -> Result:
+    def _simulated(self, truncation: Truncation) -> Result:
         """Correlated terms can miss a precision that was planned. Shots are then added."""
         estimation, options = self._estimation, self._candidate.problem.options
-        planned = _counts(self._candidate, estimation)
+        planned = _counts(self._candidate, estimation, truncation)
         if options.precision is None:
             return estimation.estimate(planned)
         taken = list(planned)
@@ -73,12 +88,19 @@ class MemoryRun:
         more = with_shots(estimation.experiment, round(needed) - result.shots, estimation.seed)
         estimation = replace(estimation, experiment=more)
         added = range(len(taken), len(more.settings))
-        return estimation.estimate([*taken, *_counts(self._candidate, estimation, added)])
+        return estimation.estimate(
+            [*taken, *_counts(self._candidate, estimation, truncation, added)]
+        )
 
 
 def _counts(
-    candidate: Candidate, estimation: Estimation, indices: Sequence[int] | None = None
+    candidate: Candidate,
+    estimation: Estimation,
+    truncation: Truncation,
+    indices: Sequence[int] | None = None,
 ) -> Iterator[tuple[int, Histogram]]:
     workload = estimation.workload(candidate.denoised)
     noise, route = candidate.problem.compiled.noise, candidate.problem.options.route
-    return simulate(workload, noise, estimation.seed, route=route, indices=indices)
+    return simulate(
+        workload, noise, estimation.seed, route=route, indices=indices, truncation=truncation
+    )

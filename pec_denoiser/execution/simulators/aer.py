@@ -1,6 +1,7 @@
 """The literal route: Aer runs each circuit as it is, dynamic or not."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,38 +11,72 @@ from qiskit.circuit.library import IGate
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel
 
+from pec_denoiser._util.progress import tracked
 from pec_denoiser._util.tasks import run_tasks
-from pec_denoiser.circuits.concrete import Workload
+from pec_denoiser.circuits.concrete import ConcreteCircuit, Workload, bound
 from pec_denoiser.circuits.gates import unitary_gate
-from pec_denoiser.circuits.steps import RESETS
+from pec_denoiser.circuits.steps import RESETS, Step, is_pair_gate
+from pec_denoiser.circuits.twirls import TwirledCircuit
+from pec_denoiser.engine.tensor.order import crossings
 from pec_denoiser.errors import InputError
 from pec_denoiser.estimation.histogram import Histogram
 from pec_denoiser.noise.aer import FAULTY_RESET, AerNoise
 
-#: Wider state vectors take Aer longer than matrix product states do.
-_STATEVECTOR_QUBITS = 18
+#: Up to this width a gate on a state vector costs Aer less than any on a matrix product state.
+_NARROW = 10
+#: A wider state vector takes over 256 MiB, and minutes for each noisy shot.
+_WIDEST_VECTOR = 24
+#: Aer's seconds for a run, and for a noisy two-qubit gate in one shot: a + b·2^n on a state vector,
+#: and a + b·χ² on a matrix product state. Fitted to kicked Ising chains of 4 to 30 qubits.
+_RUN_SECONDS, _VECTOR_SECONDS, _CHAIN_SECONDS = 1e-2, (1.4e-5, 2.5e-8), (7e-5, 1e-6)
+#: These gates at most double a bond of a pure state. Any other may multiply it by four.
+_DOUBLING = ("cx", "cy", "cz", "ch", "cp", "crx", "cry", "crz", "ecr", "rxx", "ryy", "rzz", "rzx")
 #: How many Qiskit circuits are held in memory.
 _AT_ONCE = 500
+
+
+def pair_gates(circuit: ConcreteCircuit | TwirledCircuit) -> list[Step]:
+    if isinstance(circuit, TwirledCircuit):
+        return [s for body in circuit.template.bodies for s in body.steps if is_pair_gate(s)]
+    return list(filter(is_pair_gate, circuit.steps))
+
+
+def _shot_seconds(gates: Sequence[Step], width: int) -> tuple[float, float]:
+    """The cost of one shot on a state vector, and at most on a matrix product state."""
+    pairs = np.array([gate.qubits for gate in gates], int).reshape(-1, 2)
+    doublings = np.array([1 if gate.name in _DOUBLING else 2 for gate in gates])
+    nearer_end = np.minimum(np.arange(1, width), np.arange(width - 1, 0, -1))
+    bonds = 2.0 ** np.minimum(crossings(pairs, width, doublings), nearer_end).clip(0, 100)
+    chain = float(crossings(pairs, width) @ (_CHAIN_SECONDS[0] + _CHAIN_SECONDS[1] * bonds**2))
+    if width > _WIDEST_VECTOR:
+        return math.inf, chain
+    return (len(gates) + 1) * (_VECTOR_SECONDS[0] + _VECTOR_SECONDS[1] * 2**width), chain
+
+
+def literal_seconds(gates: Sequence[Step], width: int, shots: float) -> float:
+    """About how long Aer takes for a circuit with these two-qubit gates, rerun for each shot."""
+    return _RUN_SECONDS + shots * min(_shot_seconds(gates, width))
 
 
 def literal_counts(
     workload: Workload, noise: AerNoise, streams: dict[int, np.random.Generator]
 ) -> Iterator[tuple[int, Histogram]]:
     """The counts of the circuits that have a random stream, with their indices."""
-    options, todo = dict(noise.simulator_options), list(streams)
-    if (
-        options.get("method", "automatic") == "automatic"
-        and noise.device.width > _STATEVECTOR_QUBITS
-    ):
-        options["method"] = "matrix_product_state"
-    common = noise.full_model, options
-    for start in range(0, len(todo), _AT_ONCE):
+    device, todo = workload.device, list(streams)
+
+    def job(index: int) -> tuple[QuantumCircuit, NoiseModel, dict, int, np.random.Generator]:
+        circuit, options = workload.circuit(index), dict(noise.simulator_options)
+        if options.get("method", "automatic") == "automatic" and device.width > _NARROW:
+            vector, chain = _shot_seconds(pair_gates(circuit), device.width)
+            options |= {"method": "matrix_product_state"} if chain < vector else {}
+        written = bound(*circuit.parametrised(device, physical=False))
+        return written, noise.full_model, options, workload.shots[index], streams[index]
+
+    starts = range(0, len(todo), _AT_ONCE)
+    for start in tracked(starts, "Running batches", len(starts)) if len(starts) > 1 else starts:
         some = todo[start : start + _AT_ONCE]
-        jobs = [
-            (workload.qiskit(k, physical=False), *common, workload.shots[k], streams[k])
-            for k in some
-        ]
-        yield from zip(some, run_tasks(_run_literal, jobs, "Running circuits"), strict=True)
+        found = run_tasks(_run_literal, list(map(job, some)), "Running circuits")
+        yield from zip(some, found, strict=True)
 
 
 def _run_literal(

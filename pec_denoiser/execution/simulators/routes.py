@@ -1,18 +1,33 @@
-"""Choosing how to simulate. All routes agree in distribution."""
+"""Choosing how to simulate. All routes agree in distribution.
 
-from collections.abc import Iterator, Sequence
+The choice rests on estimates of cost for the whole workload. It never reads the clock, nor asks
+which circuits are still to be run, so a resumed run takes the same routes.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Sequence
+from typing import cast
 
 import numpy as np
 
-from pec_denoiser.circuits.concrete import Workload
-from pec_denoiser.errors import InputError
+from pec_denoiser.circuits.concrete import ConcreteCircuit, Workload
+from pec_denoiser.circuits.steps import MEASUREMENTS, RESETS, ideal_matrix, is_pair_gate
 from pec_denoiser.estimation.histogram import Histogram
-from pec_denoiser.execution.simulators.aer import literal_counts
-from pec_denoiser.execution.simulators.dense import dense_counts
+from pec_denoiser.execution.simulators.aer import literal_counts, literal_seconds, pair_gates
+from pec_denoiser.execution.simulators.dense import AER_QUBITS, dense_counts, dense_seconds
+from pec_denoiser.execution.simulators.pieces import Job
+from pec_denoiser.execution.simulators.tensor import SharedChain, Truncation, tensor_counts
+from pec_denoiser.execution.simulators.twirled import twirled_counts
+from pec_denoiser.noise.aer import AerNoise
 from pec_denoiser.noise.base import Noise
 
-#: The widest circuit that the fast route takes by default: its state has 128 MiB.
+#: The widest circuit that the dense route takes by default: its state has 128 MiB.
 FAST_QUBITS = 12
+#: A matrix product state may take this share of the next best route's time before it is given up.
+_TRIAL = 0.5
+
+Streams = dict[int, np.random.Generator]
 
 
 def simulate(
@@ -22,16 +37,98 @@ def simulate(
     *,
     route: str = "auto",
     indices: Sequence[int] | None = None,
+    truncation: Truncation | None = None,
 ) -> Iterator[tuple[int, Histogram]]:
-    """The index and the counts of each circuit, or of those in `indices`.
+    """The index and the counts of each circuit, or of those in `indices`, in any order.
 
     A circuit's counts depend on `seed` and its index alone, so a resumed run repeats exactly.
+
+    Args:
+        truncation: is told the error of the shots that come from a matrix product state.
     """
     todo = range(len(workload.shots)) if indices is None else indices
-    twirled = any(workload.twirls)
-    if route == "fast" and twirled:
-        raise InputError('Twirled circuits share no part, so there is no fast route. Use "auto".')
-    narrow = workload.device.width <= FAST_QUBITS
-    fast = route == "fast" or (route == "auto" and narrow and not twirled)
-    if streams := {index: np.random.default_rng([seed, 2, index]) for index in todo}:
-        yield from (dense_counts if fast else literal_counts)(workload, noise.simulated, streams)
+    streams = {index: np.random.default_rng([seed, 2, index]) for index in todo}
+    if streams and route != "literal":
+        routes = _FastRoutes(workload, noise.simulated, forced=route == "fast")
+        for index, counts in routes.counts(dict(streams), truncation or Truncation()):
+            if counts is not None:
+                del streams[index]
+                yield index, counts
+    if streams:
+        yield from literal_counts(workload, noise.simulated, streams)
+
+
+class _FastRoutes:
+    """The routes that do not rerun a circuit for each shot. Unless `forced`, Aer may beat them."""
+
+    def __init__(self, workload: Workload, noise: AerNoise, *, forced: bool) -> None:
+        self._workload, self._noise, self._forced = workload, noise, forced
+        self._width = workload.device.width
+
+    def counts(
+        self, streams: Streams, truncation: Truncation
+    ) -> Iterator[tuple[int, Histogram | None]]:
+        """The counts of those circuits that are not left to Aer."""
+        workload = self._workload
+        forms: dict[Hashable, list[int]] = defaultdict(list)
+        groups: dict[Hashable, dict[int, ConcreteCircuit]] = defaultdict(dict)
+        for index, twirl in enumerate(workload.twirls):
+            if twirl:
+                forms[workload.forms[index]].append(index)
+            else:
+                circuit = cast(ConcreteCircuit, workload.circuit(index))
+                groups[tuple(map(id, circuit.sections[0]))][index] = circuit
+
+        dense = {k for twirls in forms.values() if self._twirls_go_dense(twirls) for k in twirls}
+        if some := {index: rng for index, rng in streams.items() if index in dense}:
+            yield from twirled_counts(workload, self._noise, some)
+        for group in groups.values():
+            jobs = [
+                Job(k, c, workload.shots[k], streams[k]) for k, c in group.items() if k in streams
+            ]
+            if jobs:
+                yield from self._group_counts(group, jobs, truncation)
+
+    def _twirls_go_dense(self, twirls: list[int]) -> bool:
+        if self._forced or self._width <= AER_QUBITS:
+            return True
+        if self._width > FAST_QUBITS:
+            return False
+        gates = pair_gates(self._workload.circuit(twirls[0]))
+        shots = float(np.mean([self._workload.shots[index] for index in twirls]))
+        return dense_seconds(len(gates), self._width) < literal_seconds(gates, self._width, shots)
+
+    def _group_counts(
+        self, group: dict[int, ConcreteCircuit], jobs: list[Job], truncation: Truncation
+    ) -> Iterator[tuple[int, Histogram | None]]:
+        """The counts of `jobs`, which are among a `group` with one first section."""
+        noise, width, all_shots = self._noise, self._width, self._workload.shots
+        if width <= AER_QUBITS:
+            return dense_counts(jobs, noise)
+        # Each circuit is costed as the one with the most sections, at the mean number of shots.
+        longest = max(group.values(), key=lambda circuit: len(circuit.sections))
+        gates, shots = pair_gates(longest), math.ceil(np.mean([all_shots[k] for k in group]))
+        first = sum(is_pair_gate(step) for piece in longest.sections[0] for step in piece)
+        dense = literal = math.inf
+        if self._forced or width <= FAST_QUBITS:
+            tails = len(group) * dense_seconds(len(gates) - first, width)
+            dense = dense_seconds(first, width) + tails
+        if not self._forced:
+            reruns = shots if _branches(longest, noise) else 1
+            literal = len(group) * literal_seconds(gates, width, reruns)
+        best = min(dense, literal)
+        shared = SharedChain.evolve(longest, noise, sum(all_shots), _TRIAL * best)
+        each = best / len(group)
+        if shared and shared.seconds(longest, shots, each) < each:
+            return tensor_counts(jobs, shared, truncation)
+        return dense_counts(jobs, noise) if dense <= literal else iter(())
+
+
+def _branches(circuit: ConcreteCircuit, noise: Noise) -> bool:
+    """Whether the state differs between shots. Otherwise Aer draws them all from one run."""
+    steps = (step for step in circuit.steps if step.name != "barrier")
+    return any(
+        step.name in (*MEASUREMENTS, *RESETS)
+        or not np.array_equal(noise.matrix(step), ideal_matrix(step))
+        for step in steps
+    )

@@ -1,0 +1,1 @@
+"""Noisy states of many qubits as matrix product states in the Pauli basis, and shots from them."""
