@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import json
 import math
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from dataclasses import astuple, dataclass, fields, replace
+from collections.abc import Iterator
+from dataclasses import astuple, dataclass, fields
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -27,9 +26,6 @@ from pec_denoiser.noise.prior import Prior
 from pec_denoiser.noise.rates import RateModel
 from pec_denoiser.operators.blocks import expected_errors
 
-if TYPE_CHECKING:
-    from pec_denoiser.estimation.histogram import Histogram
-
 FORMAT, VERSION = "pec-denoiser calibration", 1
 #: Gate errors change by about 11% in a typical day, and readout errors by 19%, over 59 calibrations
 #: of ibm_fez (SuperconducTED/superconducted-noise-engine). A random walk is assumed.
@@ -38,18 +34,15 @@ _DAILY_CHANGE = 0.15
 _LEAST_CHANGE = 0.08
 #: One-qubit noise depends a little on the gate, which no Clifford circuit can show.
 _LEAST_MISFIT = 0.005
+#: Where parts of a layer share its rates, the crosstalk of the gates that are left out is
+#: misjudged. On imperfect devices that is 2% to 4% of the noise, which the check often misses.
+_SHARED_MISFIT = 0.03
+#: A qubit that keeps less of its value than this after at most one layer says nothing of its noise.
+_LEAST_SIGNAL = 0.3
 #: A misfit or a drift gives a warning if it is this many standard errors from zero,
 _SIGNIFICANT = 3.0
 #: and at least this large, as a share of the noise.
 _LARGE_MISFIT, _LARGE_DRIFT = 0.05, 0.15
-
-
-class Outcome(NamedTuple):
-    """One twirl of a sequence: when it ran, from 0 to 1, and its counts with the flips undone."""
-
-    sequence: int
-    time: float
-    histogram: Histogram
 
 
 class Check(NamedTuple):
@@ -181,14 +174,7 @@ class Calibration:
 
     @property
     def age_text(self) -> str:
-        hours = self.age / timedelta(hours=1)
-        return (
-            f"{hours * 60:.0f} min"
-            if hours < 1
-            else f"{hours:.1f} h"
-            if hours < 48
-            else f"{hours / 24:.0f} days"
-        )
+        return duration_text(self.age)
 
     @property
     def rates(self) -> np.ndarray:
@@ -239,7 +225,8 @@ class Calibration:
         # A steady drift δ gives the noise the relative variance δ²/12. Averaged over it, decays of
         # about 1 are off by half of that.
         drift = max(self.drift**2 - self.drift_error**2, 0) / 24
-        share = math.hypot(self.misfit, drift, _LEAST_MISFIT)
+        least = _SHARED_MISFIT if () in self.prior.model.layers else _LEAST_MISFIT
+        share = math.hypot(max(self.misfit, least), drift)
         squares = unlearned + (share * rates[layers] @ slopes[layers]) ** 2
         if reused:
             change = math.hypot(
@@ -252,6 +239,15 @@ class Calibration:
         return np.sqrt(noise.sum(axis=0)), np.sqrt(squares)
 
     def cautions(self) -> Iterator[str]:
+        shallow = [v for s, v in zip(self.sequences, self.values, strict=True) if s.depth <= 1]
+        signals = np.mean(shallow, axis=0)[: len(self.qubits)]
+        if lost := [str(self.qubits[k]) for k in np.flatnonzero(signals < _LEAST_SIGNAL)]:
+            yield (
+                "Even the shortest calibration circuits give nearly random bits on qubit "
+                f"{', '.join(lost)}. Do not use values that involve these. Either the qubits are "
+                "broken, or the counts are not in the order of their circuits, or the bits are "
+                "reversed."
+            )
         if self.misfit > _LARGE_MISFIT and self._excess[0] > _SIGNIFICANT * self._excess[1]:
             yield (
                 "The learned model misjudges the noise of its check circuits by "
@@ -298,6 +294,13 @@ class Calibration:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
 
+def duration_text(duration: timedelta) -> str:
+    hours = max(duration / timedelta(hours=1), 0)
+    if hours < 1:
+        return f"{hours * 60:.0f} min"
+    return f"{hours:.1f} h" if hours < 48 else f"{hours / 24:.0f} days"
+
+
 def as_tuples(content: Any) -> Any:
     return tuple(map(as_tuples, content)) if isinstance(content, list | tuple) else content
 
@@ -308,45 +311,3 @@ def prior_to_json(prior: Prior) -> list[Any]:
 
 def prior_from_json(content: list[Any]) -> Prior:
     return Prior(RateModel(*as_tuples(content[0])), *map(np.array, content[1:]))
-
-
-def calibration_from(blank: Calibration, outcomes: Sequence[Outcome]) -> Calibration:
-    """`blank`, which has no data yet, with those of `outcomes`."""
-    width = blank.prior.model.width
-    twirls: list[list[tuple]] = [[] for _ in blank.sequences]
-    for index, time, (bits, counts) in outcomes:
-        parities = (
-            bits.astype(np.float32) @ blank.responses[index].supports.T.astype(np.float32) % 2
-        )
-        twirls[index].append((time, counts.sum(), 1 - 2 * (counts @ parities) / counts.sum()))
-    tables = [[np.array(column, float) for column in zip(*rows, strict=True)] for rows in twirls]
-    values = [shots @ means / shots.sum() for _, shots, means in tables]
-
-    # Coherent errors make twirls of one sequence differ by more than their shots do.
-    scatter: dict[object, np.ndarray] = defaultdict(lambda: np.zeros(2))
-    for sequence, (_, shots, means), value in zip(blank.sequences, tables, values, strict=True):
-        seen, expected = shots @ (means - value) ** 2, (len(shots) - 1) * (1 - value**2)
-        scatter[sequence.depth] += seen.sum(), expected.sum()
-    excess = {
-        depth: max(seen / max(expected, 1e-9), 1) for depth, (seen, expected) in scatter.items()
-    }
-    worth = [
-        float(t[1].sum() / excess[s.depth]) for s, t in zip(blank.sequences, tables, strict=True)
-    ]
-
-    # Regress each twirl's decays, relative to the average ones, on the time at which it ran.
-    pulls, weight = [], 0.0
-    for (times, shots, means), value in zip(tables, values, strict=True):
-        single = np.clip(value[:width], 0.05, 1 - 1e-3)
-        levers, times = single * np.log(single), times - shots @ times / shots.sum()
-        pulls.append(shots * times * ((means - value)[:, :width] @ (levers / (1 - single**2))))
-        weight += float(shots @ times**2) * float(np.sum(levers**2 / (1 - single**2)))
-    each = np.concatenate(pulls) / (weight or math.inf)
-    return replace(
-        blank,
-        shots=sum(outcome.histogram.shots for outcome in outcomes),
-        drift=float(each.sum()),
-        drift_error=float(np.linalg.norm(each)),
-        values=values,
-        worth=worth,
-    )

@@ -49,8 +49,8 @@ class Layered:
     """Native steps, arranged in layers.
 
     Args:
-        known: layers to build the circuit from, if it can be; by default few distinct ones are
-            made up from an edge colouring.
+        known: layers to build the circuit from, if it can be. By default they come from an edge
+            colouring, or from the order of the circuit's own gates if that makes it shallower.
 
     Attributes:
         layers: the entanglers of each layer.
@@ -67,25 +67,30 @@ class Layered:
                 "Noise is learned for layers of gates only, and the circuit has 'reset'. Use a "
                 "fresh qubit in its place, or the published data."
             )
-        self._arrange(steps, ())
-        if known and not all(layer_key(layer) in known for layer in self.layers):
-            self._arrange(steps, known)
+        colours, own = _colour_classes(steps, device.width), _first_layers(steps, device.width)
+        options = [self._arranged(steps, colours, ()), self._arranged(steps, own, own)]
+        if known:
+            fitting = [found for found in options if all(layer_key(k) in known for k in found[0])]
+            options = fitting or [self._arranged(steps, colours, known)]
+        self.layers, self.dressings = min(options, key=lambda found: len(found[0]))
 
-    def _arrange(self, steps: Sequence[Step], known: Collection[LayerKey]) -> None:
+    def _arranged(
+        self, steps: Sequence[Step], colours: list[LayerKey], known: Collection[LayerKey]
+    ) -> tuple[list[list[Step]], list[np.ndarray]]:
+        """Each layer is a `known` one if all its gates are ready, and else part of a colour."""
         width = self._device.width
         wires: list[deque[int]] = [deque() for _ in range(width)]
         for index, step in enumerate(steps):
             for qubit in step.qubits:
                 wires[qubit].append(index)
-        colours = _colour_classes(steps, width)
-        self.layers: list[list[Step]] = []
-        self.dressings: list[np.ndarray] = []
+        layers: list[list[Step]] = []
+        dressings = []
         while True:
             dressing = np.tile(np.eye(2, dtype=complex), (width, 1, 1))
             for qubit, wire in enumerate(wires):
                 while wire and len(steps[wire[0]].qubits) == 1:
                     dressing[qubit] = steps[wire.popleft()].operation.to_matrix() @ dressing[qubit]
-            self.dressings.append(dressing)
+            dressings.append(dressing)
             heads = sorted({wire[0] for wire in wires if wire})
             ready = {
                 gate_key(steps[k].name, steps[k].qubits): steps[k]
@@ -93,14 +98,14 @@ class Layered:
                 if all(wires[qubit][0] == k for qubit in steps[k].qubits)
             }
             if not ready:
-                return
+                return layers, dressings
             first = next(iter(ready))
             options = [key for key in known if key and key <= ready.keys()]
             own = next(colour for colour in colours if first in colour).intersection(ready)
             chosen = max(
                 options, key=lambda key: (first in key, len(key), sorted(key)), default=own
             )
-            self.layers.append([ready[key] for key in sorted(chosen)])
+            layers.append([ready[key] for key in sorted(chosen)])
             for qubit in (qubit for _, qubits in chosen for qubit in qubits):
                 wires[qubit].popleft()
 
@@ -122,6 +127,19 @@ class Layered:
             rounds[index] = body.before.conj().mT @ rounds[index]
             rounds[index + 1] = rounds[index + 1] @ body.after.conj().mT
         return CzCircuit([body.layer for body in bodies], rounds)
+
+
+def _first_layers(steps: Sequence[Step], width: int) -> list[LayerKey]:
+    """Each distinct gate in the earliest layer that its first use allows: one Trotter step."""
+    depths, places = [0] * width, dict[tuple[str, tuple[int, ...]], int]()
+    for step in steps:
+        if len(step.qubits) == 2 and (key := gate_key(step.name, step.qubits)) not in places:
+            places[key] = max(depths[qubit] for qubit in step.qubits)
+            for qubit in step.qubits:
+                depths[qubit] = places[key] + 1
+    return [
+        frozenset(key for key in places if places[key] == k) for k in range(max(depths, default=0))
+    ]
 
 
 def _colour_classes(steps: Sequence[Step], width: int) -> list[LayerKey]:

@@ -18,7 +18,8 @@ import numpy as np
 from scipy.optimize import minimize
 
 from pec_denoiser._util.progress import tracked
-from pec_denoiser.calibration.learned import Calibration, Outcome, as_tuples, calibration_from
+from pec_denoiser.calibration.learned import Calibration, as_tuples
+from pec_denoiser.calibration.outcomes import Outcome, calibration_from
 from pec_denoiser.calibration.sensitivity import Sensitivity, probe_inputs
 from pec_denoiser.calibration.sequences import CliffordSequence
 from pec_denoiser.circuits.twirls import (

@@ -121,7 +121,10 @@ class RateModel:
         if layer in self.layers:
             return own + self.per_layer * self.layers.index(layer)
         full = next(full for full in self.layers if set(layer) <= set(full))
-        idle = np.zeros(self.width, bool)
+        # A qubit that waits in the full layer too has its rates there only beside a gate that runs.
+        busy = set(chain(*layer))
+        idle = np.ones(self.width, bool)
+        idle[[q for pair in self.couplers if busy.intersection(pair) for q in pair]] = False
         idle[list(chain(*set(full) - set(layer)))] = True
         quiet = idle[np.reshape(self.couplers, (-1, 2))].all(axis=1)
         resting = np.concatenate([np.repeat(idle, 3), np.repeat(quiet, 9)])

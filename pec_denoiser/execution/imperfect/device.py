@@ -6,6 +6,7 @@ import contextlib
 import math
 import threading
 import uuid
+import zlib
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from numbers import Integral, Real
@@ -154,7 +155,10 @@ class ImperfectDevice(BackendV2):
         qubits: int | None,
         couplers: Couplers | None,
     ) -> None:
-        super().__init__(name=f"imperfect_{original.name}_seed{seed}", backend_version="1")
+        # Run directories and calibrations know a device by its name, so it tells the noise apart.
+        name = f"imperfect_{original.name}_seed{seed}"
+        name += f"_severity{severity:g}" * (severity != 1) + f"_drift{drift:g}" * (drift != 0)
+        super().__init__(name=name, backend_version="1")
         self._figures = published(original, qubits, couplers)
         self._seed, self._severity, self._drift = seed, severity, drift
         self._ibm_angles = original.properties is not None
@@ -289,8 +293,9 @@ class ImperfectDevice(BackendV2):
         shots: int,
         memory: bool,
     ) -> ExperimentResult:
-        # The keys of the hidden noise have two numbers or more, so this one is none of them.
-        stream = np.random.SeedSequence(self._seed, spawn_key=(self.circuits_used,))
+        # The angles enter, so that other twirls on a device made anew get other random numbers.
+        twirl = zlib.crc32(np.rint(angles * 1e4).astype("<i8").tobytes())
+        stream = np.random.SeedSequence([self._seed, twirl], spawn_key=(self.circuits_used,))
         grown = self._drift * (self.shots_used + shots / 2) / 1e6
         growth = 1 + DRIFT_STEP * round(grown / DRIFT_STEP)
         bits = sampler.sample(

@@ -14,8 +14,8 @@ from pec_denoiser.errors import InputError
 
 #: Gates exp(−iθP/2). Circuits that differ only in their angles share one structure.
 ROTATIONS = frozenset({"rz", "p", "u1", "rx", "ry", "rzz", "rxx", "ryy"})
-#: The usual instructions that a name and qubits describe in full, beside a rotation's angle.
-_PLAIN = ROTATIONS | {"sx", "x", "id", "cz", "cx", "ecr", "barrier"}
+#: The usual instructions that a name and qubits describe in full, beside an angle or a duration.
+_PLAIN = ROTATIONS | {"sx", "x", "id", "cz", "cx", "ecr", "barrier", "delay"}
 
 
 class Instruction(NamedTuple):
@@ -100,7 +100,9 @@ def _read(
         if angles is None or name not in _PLAIN:
             structure.append(convert(item))
             continue
-        key = (name, item.qubits)
+        key: tuple[Any, ...] = (name, item.qubits)
+        if name == "delay":
+            key += (item.params[0], item.operation.unit)
         structure.append(known.get(key) or known.setdefault(key, convert(item)))
         if name in ROTATIONS:
             angles.append(item.params[0])
