@@ -12,13 +12,25 @@ from collections.abc import Callable, Mapping, Sequence
 from numbers import Real
 from typing import Annotated, Any, Literal, Self, TypedDict, TypeVar, get_overloads
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, InstanceOf, model_validator
+import numpy as np
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    InstanceOf,
+    PlainValidator,
+    model_validator,
+)
+from qiskit.quantum_info import PauliList
 
 from pec_denoiser._util.validation import validated
 from pec_denoiser.aliases import Cluster, PathLike
 from pec_denoiser.calibration.learned import Calibration
 from pec_denoiser.denoisers.base import Denoiser
 from pec_denoiser.engine.dense.engine import WIDEST
+from pec_denoiser.operators.observables import Observable, read_observables
+from pec_denoiser.operators.paulis import dense_label
 
 #: Enough for a standard error of 0.003·γ on a Pauli string.
 DEFAULT_SHOTS = 100_000
@@ -40,6 +52,29 @@ def _as_calibration(value: Any) -> Any:
     if not isinstance(value, bool | Calibration):
         raise ValueError('it should be "auto", True, False, or a calibration or its file')
     return value
+
+
+def _as_conserved(value: Any) -> Any:
+    """The word "auto", or a list of observables in forms that JSON holds, for a run's identity."""
+    if isinstance(value, str) and value.strip().lower() == "auto":
+        return "auto"
+    many = isinstance(value, list | tuple | np.ndarray | PauliList)
+    return list(map(_as_terms, value if many and not isinstance(value, Observable) else [value]))
+
+
+def _as_terms(item: Any) -> str | dict[str, float]:
+    if isinstance(item, str):
+        return item
+    if isinstance(item, Mapping) and item:
+        if all(isinstance(k, str) and isinstance(v, Real) for k, v in item.items()):
+            return {label: float(value) for label, value in item.items()}
+        raise ValueError("a dict must lead from labels such as 'Z0 Z1' to real coefficients")
+    if not isinstance(item, Observable) and not hasattr(item, "num_qubits"):
+        raise ValueError('it should be "auto", or a list of observables such as "Z0 + Z1"')
+    width = item.operator.width if isinstance(item, Observable) else item.num_qubits
+    ((_, operator),) = read_observables(item, [width])
+    terms = zip(map(dense_label, operator.letters), operator.coefficients.tolist(), strict=True)
+    return dict(terms) or "I"
 
 
 Integer = Annotated[int, BeforeValidator(_as_integer)]
@@ -67,6 +102,9 @@ class Keywords(TypedDict, total=False):
         max_bases: a cap on a folded denoiser's measurement bases.
         bond_dimension: fit the Frobenius objective with a tensor network of this size.
         segments: cut the circuit, and put a sampled denoiser after each piece.
+        conserved: observables that the ideal circuit conserves, and that the denoised one must
+            conserve too, so that it can be stacked. "auto" finds the sums of one- and two-qubit
+            terms, and is the default with `segments`. [] keeps none.
         layout: the device's qubit for each of the circuit's.
         sampling: "independent" draws the branches anew each time, as in the paper.
         shots_per_draw: the shots that one random draw runs for.
@@ -98,6 +136,7 @@ class Keywords(TypedDict, total=False):
     max_bases: int | None
     bond_dimension: int | None
     segments: int | None
+    conserved: Literal["auto"] | Sequence[Any] | None
     layout: Sequence[int] | None
 
     sampling: Literal["stratified", "independent"]
@@ -137,6 +176,9 @@ class Options(BaseModel):
     max_bases: Annotated[Integer, Field(ge=1, le=4096)] | None = None
     bond_dimension: Annotated[Integer, Field(ge=1, le=4096)] | None = None
     segments: Annotated[Integer, Field(ge=1, le=10_000)] | None = None
+    conserved: Annotated[Literal["auto"] | Sequence[Any], PlainValidator(_as_conserved)] | None = (
+        None
+    )
     layout: list[Annotated[Integer, Field(ge=0, le=100_000)]] | None = None
 
     sampling: Annotated[Literal["stratified", "independent"], Lowered] = "stratified"
@@ -175,6 +217,13 @@ class Options(BaseModel):
             raise ValueError(
                 "Segments are fitted to the Frobenius objective. Leave the objective out"
             )
+        if self.conserved and (
+            self.method in ("folded", "none") or self.objective == "observables"
+        ):
+            raise ValueError(
+                "Only a sampled denoiser with the Frobenius objective keeps quantities conserved. "
+                "Leave out `conserved`, or the method and the objective"
+            )
         if self.denoiser is not None and self.method not in ("auto", self.denoiser.method):
             raise ValueError(
                 f"The denoiser is {self.denoiser.method}, but the method asked for is "
@@ -186,6 +235,7 @@ class Options(BaseModel):
     def sampled(self) -> bool:
         """Whether only a sampled denoiser meets these options."""
         implied = self.objective == "frobenius" or (self.segments or 1) > 1
+        implied |= bool(self.conserved) and self.denoiser is None
         return self.method == "sampled" or (self.method == "auto" and implied)
 
     @classmethod

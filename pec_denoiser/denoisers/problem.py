@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -44,6 +44,7 @@ class Problem:
     Attributes:
         recut: makes the same problem with another number of segments, for the Frobenius objective.
         notes: warnings from compiling.
+        conserved: the quantities that the option of that name lists.
     """
 
     compiled: NoisyCircuit
@@ -51,6 +52,7 @@ class Problem:
     options: Options
     recut: Callable[[int], Problem]
     notes: tuple[str, ...] = ()
+    conserved: Sequence[Observable] = ()
 
     @property
     def labels(self) -> list[str]:
@@ -103,6 +105,8 @@ class Problem:
             *(digest(repr(b.qubits), b.noisy, b.ideal) for b in compiled.blocks()),
             *(digest(operator.key, repr(operator.constant)) for operator in self.operators),
             compiled.readout.bit_one,
+            *([] if self.options.conserved is None else [repr(self.options.conserved)]),
+            *(operator.key for _, operator in self.conserved),
             length=32,
         )
 
@@ -125,6 +129,8 @@ def compile_problem(
             f"The circuit is a {type(circuit).__name__}. Pass a Qiskit QuantumCircuit."
         )
     wanted = [] if observables is None else observables_on(circuit, observables)
+    listed = options.conserved and options.conserved != "auto"
+    conserved = observables_on(circuit, options.conserved) if listed else []
     backend = Backend.of(backend)
 
     layout, segments = options.layout, options.segments
@@ -144,6 +150,7 @@ def compile_problem(
         located,
         options,
         partial(_recut, circuit.copy(), wanted, backend, options, compile_),
+        conserved=[Observable(label, compiled.locate(operator)) for label, operator in conserved],
     )
 
 

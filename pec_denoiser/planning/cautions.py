@@ -7,6 +7,7 @@ from datetime import timedelta
 import numpy as np
 
 from pec_denoiser.denoisers.provenance import check_match
+from pec_denoiser.denoisers.sampled.runaway import runaway
 from pec_denoiser.experiment.shots import MOST_TWIRLS
 from pec_denoiser.planning.candidate import Candidate
 from pec_denoiser.planning.choice import FEWEST_SHOTS, Choice
@@ -31,6 +32,7 @@ def cautions(choice: Choice, forecast: Forecast) -> tuple[str, ...]:
         ),
         *_twirling(choice, forecast),
         *_large_errors(choice.chosen, forecast),
+        *runaway(choice.chosen.denoised),
         *_futility(choice),
         *_idle_options(choice.chosen),
         *problem.compiled.noise.cautions(problem.compiled),
@@ -119,6 +121,7 @@ def _idle_options(candidate: Candidate) -> Iterator[str]:
         for name, used in heeded.items()
         if not used and getattr(options, name) is not None
     ]
+    given += ["conserved"] * (bool(options.conserved) and not fitted)
     given += ['sampling = "independent"'] * (
         options.sampling == "independent" and method != "sampled"
     )

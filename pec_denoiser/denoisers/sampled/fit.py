@@ -13,12 +13,14 @@ from pec_denoiser.denoisers.denoised import DenoisedCircuit
 from pec_denoiser.denoisers.loss import Part
 from pec_denoiser.denoisers.problem import Problem
 from pec_denoiser.denoisers.provenance import provenance
+from pec_denoiser.denoisers.sampled import conserved
 from pec_denoiser.denoisers.sampled.bonds import half_layers, is_uniform
-from pec_denoiser.denoisers.sampled.brickwall import ETA, Brickwall, Stage
+from pec_denoiser.denoisers.sampled.brickwall import ETA, Bond, Brickwall, Stage
 from pec_denoiser.denoisers.sampled.channels import WallChannels
 from pec_denoiser.denoisers.sampled.epsilon import Epsilon
+from pec_denoiser.denoisers.sampled.growth import grow_wall
 from pec_denoiser.denoisers.sampled.observables_loss import ObservablesLoss
-from pec_denoiser.denoisers.sampled.optimiser import Fitted, log_gammas
+from pec_denoiser.denoisers.sampled.optimiser import Fitted, Objective, log_gammas
 from pec_denoiser.denoisers.sampled.search import Effort, ansaetze, fit_wall
 from pec_denoiser.errors import InputError
 from pec_denoiser.noise.noisy import NoisyCircuit
@@ -92,6 +94,7 @@ def fit_sampled(
     observed = (
         problem.varying > 0
         and options.objective != "frobenius"
+        and not options.conserved
         and len(problem.compiled.segments) == 1
     )
     large = len(problem.observables) > 16 or depth > 2 or problem.compiled.width > 9
@@ -162,15 +165,37 @@ def _frobenius(problem: Problem, depth: int, effort: Effort) -> Denoiser:
         blocks = compiled.blocks(index)
         colours = half_layers(blocks, width)
         shared = problem.options.shared
-        found[segment.fingerprint] = fit_wall(
+        found[segment.fingerprint] = grow_wall(
             compiled.noise,
-            colours * depth,
-            whole.objective(blocks, [bond for layer in colours * depth for bond in layer]),
+            blocks,
+            colours,
+            depth,
+            whole.objective,
             effort,
-            errors=expected_errors(blocks),
+            last=_conserving(problem, index, colours * depth, effort.seed),
             shared=is_uniform(compiled.segment_blocks[index], colours, width)
             if shared is None
             else shared,
         )
     fits = [found[segment.fingerprint] for segment in compiled.segments]
     return frobenius_denoiser(compiled, [fit.wall for fit in fits], whole.distance, fits[0].history)
+
+
+def _conserving(
+    problem: Problem, index: int, layers: list[list[Bond]], seed: int
+) -> Callable[[Objective], Objective] | None:
+    """What adds the conserved quantities of a segment to its objective, if it is to keep any."""
+    compiled, asked = problem.compiled, problem.options.conserved
+    blocks, width, several = compiled.blocks(index), compiled.width, len(compiled.segments) > 1
+    if asked and (reason := conserved.obstacle(blocks, width)):
+        raise InputError(f"No quantities can be kept conserved: {reason}.")
+    if asked == "auto" or (asked is None and several):
+        quantities = conserved.find_conserved(blocks, width)
+    else:
+        name = f"segment {index + 1}" if several else "the circuit"
+        name += ", in which routing moves qubits," * (compiled.starts != compiled.ends)
+        quantities = conserved.check_conserved(problem.conserved, blocks, width, name)
+    if not len(quantities.coefficients):
+        return None
+    bonds, rng = [bond for layer in layers for bond in layer], np.random.default_rng([seed, 0xC])
+    return lambda goal: conserved.Conserving(goal, quantities, blocks, bonds, width, rng)

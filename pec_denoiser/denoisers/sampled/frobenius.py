@@ -20,16 +20,26 @@ from pec_denoiser.operators.wires import to_wires
 _EXACT_QUBITS = 4
 #: Random probes hold at least 4^8 numbers in all, as the exact ones of 4 qubits do.
 _PROBE_QUBITS = 8
+#: Halving γ is worth 0.7% of ε.
+_GAMMA_POWER = 0.01
+
+
+def with_gamma(epsilon: float, log_gammas: np.ndarray) -> tuple[float, float, np.ndarray]:
+    """The loss ε·γ^0.01, and its derivatives in ε and in each channel's log γ.
+
+    ε alone has flat directions along which γ drifts by orders of magnitude. The factor picks the
+    smallest γ along them, and costs well under 1% in ε. From ε = ½ to 1 its power fades to 0.
+    Otherwise strong noise would make the wall that erases everything, at ε = γ = 1, the best.
+    """
+    power, total = _GAMMA_POWER * min(max(2 - 2 * epsilon, 0), 1), float(log_gammas.sum())
+    factor = float(np.exp(power * total))
+    fading = 2 * _GAMMA_POWER * total * epsilon if 0.5 < epsilon < 1 else 0
+    loss = factor * epsilon
+    return loss, factor * (1 - fading), np.full(len(log_gammas), power * loss)
 
 
 class Frobenius:
-    """The loss ε·γ^0.01, with ε from a fixed set of probes.
-
-    ε alone has flat directions along which γ drifts by orders of magnitude. The factor picks the
-    smallest γ along them, and costs well under 1% in ε.
-    """
-
-    GAMMA_POWER = 0.01
+    """The loss of `with_gamma`, with ε from a fixed set of probes."""
 
     def __init__(
         self, blocks: Sequence[Block], bonds: Sequence[Bond], width: int, rng: np.random.Generator
@@ -62,7 +72,6 @@ class Frobenius:
         if self._chain is None:
             self._chain = Chain(*self._layout)
         residual = self._chain.forward(matrices, self._noisy) - self._ideal
-        factor = np.exp(self.GAMMA_POWER * log_gammas.sum())
-        loss = factor * float(np.square(residual).sum(dtype=np.float64))
-        by_log = np.full(len(log_gammas), self.GAMMA_POWER * loss)
-        return loss, 2 * factor * self._chain.backward(residual), by_log
+        epsilon = float(np.square(residual).sum(dtype=np.float64))
+        loss, slope, by_log = with_gamma(epsilon, log_gammas)
+        return loss, 2 * slope * self._chain.backward(residual), by_log

@@ -34,8 +34,8 @@ class Effort:
     """How a search is run.
 
     Attributes:
-        starts: how many starting points to try. On the ring of 6 qubits in `fit_wall`, four starts
-            at depth 1 end within 0.2% of each other, so one is enough to compare methods by.
+        starts: how many starting points to try. On the ring of 6 qubits in `search_for`, four
+            starts at depth 1 end within 0.2% of each other, so one is enough to compare methods.
         quick: stop early; enough to compare methods by.
         warm: a wall to start from in place of fresh starts, if it has the same layout.
     """
@@ -63,6 +63,22 @@ def ansaetze(device: Device) -> list[Ansatz]:
     return possible or [Builder(device, Ansatz()).ansatz]
 
 
+def search_for(
+    channels: WallChannels, objective: Objective, effort: Effort, shared: bool
+) -> Search:
+    """A local search of the length that `effort` asks for, still without its start."""
+    local = Search(channels, objective, np.zeros(0), shared, effort.max_gamma)
+    # Measured on a Heisenberg ring of 6 qubits (t = 1, 8 steps, p = 0.01), as the loss above
+    # that of a converged search. A quick one ends up to 1.2% above at depth 1 and 12% at
+    # depth 3, after 40 to 75 iterations.
+    if effort.quick:
+        return replace(local, iterations=150, patience=15, gain=1e-2)
+    # Deep walls have long plateaus, so patience grows with the half layers. At depth 1, 50
+    # iterations of patience converge. At depth 3, 50 end 9% above, and 150 end 4% above.
+    count = len(channels.layers)
+    return replace(local, iterations=min(500 * count, 2600), patience=min(25 * count, 250))
+
+
 def fit_wall(
     noise: Noise,
     layers: list[list[Bond]],
@@ -78,17 +94,7 @@ def fit_wall(
         return Fitted(Brickwall([], np.zeros((0, PARAMETERS)), kinds[0], shared), 0.0, [])
 
     def search(kind: Ansatz) -> Search:
-        channels = WallChannels(noise, kind, layers)
-        local = Search(channels, objective, np.zeros(0), shared, effort.max_gamma)
-        # Measured on a Heisenberg ring of 6 qubits (t = 1, 8 steps, p = 0.01), as the loss above
-        # that of a converged search. A quick one ends up to 1.2% above at depth 1 and 12% at
-        # depth 3, after 40 to 75 iterations.
-        if effort.quick:
-            return replace(local, iterations=150, patience=15, gain=1e-2)
-        # Deep walls have long plateaus, so patience grows with the half layers. At depth 1, 50
-        # iterations of patience converge. At depth 3, 50 end 9% above, and 150 end 4% above.
-        count = len(layers)
-        return replace(local, iterations=min(500 * count, 2600), patience=min(25 * count, 250))
+        return search_for(WallChannels(noise, kind, layers), objective, effort, shared)
 
     def starts(local: Search, indices: Sequence[int]) -> list[np.ndarray]:
         return [

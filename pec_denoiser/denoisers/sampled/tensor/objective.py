@@ -13,7 +13,7 @@ import numpy as np
 from pec_denoiser._util.blas import one_blas_thread
 from pec_denoiser._util.memory import require_memory
 from pec_denoiser.denoisers.sampled.brickwall import Bond
-from pec_denoiser.denoisers.sampled.frobenius import Frobenius
+from pec_denoiser.denoisers.sampled.frobenius import with_gamma
 from pec_denoiser.denoisers.sampled.tensor import line
 from pec_denoiser.denoisers.sampled.tensor.mpo import MPO, Sandwich
 from pec_denoiser.denoisers.sampled.tensor.network import Trace
@@ -140,9 +140,8 @@ class TensorFrobenius:
         norm, by_norm = _ratio(self._norms, matrices)
         epsilon = 1 - 2 * overlap + norm
         floored = math.hypot(epsilon, self._floor)
-        factor = float(np.exp(Frobenius.GAMMA_POWER * log_gammas.sum()))
-        by_log = np.full(len(log_gammas), Frobenius.GAMMA_POWER * factor * floored)
-        return factor * floored, factor * epsilon / floored * (by_norm - 2 * by_overlap), by_log
+        loss, slope, by_log = with_gamma(floored, log_gammas)
+        return loss, slope * epsilon / floored * (by_norm - 2 * by_overlap), by_log
 
 
 def _ratio(traces: Sequence[Trace], matrices: np.ndarray) -> tuple[float, np.ndarray]:
