@@ -18,6 +18,9 @@ from pec_denoiser.errors import InputError
 from pec_denoiser.operators.paulis import PauliSum
 from pec_denoiser.operators.wires import ZERO
 
+#: Up to this width idle qubits stay: they cost little, and a finished run can be asked about them.
+KEPT_WHOLE = 12
+
 
 @dataclass(frozen=True, eq=False)
 class Segment:
@@ -76,6 +79,11 @@ class Compiled:
         return observable.moved(self.ends, self.width)
 
 
+def qubits_in_use(steps: Sequence[Step], observed: Collection[int]) -> list[int]:
+    """The qubits that have an instruction or are observed. There is at least one."""
+    return sorted({*(qubit for step in steps for qubit in step.qubits), *observed} or {0})
+
+
 def compile_circuit(
     circuit: QuantumCircuit,
     backend: Chip,
@@ -84,14 +92,17 @@ def compile_circuit(
     segments: int = 1,
     observed: Collection[int] = (),
     layers: Collection[LayerKey] | None = None,
+    drop_idle: bool = False,
 ) -> Compiled:
     """Place, route, translate and schedule a circuit. No two-qubit gate is merged or removed.
 
     Args:
-        layout: the device's qubit for each of the circuit's.
+        layout: the device's qubit for each of the circuit's. Beyond `KEPT_WHOLE` qubits it may
+            name those in use alone, and the others are left out.
         segments: how many stretches to cut the circuit into.
-        observed: qubits of an already transpiled circuit to keep even though no gate acts there.
+        observed: qubits to keep even though no gate acts there.
         layers: if given, arrange the gates in Clifford layers for twirling, preferably in these.
+        drop_idle: without a layout, leave out the idle qubits of a circuit beyond `KEPT_WHOLE`.
     """
     steps = read_steps(circuit, backend.noisy_labels)
     logical, physical = final_qubits(circuit) or [], is_physical(circuit)
@@ -102,9 +113,12 @@ def compile_circuit(
         layout = sorted({*logical, *observed} or {0})
     ready = is_transpiled(circuit, steps, backend, layout)
     used = list(range(circuit.num_qubits))
-    if ready or circuit.layout is not None:
+    active = qubits_in_use(steps, {*logical, *observed})
+    # Layers whose noise was learned come from placing the whole circuit, so that stays whole.
+    spare = drop_idle and not layers if layout is None else len(layout) == len(active)
+    if ready or circuit.layout is not None or (spare and circuit.num_qubits > KEPT_WHOLE):
         # A circuit as wide as a device is cut down to the qubits that it uses.
-        used = sorted({*(q for step in steps for q in step.qubits), *logical, *observed} or {0})
+        used = active
     local = {qubit: index for index, qubit in enumerate(used)}
     steps = [step._replace(qubits=tuple(local[q] for q in step.qubits)) for step in steps]
     width, parts = len(used), cut(steps, segments)
