@@ -9,7 +9,18 @@ from importlib import import_module
 
 from benchmarks.common import markdown
 
-PARTS = ("engine", "fits", "scale", "accuracy", "devices", "wide", "tensor")
+PARTS = (
+    "engine",
+    "fits",
+    "scale",
+    "accuracy",
+    "devices",
+    "calibration",
+    "wide",
+    "tensor",
+    "sparse",
+    "waiting",
+)
 
 
 def main() -> None:

@@ -1,0 +1,95 @@
+"""What a user waits for: whole calls, each as a ratio to a reference that is timed in the same run.
+
+The peer is Aer's matrix product states on the same noisy circuit. It reruns the circuit for each
+shot, so it is timed on fewer shots and scaled up. Our side is all of `mitigate`, with its fit.
+Times are processor time, after a small call of the same kind has loaded the kernels.
+
+A new row is a function that returns `compared(...)`, and a line in `run`.
+"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit_aer import AerSimulator
+from qiskit_ibm_runtime.fake_provider import FakeFez
+
+from benchmarks.common import Row, alone
+from pec_denoiser import depolarizing, mitigate
+
+NOISE = depolarizing(0.01)
+
+
+def seconds_of(call: Callable[[], object]) -> float:
+    start = time.process_time()
+    call()
+    return time.process_time() - start
+
+
+def compared(call: str, seconds: float, reference: str, reference_seconds: float) -> Row:
+    return {
+        "call": call,
+        "time (s)": seconds,
+        "reference": reference,
+        "its time (s)": reference_seconds,
+        "reference over ours": reference_seconds / seconds,
+    }
+
+
+def kicked_ising(width: int, steps: int) -> QuantumCircuit:
+    circuit = QuantumCircuit(width)
+    for _ in range(steps):
+        circuit.rx(0.7, range(width))
+        for qubit in [*range(0, width - 1, 2), *range(1, width - 1, 2)]:
+            circuit.rzz(-np.pi / 2, qubit, qubit + 1)
+    return circuit
+
+
+def ghz(width: int, register: int = 0) -> QuantumCircuit:
+    circuit = QuantumCircuit(max(width, register))
+    circuit.h(0)
+    circuit.cx(range(width - 1), range(1, width))
+    return circuit
+
+
+def against_aer(
+    name: str, circuit: QuantumCircuit, label: str, shots: int, timed_shots: int
+) -> Row:
+    mitigate(ghz(9), "Z0 Z1", NOISE, shots=1000, seed=0)
+    ours = seconds_of(lambda: mitigate(circuit, label, NOISE, shots=shots, seed=1))
+    peer = AerSimulator(method="matrix_product_state", noise_model=NOISE.noise_model)
+    measured = circuit.measure_all(inplace=False)
+
+    def peer_seconds(count: int) -> float:
+        return seconds_of(lambda: peer.run(measured, shots=count, seed_simulator=1).result())
+
+    peer_seconds(1)
+    one, many = peer_seconds(1), peer_seconds(timed_shots)
+    scaled = one + (many - one) * (shots - 1) / (timed_shots - 1)
+    return compared(f"{shots:,} shots of {name}", ours, "Aer's matrix product states", scaled)
+
+
+def idle_qubits(name: str) -> Row:
+    """A Bell pair on a register of 156. Each call has its own angle, so no fit is remembered."""
+    backend = FakeFez() if name == "fake_fez" else NOISE
+
+    def call(register: int, angle: float) -> float:
+        circuit = ghz(2, register)
+        circuit.rx(angle, 0)
+        return seconds_of(lambda: mitigate(circuit, "Z0 Z1", backend, shots=10_000, seed=1))
+
+    call(2, 0.1)
+    return compared(f"2 active qubits of 156, {name}", call(156, 0.2), "2 qubits", call(2, 0.3))
+
+
+def run(quick: bool) -> list[Row]:
+    chain = "a 30-qubit, 3-step kicked Ising chain", kicked_ising(30, 3), "Z15"
+    widths = (12, 16, 20) if quick else (8, 10, 12, 13, 14, 16, 18, 20, 24, 50, 100)
+    return [
+        alone(against_aer, *chain, 40_000, 100 if quick else 2000),
+        *(alone(against_aer, f"GHZ on {n} qubits", ghz(n), "Z0 Z1", 1000, 1000) for n in widths),
+        *(alone(idle_qubits, name) for name in ("depolarizing", "fake_fez")),
+    ]
