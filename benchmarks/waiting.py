@@ -81,8 +81,9 @@ def idle_qubits(name: str) -> Row:
         circuit.rx(angle, 0)
         return seconds_of(lambda: mitigate(circuit, "Z0 Z1", backend, shots=10_000, seed=1))
 
-    call(2, 0.1)
-    return compared(f"2 active qubits of 156, {name}", call(156, 0.2), "2 qubits", call(2, 0.3))
+    # The least of three, since calls this short are at the mercy of the garbage collector.
+    narrow, wide = (min(call(n, n / 1000 + k / 10) for k in range(3)) for n in (2, 156))
+    return compared(f"2 active qubits of 156, {name}", wide, "2 qubits", narrow)
 
 
 def run(quick: bool) -> list[Row]:

@@ -1,5 +1,6 @@
 """The tensor route and the dense route for twirls, against the dense engine and against Aer."""
 
+import pickle
 from itertools import pairwise
 
 import numpy as np
@@ -138,6 +139,7 @@ def test_shots_after_any_tail_follow_the_dense_probabilities(segments, shots, mo
     patterns = [None, *rng.integers(2, size=(2, 4 * segments))]
     circuits = [denoised.concrete(pattern, rng.integers(1, 4, 5)) for pattern in patterns]
     shared = SharedChain.evolve(circuits[0], noise, 10**6, np.inf)
+    shared, circuits = pickle.loads(pickle.dumps((shared, circuits)))  # As for a cluster.
     tails = Tails(noise, shared_state(circuits[0], noise))
     for circuit in circuits:
         counts, truncation = shared.draw(Job(0, circuit, 10**6, rng))
