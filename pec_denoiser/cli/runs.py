@@ -14,12 +14,22 @@ from typer import Option
 
 import pec_denoiser as pec
 from pec_denoiser._util.files import require_writable, write_atomically
-from pec_denoiser.cli.terminal import JobFile, Json, RunFolder, print_text, show, show_result, tell
+from pec_denoiser.cli.terminal import (
+    JobFile,
+    Json,
+    RunFolder,
+    point_to_calibration,
+    print_text,
+    show,
+    show_result,
+    tell,
+)
 from pec_denoiser.errors import Unfinished, warn
 
 if TYPE_CHECKING:
     from pec_denoiser.execution.confirmation import Confirm
     from pec_denoiser.io.job import Job
+    from pec_denoiser.runs.run import Run
 
 commands = typer.Typer()
 
@@ -28,6 +38,9 @@ Out = Annotated[
     Option(metavar="DIR", help="The run directory. By default one in runs/ for this job."),
 ]
 Yes = Annotated[bool, Option("--yes", "-y", help="Send to a real device without asking.")]
+DryRun = Annotated[
+    bool, Option("--dry-run", help="Only have IBM check the jobs, which costs no QPU time.")
+]
 
 
 @commands.command()
@@ -39,12 +52,15 @@ def run(
     add_shots: Annotated[
         float | None, Option(metavar="N", help="Add N shots to a finished run.")
     ] = None,
+    dry_run: DryRun = False,
 ) -> None:
     """Fit, run the shots and print the values. On an existing directory, resume."""
     from pec_denoiser.report.ideal import with_ideal
     from pec_denoiser.runs import run as runs
     from pec_denoiser.runs.directory import RunDirectory
 
+    if dry_run:
+        return _dry_run(job_file, as_json)
     job, out = _prepared(job_file, out)
     if add_shots is not None:
         RunDirectory(out).require_run()
@@ -56,6 +72,7 @@ def run(
     if job.spec.report.ideal:
         content = with_ideal(content, job.circuit, job.observables)
     show_result(content, as_json)
+    _show_calibration(out)
     if job.spec.report.plot:
         from pec_denoiser.report import canvas, plots
 
@@ -63,10 +80,18 @@ def run(
 
 
 @commands.command()
-def submit(job_file: JobFile, out: Out = None, as_json: Json = False, yes: Yes = False) -> None:
+def submit(
+    job_file: JobFile,
+    out: Out = None,
+    as_json: Json = False,
+    yes: Yes = False,
+    dry_run: DryRun = False,
+) -> None:
     """Fit and send the circuits, without waiting for a device."""
     from pec_denoiser.runs import run as runs
 
+    if dry_run:
+        return _dry_run(job_file, as_json)
     job, out = _prepared(job_file, out)
     with _resumable(out):
         found = runs.start(job.arguments, out, _confirmation(yes), job.text)
@@ -93,9 +118,10 @@ def collect(
 ) -> None:
     """Fetch a run's counts and print the values."""
     with _resumable(directory):
-        found = pec.Run(directory)
+        found = _opened(directory)
         result = found.collect(wait, confirm=_confirmation(yes))
         show_result((found.estimate(observable) if observable else result).to_dict(), as_json)
+    _show_calibration(directory)
 
 
 @commands.command()
@@ -151,6 +177,24 @@ def export(
         print_text((result.to_json() if as_json else result.to_csv()).rstrip("\n"))
 
 
+def _dry_run(job_file: Path, as_json: bool) -> None:
+    """Exit with 3 if a job fails."""
+    from pec_denoiser.planning.plan import make_plan
+
+    planned = make_plan(pec.load_job(job_file).arguments)
+    warn(planned.warnings)
+    jobs, lines = planned.dry_run(), ["Dry run: no QPU time was spent, and no value comes of it."]
+    for job in jobs:
+        ibms = "" if job["ibm_qpu_seconds"] is None else f" (IBM: {job['ibm_qpu_seconds']:g} s)"
+        lines.append(
+            f"  chunk {job['chunk']}: {job['shots']:,} shots, about {job['qpu_seconds']} s{ibms}, "
+            f"{job['fault'] or 'passed'}"
+        )
+    show({"jobs": jobs}, "\n".join(lines), as_json)
+    if any(job["fault"] for job in jobs):
+        raise typer.Exit(3)
+
+
 def _prepared(job_file: Path, out: Path | None) -> tuple[Job, Path]:
     """The job and its run directory, which by default is named after the job's content."""
     from pec_denoiser._util.hashing import json_digest
@@ -161,9 +205,43 @@ def _prepared(job_file: Path, out: Path | None) -> tuple[Job, Path]:
     chosen = out or Path("runs") / f"{job_file.stem}-{json_digest(identity_of(job.arguments), 6)}"
     if (chosen / RUN_FILE).is_file():
         tell(f"There is a run in {chosen} already.")
+        if job.spec.backend.imperfect is not None:
+            _go_on(job.backend, chosen)
     elif out is None:
         tell(f"The run goes into {chosen}.")
     return job, chosen
+
+
+def _opened(directory: Path) -> Run:
+    """A run, with the imperfect device that its job names. No other device can be made again."""
+    from pec_denoiser.io.job import imperfect_device_in
+    from pec_denoiser.runs.run import stored
+
+    run = stored(directory)
+    device = imperfect_device_in(run.job_text, max(run.plan["qubits"], default=0) + 1)
+    if device is not None:
+        _go_on(device, directory)
+    return pec.Run(directory, device)
+
+
+def _go_on(device: Any, directory: Path) -> None:
+    """Let an imperfect device drift on from where the stored run has left it."""
+    from pec_denoiser.runs.run import stored
+
+    run = stored(directory)
+    done = run.directory.shots_done(run.planned.experiment)
+    device.shots_used, device.circuits_used = int(done.sum()), int((done > 0).sum())
+
+
+def _show_calibration(directory: Path) -> None:
+    from pec_denoiser.planning.display import calibration_lines
+    from pec_denoiser.runs.run import stored
+
+    plan = stored(directory).plan
+    for line in calibration_lines(plan):
+        tell(f"{plan['shots']:,} shots were planned. {line}")
+    if (path := directory / "noise.json").is_file():
+        point_to_calibration(path)
 
 
 def _confirmation(yes: bool) -> Confirm:

@@ -48,6 +48,34 @@ class LearnedBackend(Backend):
         )
         self._layers.pop(frozenset(), None)  # Layers of measurements: readout is from calibration.
 
+    def to_json(self) -> list[dict[str, Any]]:
+        """Each layer's gates, and its generators as pairs of a qubit and a letter with a rate."""
+        return [
+            {
+                "gates": sorted(gates),
+                "generators": [
+                    [[[qubit, LETTERS[letter]] for qubit, letter in sorted(generator)], rate]
+                    for generator, rate in generators.items()
+                ],
+                "before": before,
+            }
+            for gates, generators, before in self._layers.values()
+        ]
+
+    @classmethod
+    def from_json(cls, backend: BackendLike, content: list[dict[str, Any]]) -> LearnedBackend:
+        learned = cls(backend, [], [])
+        for layer in content:
+            gates = frozenset((name, tuple(qubits)) for name, qubits in layer["gates"])
+            generators = {
+                frozenset((qubit, LETTERS.index(letter)) for qubit, letter in generator): float(
+                    rate
+                )
+                for generator, rate in layer["generators"]
+            }
+            learned._layers[gates] = LayerNoise(gates, generators, layer["before"])
+        return learned
+
     def _read(
         self, layer: CircuitInstruction, found: PauliLindbladMap
     ) -> tuple[LayerKey, LayerNoise]:

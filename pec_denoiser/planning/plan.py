@@ -202,7 +202,7 @@ class Plan(ShallowCopies):
         if self.batches is not None or not (device.remote or fake):
             return None
         delay = rep_delay_of(self.backend)
-        return pack(self.workload, self.estimation.seed, rep_delay=delay, sketch=not device.remote)
+        return pack(self.workload, self.estimation.seed, rep_delay=delay)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -235,6 +235,31 @@ class Plan(ShallowCopies):
             circuit = workload.qiskit(index)
             circuit.metadata = {"shots": shots}
             yield circuit
+
+    def dry_run(self) -> list[JsonObject]:
+        """Have IBM check the real jobs on its mock of the device. No QPU time is spent.
+
+        The mock's random bits are thrown away, and nothing is written to disk.
+
+        Returns:
+            For each job its `chunk`, `id` and `shots`, our `qpu_seconds`, IBM's own estimate
+            `ibm_qpu_seconds` if it gives one, and its `fault`, which is None if all went well.
+
+        Raises:
+            InputError: if the backend is not one of IBM's real devices.
+            ExecutionError: if IBM takes no dry runs from this account, or cannot be reached.
+
+        Example:
+            >>> from pec_denoiser import depolarizing, plan, trotter_circuit
+            >>> plan(trotter_circuit(2, 0.3, 1), "Z0", depolarizing(0.05)).dry_run()
+            Traceback (most recent call last):
+            pec_denoiser.errors.InputError: A dry run needs a plan just made for a real IBM device.
+        """
+        if not self.backend.ibm or self.backend.source is None or self.packing is None:
+            raise InputError("A dry run needs a plan just made for a real IBM device.")
+        from pec_denoiser.execution.ibm.dry_run import dry_run
+
+        return dry_run(self.backend.source, self.workload, self.packing)
 
     def estimate(self, counts: Iterable[Mapping[str, int]]) -> Result:
         """The result from counts that were taken elsewhere.

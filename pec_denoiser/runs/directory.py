@@ -25,6 +25,8 @@ from pec_denoiser.experiment.settings import Experiment
 VERSIONS = (1, 2)
 #: Written last when a run is made: a directory without it holds no run.
 RUN_FILE = "run.json"
+#: The calibration that the last result was fitted to.
+NOISE_FILE = "noise.json"
 _LOCK = "run.lock"
 #: Long enough to outlast another process that only looks whether the run is busy.
 _LOCK_SECONDS = 0.5

@@ -1,6 +1,7 @@
 """What tells one job from another, so that a directory never mixes the shots of two."""
 
 import json
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,14 @@ from qiskit.circuit import QuantumCircuit
 
 from pec_denoiser._util.hashing import digest, json_digest
 from pec_denoiser.calibration.learned import Calibration
+from pec_denoiser.circuits.compiled import Compiled
 from pec_denoiser.circuits.flatten import read_steps
 from pec_denoiser.circuits.observables import observables_on
 from pec_denoiser.circuits.physical import final_qubits
 from pec_denoiser.denoisers.denoised import DenoisedCircuit
 from pec_denoiser.denoisers.provenance import projection
 from pec_denoiser.denoisers.table import to_table
+from pec_denoiser.estimation.refit import Refit
 from pec_denoiser.operators.observables import Observable
 from pec_denoiser.options import DEFAULT_SHOTS, Options
 from pec_denoiser.planning.arguments import Arguments
@@ -96,6 +99,20 @@ def circuit_digest(circuit: QuantumCircuit) -> str:
         rounded = np.rint(numbers * (_SECONDS_SCALE if unit == "s" else _ANGLE_SCALE)) + 0.0
         pieces += [repr((step.name, step.qubits, unit)), rounded.astype("<f8")]
     return digest(*pieces)
+
+
+def has_gates_of(compiled: Compiled, refit: Refit, qubits: Sequence[int]) -> bool:
+    """Whether a circuit is on `qubits`, and has the layers and rounds that `refit` reckons with."""
+    found = [segment.layered.in_cz for segment in compiled.segments if segment.layered]
+    return (
+        compiled.device.qubits == tuple(qubits)
+        and [s.layers for s in found] == [s.layers for s in refit.segments]
+        # Two one-qubit gates are equal up to a phase if |Tr U†V| = 2.
+        and all(
+            np.allclose(np.abs(np.sum(ours.rounds.conj() * theirs.rounds, (-2, -1))), 2, 0, 1e-12)
+            for ours, theirs in zip(found, refit.segments, strict=True)
+        )
+    )
 
 
 def signature(denoised: DenoisedCircuit) -> list[float]:

@@ -16,6 +16,7 @@ from typing import TypedDict
 
 from pec_denoiser._util.pickling import ShallowCopies
 from pec_denoiser.aliases import BackendLike, Observables, PathLike
+from pec_denoiser.calibration.learned import Calibration
 from pec_denoiser.denoisers.base import Denoiser
 from pec_denoiser.errors import InputError, warn
 from pec_denoiser.estimation.estimation import Estimation
@@ -27,7 +28,7 @@ from pec_denoiser.planning.arguments import Arguments
 from pec_denoiser.planning.plan import Plan, make_plan
 from pec_denoiser.result import Result
 from pec_denoiser.runs.device.runner import DeviceRunner
-from pec_denoiser.runs.directory import RUN_FILE, Busy, RunDirectory
+from pec_denoiser.runs.directory import NOISE_FILE, RUN_FILE, Busy, RunDirectory
 from pec_denoiser.runs.identity import compiled_identity, identity_of
 from pec_denoiser.runs.new_observables import estimation_for
 from pec_denoiser.runs.runner import Runner, Session
@@ -53,8 +54,8 @@ class Run(ShallowCopies):
 
     Args:
         directory: where `submit`, `mitigate` or the command `run` has put the run.
-        backend: the run's own, where the directory cannot hold it: a device that is not IBM's, an
-            `AerSimulator`, or learned noise. A finished run is read without it.
+        backend: the run's own, where the directory cannot hold it: a device that is not IBM's, or
+            an `AerSimulator`. A finished run is read without it.
 
     Raises:
         InputError: if the directory holds no run, or `backend` is not the run's.
@@ -110,6 +111,18 @@ class Run(ShallowCopies):
     def denoiser(self) -> Denoiser:
         """The denoiser that the run uses. Pass it to `mitigate` to skip the fit."""
         return self._stored.denoiser
+
+    @property
+    def calibration(self) -> Calibration | None:
+        """The noise that the run reuses, or has measured once it has all its shots; else None."""
+        planned = self._stored.planned
+        if planned.refit is None or planned.refit.reused:
+            return planned.refit.calibration if planned.refit else None
+        if self._lacks_shots():
+            return None
+        if self._stored.directory.has("result.json") and self._stored.directory.has(NOISE_FILE):
+            return Calibration.load(self.directory / NOISE_FILE)
+        return planned.refitted(self._stored.counts())[0].calibration
 
     def status(self) -> RunStatus:
         """How far the run is. A device is asked, and nothing is changed.
@@ -171,7 +184,7 @@ class Run(ShallowCopies):
                     self._runner().finish(confirm, wait=wait)
                     result = self._estimated(self._stored.estimation)
                     if result.calibration is not None:
-                        result.calibration.save(directory.path / "noise.json")
+                        result.calibration.save(directory.path / NOISE_FILE)
                     directory.write("result.json", result.to_dict(), indent=1)
                     return result
             except Busy:

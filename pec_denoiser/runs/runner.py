@@ -35,12 +35,15 @@ class Runner(ABC):
 
     Attributes:
         backend: the user's own object, or None if only the directory was given.
+        measured: whether the run measures the noise itself, so that published data may change.
     """
 
     def __init__(self, stored: StoredRun, session: Session) -> None:
         self.stored, self.session, self.directory = stored, session, stored.directory
         self.backend: Any = stored.backend and stored.backend.source
-        self.shots = [setting.shots for setting in stored.planned.experiment.settings]
+        planned = stored.planned
+        self.settings, self.measured = planned.experiment.settings, measures_noise(planned)
+        self.shots = [setting.shots for setting in self.settings]
 
     @staticmethod  # noqa: B027
     def check_options(arguments: Arguments) -> None:
@@ -74,6 +77,10 @@ class Runner(ABC):
         if self.directory.cancelled:
             return "cancelled", []
         return "running" if self.directory.busy else "interrupted", []
+
+
+def measures_noise(estimation: Estimation) -> bool:
+    return estimation.refit is not None and not estimation.refit.reused
 
 
 def refusal_of(send: Callable[[Confirm], None], confirm: Confirm) -> str:

@@ -4,19 +4,24 @@ import copy
 import json
 from contextlib import suppress
 from datetime import date
-from functools import cached_property
 from typing import Any, NamedTuple
 
 from pec_denoiser._util.ibm_account import account_of, connected, device_backend, fake_backends
 from pec_denoiser.circuits.device import Device
 from pec_denoiser.circuits.targets import target_digest
 from pec_denoiser.errors import InputError
+from pec_denoiser.execution.imperfect.device import ImperfectDevice, from_recipe
 from pec_denoiser.noise.backend import Backend
 from pec_denoiser.noise.depolarizing import Depolarizing
+from pec_denoiser.noise.learned import LearnedBackend
 from pec_denoiser.runs.directory import RunDirectory
 
 #: The configuration and the properties that IBM published for the device.
 _FILE = "calibration.json"
+#: The maps of `with_learned_noise`.
+_LEARNED = "learned.json"
+#: How many shots and circuits an imperfect device has run, up to the end of the run's last job.
+_USED = "rehearsal.json"
 
 
 def kind_of(backend: Backend) -> str:
@@ -34,6 +39,10 @@ def keep(backend: Backend, device: Device, directory: RunDirectory) -> dict[str,
     kind, source = kind_of(backend), backend.source
     facts: dict[str, Any] = {"kind": kind, "name": device.name, "qubits": list(device.qubits)}
     facts |= {"calibrated": device.calibrated, "learned": has_own_noise(backend)}
+    if isinstance(backend, LearnedBackend):
+        directory.write(_LEARNED, {"layers": backend.to_json()})
+    if isinstance(source, ImperfectDevice) and source.recipe["backend"] is not None:
+        facts["recipe"] = source.recipe
     if kind == "depolarizing":
         facts["p"] = source.p
     elif kind == "device":
@@ -47,30 +56,51 @@ def keep(backend: Backend, device: Device, directory: RunDirectory) -> dict[str,
 
 
 def has_own_noise(backend: Backend | None) -> bool:
-    """Whether noise was attached to the backend, as learned maps are. No file holds that."""
-    return backend is not None and type(backend) is not Backend
+    """Whether learned maps were attached to the backend."""
+    return isinstance(backend, LearnedBackend)
 
 
 def restore(kept: dict[str, Any], directory: RunDirectory, given: Backend | None) -> Backend | None:
-    """The backend, without any network. None if it had noise that only its user can give again.
+    """The backend, without any network. None if only its user can give it again.
 
     Args:
-        given: the user's backend as it is now, whose own noise is carried over.
+        given: the user's backend as it is now. Its learned maps are carried over, and IBM's gives
+            way to the stored data.
     """
-    if kept.get("learned") and given is None:
+    if given is not None and not given.ibm and (has_own_noise(given) or not kept.get("learned")):
+        return given
+    source = _source(kept, directory) if given is None or given.ibm else given.source
+    if source is None:
         return None
-    source = _source(kept, directory)
-    if source is None or given is None:
-        return source and Backend(source)
-    rebased = copy.copy(given)
-    for name in list(vars(rebased)):
-        if isinstance(getattr(type(rebased), name, None), cached_property):
-            delattr(rebased, name)
-    Backend.__init__(rebased, source)
-    return rebased
+    if isinstance(given, LearnedBackend):
+        return LearnedBackend.from_json(source, given.to_json())
+    if not kept.get("learned"):
+        return Backend(source)
+    if not directory.has(_LEARNED):  # Version 0.1 did not store the maps.
+        return None
+    with directory.reading(_LEARNED):
+        return LearnedBackend.from_json(source, directory.read(_LEARNED)["layers"])
+
+
+def reserve_streams(backend: Any, directory: RunDirectory, shots: int, circuits: int) -> None:
+    """Note a job before an imperfect device runs it, and move that past the run's earlier jobs.
+
+    A device that is made anew would otherwise draw the random numbers of the first shots again.
+    """
+    if not isinstance(backend, ImperfectDevice):
+        return
+    if directory.has(_USED):
+        with directory.reading(_USED):
+            used = directory.read(_USED)
+            backend.shots_used = max(backend.shots_used, used["shots_used"])
+            backend.circuits_used = max(backend.circuits_used, used["circuits_used"])
+    shots, circuits = backend.shots_used + shots, backend.circuits_used + circuits
+    directory.write(_USED, {"shots_used": shots, "circuits_used": circuits})
 
 
 def _source(kept: dict[str, Any], directory: RunDirectory) -> Any:
+    if "recipe" in kept:
+        return from_recipe(kept["recipe"])
     if kept["kind"] == "depolarizing":
         return Depolarizing(kept["p"])
     if kept["kind"] == "fake" and kept["name"] in fake_backends():

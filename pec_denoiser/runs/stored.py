@@ -37,6 +37,7 @@ from pec_denoiser.runs.ibm.ledger import notes_in, store_packing
 from pec_denoiser.runs.identity import (
     IBM_OPTIONS,
     circuit_digest,
+    has_gates_of,
     identity_of,
     plain_options,
     signature,
@@ -99,10 +100,12 @@ class StoredRun:
         directory.write_circuits("example.qpy.gz", _example(plan))
         backend, device = arguments.backend, plan.problem.compiled.device
         kept = snapshots.keep(backend, device, directory)
+        if plan.estimation.refit is not None:
+            kept["layout"] = plan.problem.compiled.layout
         if plan.batches is not None:
             store_circuits(directory, plan.workload.rows(), 0)
         elif device.remote and (packing := plan.packing):
-            store_packing(directory, packing, 0)
+            store_packing(directory, plan.workload, packing, 0)
         options, unstored = plain_options(plan.problem.options)
         observables = observables_on(arguments.circuit, arguments.observables)
         header = RunHeader(
@@ -210,6 +213,8 @@ class StoredRun:
         stored, given = self.header.identity, dict(identity)
         if "seed" not in stored and given.get("seed") == self.seed:
             del given["seed"]
+        if "calibrate" not in stored and given.get("calibrate") is (self.planned.refit is not None):
+            del given["calibrate"]
         changed = [name for name in stored | given if stored.get(name) != given.get(name)]
         if not changed:
             return
@@ -231,7 +236,13 @@ class StoredRun:
 
     def _unchanged(self, candidate: Candidate) -> Candidate:
         """Refuse circuits or noise other than those that the stored shots were taken with."""
-        if not np.allclose(signature(candidate.denoised), self.header.signature, 0, _SAME_NOISE):
+        refit = self.planned.refit
+        if self.remote and refit is not None:
+            # The noise is measured, so whatever the device publishes now, only the gates matter.
+            same = has_gates_of(candidate.problem.compiled, refit, self.header.backend["qubits"])
+        else:
+            same = np.allclose(signature(candidate.denoised), self.header.signature, 0, _SAME_NOISE)
+        if not same:
             if self.on_device:
                 raise InputError(
                     f"The device's published data or learned noise are not what the run in "
@@ -254,14 +265,12 @@ class StoredRun:
         given, header = self.arguments, self.header
         if given is not None and (self.on_device or not self.remote):
             return given
-        if self.on_device and self.backend is None:
+        backend = snapshots.restore(header.backend, self.directory, self.backend)
+        if self.on_device and backend is None:
             raise InputError(
                 f"This needs the device's backend object, which {self.directory} cannot hold. "
                 + NEEDS_BACKEND
             )
-        backend = self.backend
-        if backend is None or (self.remote and not self.on_device):
-            backend = snapshots.restore(header.backend, self.directory, backend)
         if given is not None and backend is not None:
             return Arguments(given.circuit, given.observables, backend, given.options)
         options = dict(header.options)
@@ -294,11 +303,13 @@ class StoredRun:
         if self._candidate is not None:
             return self._candidate
         # Whatever "auto" would decide today, the run goes on as it began.
-        refit, source = self.planned.refit, self.source
-        calibrate = refit is not None and (refit.calibration if refit.reused else True)
-        arguments = replace(
-            source, options=source.options.model_copy(update={"calibrate": calibrate})
-        )
+        planned, source = self.planned, self.source
+        changes: dict[str, Any] = {"calibrate": planned.noise == "calibrated"}
+        if planned.refit is not None and planned.refit.reused:
+            changes["calibrate"] = planned.refit.calibration
+        if layout := self.header.backend.get("layout"):
+            changes["layout"] = layout
+        arguments = replace(source, options=source.options.model_copy(update=changes))
         return self._unchanged(Candidate(arguments.problem, self.denoiser))
 
     def workload(self, estimation: Estimation) -> Workload:

@@ -14,11 +14,14 @@ from numba.core.registry import cpu_target
 from qiskit_ibm_runtime.accounts import AccountManager
 from qiskit_ibm_runtime.qiskit_runtime_service import QiskitRuntimeService
 
+from pec_denoiser.circuits.twirls import flipped_bits
 from pec_denoiser.cli import main
 from pec_denoiser.execution.ibm import client as ibm
 from pec_denoiser.execution.ibm import packing
 from pec_denoiser.runs import directory
 from pec_denoiser.runs.ibm import runner
+from pec_denoiser.runs.ibm.ledger import Ledger
+from pec_denoiser.runs.run import stored
 from tests.conftest import require_loopback  # Importing it blocks every other socket.
 from tests.execution.standin import INSTANCE, TOKEN
 
@@ -47,7 +50,7 @@ shots_per_draw = 50
 """
 
 
-def tie(patch, url):
+def tie(patch, url, job_shots=JOB_SHOTS):
     """Point every address that the client knows at `url`, and shorten all pauses.
 
     Returns the list that the account name of every client made afterwards goes into.
@@ -75,10 +78,10 @@ def tie(patch, url):
     patch.setattr(qiskit_ibm_runtime, "QiskitRuntimeService", service)
     patch.setattr(AccountManager, "get", lambda **_: pytest.fail("a saved account was read"))
     patch.setattr(ibm, "PAUSES", (0.01, 0.01, 0.01))
-    patch.setattr(runner, "POLL", (0.01, 0.05))
+    patch.setattr(ibm, "POLL", (0.01, 0.05))
     patch.setattr(runner, "SETTLE", 0.06)
-    patch.setattr(runner, "RATE", (5, 0.0))
-    patch.setattr(packing, "LIMITS", packing.LIMITS._replace(executions=JOB_SHOTS))
+    patch.setattr(ibm, "RATE", (5, 0.0))
+    patch.setattr(packing, "LIMITS", packing.LIMITS._replace(executions=job_shots))
     return accounts
 
 
@@ -90,12 +93,12 @@ class Command:
             write of a file whose path holds `file`.
     """
 
-    def __init__(self, folder, *arguments, url=None, stop=None):
+    def __init__(self, folder, *arguments, url=None, stop=None, job_shots=JOB_SHOTS):
         # Forked from a server that has the libraries loaded, which saves seconds a process.
         context = multiprocessing.get_context("forkserver")
         context.set_forkserver_preload([__name__, "pec_denoiser.runs.run", "pec_denoiser.io.job"])
         self._output = Path(folder) / f"output-{os.urandom(4).hex()}"
-        given = (str(folder), list(map(str, arguments)), url, stop, self._output)
+        given = (str(folder), list(map(str, arguments)), url, stop, self._output, job_shots)
         self.process = context.Process(target=_child, args=given, daemon=True)
         with pytest.MonkeyPatch.context() as patch:
             patch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
@@ -115,13 +118,13 @@ class Command:
         return json.loads(self.out)
 
 
-def _child(folder, arguments, url, stop, output):
+def _child(folder, arguments, url, stop, output, job_shots):
     os.chdir(folder)
     patch = pytest.MonkeyPatch()
     sys.stdout, sys.stderr = (output.with_suffix(s).open("w", 1) for s in (".out", ".err"))
     signal.signal(signal.SIGINT, signal.default_int_handler)
     if url:
-        tie(patch, url)
+        tie(patch, url, job_shots)
     if stop:
         number, when, file, nth = stop
         write, seen = directory.write_atomically, []
@@ -143,11 +146,18 @@ def _child(folder, arguments, url, stop, output):
 def assert_counted_once(standin, folder, shots):
     """The counts on disk are those of one finished job for each chunk, and add up to `shots`."""
     jobs, total, chunks = {job.id: job for job in standin.jobs}, 0, []
+    settings = stored(folder).planned.experiment.settings
+    ledger = Ledger(directory.RunDirectory(folder), "", len(settings))
     for file in (Path(folder) / "counts").glob("*.json"):
         content = json.loads(file.read_text())
         job, kept = jobs[content["job"]], Counter()
-        for counts in content["counts"].values():
-            kept.update(counts)
+        for index, counts in content["counts"].items():
+            flips = flipped_bits(settings[int(index)].twirl, len(next(iter(counts))))
+            mask = flips[::-1] * ledger.is_boxed(int(index))
+            for word, count in counts.items():
+                kept[
+                    "".join(str(int(bit) ^ flip) for bit, flip in zip(word, mask, strict=True))
+                ] += count
         rows = (row for bits in job.outcomes for row in bits)
         assert kept == Counter("".join("01"[int(bit)] for bit in row[::-1]) for row in rows)
         total += kept.total()

@@ -7,11 +7,10 @@ import base64
 import json
 import threading
 import time
-import warnings
 from collections import Counter
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from functools import cache, cached_property
+from functools import cached_property
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from urllib.parse import parse_qs, urlsplit
@@ -19,17 +18,13 @@ from urllib.parse import parse_qs, urlsplit
 import numpy as np
 from ibm_quantum_schemas.common import CompressedTensorModel
 from ibm_quantum_schemas.executor.version_2_0 import ParamsModel
-from qiskit.circuit import Measure, QuantumCircuit, Reset
-from qiskit_aer import AerSimulator
-from qiskit_aer.noise import NoiseModel
 from qiskit_ibm_runtime.fake_provider import FakeBoston
 from qiskit_ibm_runtime.quantum_program.converters import quantum_program_from_2_0
 from qiskit_ibm_runtime.utils.backend_converter import convert_to_target
-from qiskit_ibm_runtime.utils.backend_decoder import (
-    configuration_from_server_data,
-    properties_from_server_data,
-)
+from qiskit_ibm_runtime.utils.backend_decoder import configuration_from_server_data
 from qiskit_ibm_runtime.utils.utils import is_isa_circuit
+
+from tests.execution.executor import drawn, executed, instructions
 
 TOKEN = "stand-in-api-key-5f1c"
 INSTANCE = "crn:v1:bluemix:public:quantum-computing:us-east:a/0:0::"
@@ -69,31 +64,12 @@ def snapshot(width=4):
     return conf, props
 
 
-def instructions(circuit):
-    """The name, qubits and parameters of everything in a circuit and in its branches."""
-    for item in circuit.data:
-        qubits = [circuit.find_bit(qubit).index for qubit in item.qubits]
-        yield item.name, qubits, item.operation.params
-        for block in getattr(item.operation, "blocks", ()):
-            for name, inner, params in instructions(block):
-                yield name, [qubits[index] for index in inner], params
-
-
-def rows_of(program):
-    """The circuit of every row of every item, with its angles put in."""
-    for item in program.items:
-        bound = {}
-        for angles in np.atleast_2d(item.circuit_arguments):
-            if (key := angles.tobytes()) not in bound:
-                bound[key] = item.circuit.assign_parameters(angles)
-            yield bound[key]
-
-
 @dataclass
 class Job:
     id: str
     request: dict
     program: object
+    items: list
     size: int
     received: float
     fate: str
@@ -106,7 +82,8 @@ class Job:
 
     @cached_property
     def circuits(self):
-        return list(rows_of(self.program))
+        """The circuit of every row of every item, with its angles put in."""
+        return [item.circuit.assign_parameters(row) for item in self.items for row in item.angles]
 
     @property
     def chunk(self):
@@ -120,8 +97,8 @@ class StandIn:
         script: what happens to the next submissions, one entry each. A number is the HTTP status
             of a refusal. "accept-500" takes the job and answers 500, "accept-late" also leaves it
             out of two listings, "accept-drop" hangs up, and "twin" makes two jobs. "fail",
-            "cancel", "too-long" and "short" say how the job ends. A function is called once the
-            job is taken, before the answer.
+            "cancel", "too-long", "short" and "no-flips" say how the job ends. A function is called
+            once the job is taken, before the answer.
         hold: keep jobs in the queue.
         outages: statuses to answer the next requests with, for each end of a path.
         stalls: ends of paths. The next request to each gets no answer until the service closes.
@@ -162,7 +139,11 @@ class StandIn:
 
     def configuration(self, name):
         conf = json.loads(json.dumps(self.conf)) | {"backend_name": name}
-        listed = {gate["gate"] for gate in self.props["gates"]} if name in self.fractional else ()
+        listed = (
+            {gate["gate"] for gate in self.props["gates"]}
+            if name.replace("mock_", "ibm_") in self.fractional
+            else ()
+        )
         # Qiskit's files of the configuration were saved without the fractional gates.
         for gate in (gate for gate in ("rx", "rzz") if gate in listed):
             conf["basis_gates"].append(gate)
@@ -209,6 +190,8 @@ class StandIn:
                 return 200, self._calibration(*query.get("calibration_id", [None]))
             case "GET", "backends", _, "status":
                 return 200, {"state": True, "status": "active"}
+            case "GET", "sessions", name:
+                return 200, self.batches[name] | {"id": name, "state": "open"}
             case "POST", "sessions":
                 name = f"batch{len(self.batches)}"
                 self.batches[name] = json.loads(body) | {"accepting_jobs": True}
@@ -265,11 +248,12 @@ class StandIn:
             self.violations.append("closed batch")
             return 409, {}
         program, _ = quantum_program_from_2_0(ParamsModel.model_validate(request["params"]))
+        items = [drawn(item, self._rng) for item in program.items]
         faults = self._faults(request["backend"], program, len(body))
         self.violations += faults
         for _ in range(2 if step == "twin" else 1):
             fate = "fail" if faults else step
-            job = Job(f"job{len(self.jobs)}", request, program, len(body), time.time(), fate)
+            job = Job(f"job{len(self.jobs)}", request, program, items, len(body), time.time(), fate)
             job.hidden_listings = 2 * (step == "accept-late")
             self.jobs.append(job)
         if callable(step):
@@ -287,18 +271,18 @@ class StandIn:
             if any(entry["name"] == "operational" and not entry["value"] for entry in entries)
         }
         faults = list(filter(None, (is_isa_circuit(i.circuit, target) for i in program.items)))
-        weights, conditions, rows = Counter(), 0, list(rows_of(program))
-        for circuit in rows:
-            for what, qubits, params in instructions(circuit):
-                conditions += what == "if_else"
-                weights.update(dict.fromkeys(qubits, WEIGHTS.get(what, 0)))
+        weights, conditions, rows = Counter(), 0, sum(item.size() for item in program.items)
+        for item in program.items:
+            for what, qubits, params in instructions(item.circuit):
+                conditions += (what == "if_else") * item.size()
+                weights.update(dict.fromkeys(qubits, WEIGHTS.get(what, 0) * item.size()))
                 if what == "rzz" and not 0 < params[0] <= np.pi / 2:
                     faults.append(f"rzz({params[0]})")
                 if what != "barrier" and set(qubits) & out_of_order:
                     faults.append("faulty qubit")
         used = {
-            "executions": program.shots * len(rows),
-            "instructions": max(weights.values()) + 50 * len(rows),
+            "executions": program.shots * rows,
+            "instructions": max(weights.values()) + 50 * rows,
             "conditions": conditions,
             "bytes": size,
         }
@@ -312,69 +296,29 @@ class StandIn:
         elif job.fate == "cancel":
             job.status = "Cancelled"
         else:
-            job.outcomes, job.status = self._execute(job), "Completed"
-            kept, rows = job.program.shots - (job.fate == "short"), iter(job.outcomes)
-            tensors = []
-            for item in job.program.items:
-                bits = np.array([next(rows)[:kept] for _ in range(item.size())])
-                shaped = bits.reshape(*item.shape, *bits.shape[1:])
-                tensors.append(CompressedTensorModel.from_numpy(shaped))
-            data = [{"results": {"outcome": t.model_dump()}, "metadata": {}} for t in tensors]
+            job.status, shots, data = "Completed", job.program.shots, []
+            found = zip(job.program.items, job.items, self._execute(job), strict=True)
+            for item, (_, _, outputs), bits in found:
+                job.outcomes += list(bits ^ outputs.get("measurement_flips.outcome", False))
+                arrays = {} if job.fate == "no-flips" else dict(outputs)
+                arrays["outcome"] = bits[:, : shots - (job.fate == "short")]
+                tensors = {
+                    name: CompressedTensorModel.from_numpy(a.reshape(*item.shape, *a.shape[1:]))
+                    for name, a in arrays.items()
+                }
+                data.append(
+                    {"results": {n: t.model_dump() for n, t in tensors.items()}, "metadata": {}}
+                )
             content = {"schema_version": "v2.0", "data": data, "metadata": {"chunk_timing": []}}
             job.result = json.dumps(content | {"passthrough_data": job.program.passthrough_data})
 
     def _execute(self, job):
-        """The bits of the register "outcome" for each row. Equal rows share one Aer run."""
-        props, groups = self._calibration(job.request.get("calibration_id")), {}
-        for place, circuit in enumerate(job.circuits):
-            groups.setdefault(id(circuit), []).append(place)
-        used = sorted({q for c in job.circuits for _, qubits, _ in instructions(c) for q in qubits})
-        simulator, found = _simulator(json.dumps(_cut(props, used)), self.conf["dt"]), {}
-        for places in groups.values():
-            wide = job.circuits[places[0]]
-            circuit = QuantumCircuit(len(used))
-            circuit.add_register(*wide.cregs)
-            for item in wide.data:
-                plain = {"measure_2": Measure(), "reset_2": Reset()}.get(item.name, item.operation)
-                qubits = [used.index(wide.find_bit(qubit).index) for qubit in item.qubits]
-                circuit.append(plain, qubits, item.clbits)
-            run = {
-                "shots": job.program.shots * len(places),
-                "seed_simulator": self._rng.integers(2**62),
-            }
-            result = simulator.run(circuit, memory=True, **run).result()
-            words = [word.split()[-1][::-1] for word in result.get_memory()]
-            bits = np.array([[bit == "1" for bit in word] for word in words])
-            found |= zip(places, np.split(bits, len(places)), strict=True)
-        return [found[place] for place in range(len(job.circuits))]
-
-
-def _cut(props, used):
-    """The calibration of the qubits `used`, numbered from 0, as Aer's device model needs it."""
-    # A measurement's error is the readout error, which Aer would otherwise apply twice.
-    doubled = ("measure", "measure_2", "reset_2")
-    gates = [
-        gate | {"qubits": [used.index(qubit) for qubit in gate["qubits"]]}
-        for gate in props["gates"]
-        if set(gate["qubits"]) <= set(used) and gate["gate"] not in doubled
-    ]
-    # An error of 1 says that an RZZ was not benchmarked. Here it then works as well as its CZ.
-    of_cz = {tuple(gate["qubits"]): gate["parameters"] for gate in gates if gate["gate"] == "cz"}
-    for gate in (gate for gate in gates if gate["gate"] == "rzz"):
-        if any(e["name"] == "gate_error" and e["value"] == 1 for e in gate["parameters"]):
-            gate["parameters"] = of_cz[tuple(gate["qubits"])]
-    frequency = {"name": "frequency", "unit": "GHz", "value": 5.0}
-    qubits = [[*props["qubits"][q], props["qubits"][q][0] | frequency] for q in used]
-    return props | {"qubits": qubits, "gates": gates, "general": [], "general_qlists": []}
-
-
-@cache
-def _simulator(props, dt):
-    properties = properties_from_server_data(json.loads(props), None)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        noise = NoiseModel.from_backend_properties(properties, dt=dt * 1e-9)
-    return AerSimulator(noise_model=noise, max_parallel_threads=1)
+        shots, rng = job.program.shots, self._rng
+        if job.request["backend"].startswith("mock"):
+            shapes = ((len(i.angles), shots, i.circuit.cregs[0].size) for i in job.items)
+            return [rng.random(shape) < 0.5 for shape in shapes]
+        props = self._calibration(job.request.get("calibration_id"))
+        return executed(job.items, shots, props, self.conf["dt"], rng)
 
 
 def _described(job):
@@ -384,6 +328,7 @@ def _described(job):
         "program": {"id": job.request["program_id"]},
         "tags": job.request["tags"],
         "session_id": job.request.get("session_id"),
+        "estimated_running_time_seconds": 2.5,
         "created": datetime.fromtimestamp(job.received, UTC).isoformat(),
         "state": {"status": job.status, "reason": job.reason, "reason_code": job.code},
     }

@@ -28,7 +28,6 @@ from pec_denoiser.api import execute
 from pec_denoiser.execution.ibm import client as ibm
 from pec_denoiser.execution.ibm import packing
 from pec_denoiser.planning.arguments import Arguments
-from pec_denoiser.runs.ibm import runner
 from pec_denoiser.runs.run import stored
 from tests.execution.client import assert_counted_once
 from tests.execution.standin import TOKEN, instructions
@@ -67,6 +66,7 @@ def test_values_from_a_device_are_the_ideal_ones(standin, monkeypatch, name, met
     circuit = trotter_circuit(model="heisenberg", qubits=2, time=0.1, steps=1, state="neel")
     observables, backend = ["Z0", "Z1", "Z0 Z1"], named_backend(name)
     options = {"method": method, "shots": 8030, "shots_per_draw": 100, "layout": [2, 1], "seed": 1}
+    options["calibrate"] = False
     planned = plan(circuit, observables, backend, **options)
     result = mitigate(circuit, observables, backend, directory="run", confirm=True, **options)
 
@@ -93,7 +93,7 @@ def test_each_limit_splits_the_run(standin, monkeypatch, limit, amount):
     with_ibms_limits(standin, monkeypatch, **{limit: amount})
     standin.hold = True
     options = {"objective": "frobenius", "starts": 1, "shots": 2000, "shots_per_draw": 50}
-    send(method="sampled", **options)
+    send(method="sampled", calibrate=False, **options)
     assert len(standin.jobs) > 1
     assert sum(job.program.shots * len(job.circuits) for job in standin.jobs) == 2000
 
@@ -150,7 +150,7 @@ def test_batch_mode_sends_into_one_batch_and_closes_it(standin):
 
 def test_the_submission_rate_is_kept(standin, monkeypatch):
     standin.rate = (2, 1.0)
-    monkeypatch.setattr(runner, "RATE", (2, 1.05))
+    monkeypatch.setattr(ibm, "RATE", (2, 1.05))
     send()
     assert standin.per_chunk() == ONCE
 
@@ -299,9 +299,12 @@ def test_a_run_with_learned_noise_is_twirled_and_keeps_to_its_maps(standin):
     for other in (learned(0.02), device):
         with pytest.raises(InputError, match=r"different job.*noise"):
             again(other)
+    Run("run").add_shots(100, confirm=True)
+    Run("run").collect()
+    Path("run/learned.json").unlink()  # As version 0.1 left it.
     with pytest.raises(InputError, match="needs the backend's noise model"):
-        Run("run").add_shots(200, confirm=True)
-    again(learned(0.01)).add_shots(200, confirm=True)
+        Run("run").add_shots(100, confirm=True)
+    again(learned(0.01)).add_shots(100, confirm=True)
     Run("run").collect()
     sent = {repr(list(instructions(c))) for job in standin.jobs for c in job.circuits}
     assert len(sent) > 10

@@ -7,7 +7,8 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from scipy.stats import chi2
 
 from pec_denoiser import plan, trotter_circuit
-from pec_denoiser.execution.ibm.client import program_of
+from pec_denoiser.execution.ibm.packing import JobRow
+from pec_denoiser.execution.ibm.programs import program_of
 from tests.execution.support import only_measuring
 from tests.support import tails_of
 
@@ -31,7 +32,9 @@ def test_dynamic_circuits_in_local_mode_agree_with_the_fast_route(monkeypatch):
         dynamic += "if_else" in literal.count_ops()
         executor = Executor(backend)
         executor.options.simulator.seed_simulator = seed
-        bits = executor.run(program_of([literal], SHOTS, "local")).result()[0]["outcome"]
+        bits = executor.run(program_of([JobRow(literal, np.zeros(0))], SHOTS, "local")).result()[0][
+            "outcome"
+        ]
         expected = SHOTS * tails.probabilities(planned.workload.circuit(index))
         statistic += np.sum((np.bincount(bits @ [1, 2], minlength=4) - expected) ** 2 / expected)
     assert dynamic >= 2

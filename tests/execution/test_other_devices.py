@@ -49,7 +49,7 @@ def as_a_new_process():
 @pytest.mark.parametrize("method", ["folded", "sampled"])
 def test_the_device_takes_exactly_the_shots_and_gives_the_ideal_values(go, method):
     device, bills = Device(circuits=50, queued=True), []
-    options = {"method": method, "shots": 20_011, "seed": 1}
+    options = {"method": method, "shots": 20_011, "seed": 1, "calibrate": False}
     options |= {"depth": 1, "starts": 1} if method == "sampled" else {}
     planned = plan(pair(), OBSERVABLES, device, **options)
     assert not device.jobs and planned.qpu_seconds is None
@@ -305,7 +305,7 @@ def test_any_circuits_go_through_without_a_fit(tmp_path):
                 circuit.x(qubit)
         circuit.measure(range(3), range(3))
     directory, device, shots = RunDirectory(tmp_path), Device(), [50 * n for n in range(1, 9)]
-    device_jobs.store_circuits(directory, circuits, 0)
+    device_jobs.store_circuits(directory, [(c, np.zeros(0)) for c in circuits], 0)
     jobs = device_jobs.DeviceJobs(directory, device, shots)
     jobs.send(True)
     jobs.finish(wait=True)

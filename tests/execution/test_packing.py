@@ -25,7 +25,9 @@ def planned():
 def packed(planned, shots, unit):
     settings = [Setting(index % 3, "", count) for index, count in enumerate(shots)]
     experiment = replace(planned.estimation.experiment, settings=settings, unit=unit)
-    return packing.pack(experiment.workload(planned.candidate.denoised), 0)
+    return packing.pack(
+        replace(planned.estimation, experiment=experiment).workload(planned.candidate.denoised), 0
+    )
 
 
 @pytest.mark.parametrize(

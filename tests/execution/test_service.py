@@ -22,9 +22,9 @@ from pec_denoiser import (
 )
 from pec_denoiser._util import ibm_account as connection
 from pec_denoiser._util.ibm_account import named_backend
-from pec_denoiser.execution.ibm import client as ibm
 from pec_denoiser.execution.ibm.conformance import check_circuits
 from pec_denoiser.execution.ibm.templates import templates
+from pec_denoiser.runs.ibm import runner
 from tests.execution.client import assert_counted_once
 from tests.execution.standin import TOKEN
 from tests.execution.test_ibm import CIRCUIT, OBSERVABLES, ONCE, SMALL, send, set_error
@@ -209,13 +209,13 @@ def test_templates_give_back_every_circuit():
 
 
 def test_jobs_with_one_item_a_row_are_still_collected(standin, monkeypatch):
-    def as_first_released(circuits, shots, label):
+    def as_first_released(rows, shots, label):
         program = qiskit_ibm_runtime.QuantumProgram(shots, passthrough_data={"chunk": label})
-        for circuit in circuits:
-            program.append_circuit_item(circuit)
+        for row in rows:
+            program.append_circuit_item(row.template)
         return program
 
-    monkeypatch.setattr(ibm, "program_of", as_first_released)
+    monkeypatch.setattr(runner, "program_of", as_first_released)
     send(shots=200).collect()
     assert len(standin.jobs[0].program.items) == 4
     assert_counted_once(standin, "run", 200)

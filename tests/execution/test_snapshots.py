@@ -40,7 +40,7 @@ def serve(standin, monkeypatch):
 
 
 def values_on(backend, **options):
-    options |= {"method": "folded", "shots": 200, "seed": 1}
+    options |= {"method": "folded", "shots": 200, "calibrate": False, "seed": 1}
     result = mitigate(CIRCUIT, OBSERVABLES, backend, directory="run", confirm=True, **options)
     assert np.all(np.abs(result.values - IDEAL) < 4 * result.stds)
     assert np.all(result.stds < 0.11)

@@ -1,6 +1,6 @@
 """Learned Pauli-Lindblad noise. The maps are computed, as a perfect learner would find them."""
 
-from itertools import product
+from itertools import chain, product
 
 import numpy as np
 import pytest
@@ -99,14 +99,19 @@ def test_layers_suit_the_learner_and_twirls_keep_the_circuit(device):
     segment, experiment = made.problem.compiled.segments[0], made.estimation.experiment
     assert len({setting.twirl for setting in experiment.settings}) == made.circuits == 1000
 
-    def unitary(steps):
-        return Operator(
-            to_circuit([s for s in steps if s.name != "delay"], range(4), 4, measure=False)
-        )
+    def unitary(index):
+        twirl = made.workload.qiskit(index, physical=False)
+        gates = (i for i in twirl.data if i.name not in ("delay", "measure", "barrier"))
+        return Operator(QuantumCircuit.from_instructions(gates, qubits=twirl.qubits))
 
-    twirled = segment.layered.steps(np.random.default_rng(0))
-    assert unitary(twirled).equiv(unitary(segment.steps))
-    assert [s.name for s in twirled] == [s.name for s in segment.steps]
+    other = next(k for k in range(1, 1000) if made.workload.forms[k] == made.workload.forms[0])
+    turns = made.problem.compiled.readout.turns(experiment.group_of(experiment.settings[0]).basis)
+    steps = chain(made.problem.compiled.opening, segment.steps, *turns)
+    plain = to_circuit([s for s in steps if s.name != "delay"], range(4), 4, measure=False)
+    assert unitary(0).equiv(plain) and unitary(other).equiv(plain)
+    twirls = [made.workload.qiskit(index) for index in (0, other)]
+    assert twirls[0] != twirls[1]
+    assert [i.name for i in twirls[0].data] == [i.name for i in twirls[1].data]
     submitted = made.workload.qiskit(0, physical=True)
     for item in submitted.data:
         where = tuple(submitted.find_bit(qubit).index for qubit in item.qubits)

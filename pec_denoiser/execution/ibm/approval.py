@@ -22,6 +22,8 @@ def approve(
     cap: float | None,
     spent: float = 0,
     queued: float = 0,
+    *,
+    measured: bool = False,
 ) -> None:
     """Return only if `chunks`, which consist of `circuits`, may be sent.
 
@@ -30,11 +32,13 @@ def approve(
         cap: `max_qpu_seconds`, which holds for the whole run, retries included.
         spent: the QPU seconds that the run's earlier jobs have taken, or may still take.
         queued: the estimate for those of them that are under way, and not charged yet.
+        measured: the run measures the noise itself, so that a change does no harm.
     """
     client.require_offered()
     name, now = client.backend.name, client.properties() or fitted
     check_circuits(circuits, client.backend.target, now, name)
-    warn(filter(None, [properties_change(fitted, now, qubits)]))
+    if not measured:
+        warn(filter(None, [properties_change(fitted, now, qubits)]))
     seconds, shots = sum(c.seconds for c in chunks), sum(c.total for c in chunks)
     _require_allowance(client.usage(), seconds, queued)
     jobs = counted(len(chunks), "job")

@@ -8,17 +8,20 @@ from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
-from qiskit import QuantumCircuit
 from qiskit.exceptions import QiskitError
 from qiskit_ibm_runtime import Batch, Executor, QuantumProgram, RuntimeJobV2
 from qiskit_ibm_runtime.exceptions import IBMNotAuthorizedError, RuntimeInvalidStateError
 
 from pec_denoiser._util.ibm_account import limit_waiting, reason
-from pec_denoiser.circuits.steps import OUTCOMES
 from pec_denoiser.errors import ExecutionError, InputError, Unfinished
-from pec_denoiser.execution.ibm.templates import templates
+from pec_denoiser.execution.batching import Chunk
+from pec_denoiser.execution.ibm.programs import rows_in
 
 T = TypeVar("T")
+#: IBM takes this many jobs in this many seconds.
+RATE = (5, 61.0)
+#: The first and the longest pause between two looks at the jobs.
+POLL = (2.0, 60.0)
 #: The seconds to wait before each new try, after a 429, a 5xx or a lost connection.
 PAUSES: Sequence[float] = (2, 5, 15, 30, 60, 60)
 _STATES = {"running": "running", "completed": "done", "failed": "failed", "cancelled": "cancelled"}
@@ -44,6 +47,10 @@ class NotSent(Exception):
         status = _http_status(error)
         self.refused = 400 <= status < 500 and status != 408
         self.temporary = status == 429 or not self.refused
+
+
+class Unusable(Exception):
+    """A job's result is not what was asked for."""
 
 
 class JobClient:
@@ -155,13 +162,17 @@ class JobClient:
         settled = usage.get("status", "pending") != "pending"
         return usage.get("qpu_charge_time_seconds") if settled else None
 
+    def estimated(self, job_id: str) -> float | None:
+        """IBM's own estimate of a job's QPU seconds, if it has one."""
+        return (self._described(job_id) or {}).get("estimated_running_time_seconds")
+
     def properties_of(self, job: Any) -> Any:
         """The published data at the time when `job` ran; None if IBM does not tell."""
         with suppress(Unfinished):
             return _retrying(job.properties)
 
-    def outcomes(self, job: Any, label: str) -> list[np.ndarray]:
-        """The final bits of each row of a finished job. Raises ValueError for a foreign result."""
+    def outcomes(self, job: Any, label: str, chunk: Chunk, width: int) -> list[np.ndarray]:
+        """The final bits of each row of a finished job. Raises `Unusable` for any other result."""
 
         def download() -> Any:
             try:
@@ -171,17 +182,15 @@ class JobClient:
                     raise ValueError("IBM no longer has it") from None
                 raise
 
-        result = _retrying(download)
-        echoed = getattr(result, "passthrough_data", None)
-        if not isinstance(echoed, dict) or echoed.get("chunk") != label:
-            raise ValueError("it is empty or belongs to other circuits")
-        items = [np.asarray(item[OUTCOMES]) for item in result]
-        rows = [bits for item in items for bits in (item if item.ndim == 3 else [item])]
-        # Jobs of earlier versions have one item a row, in the chunk's own order.
-        order = echoed.get("rows", range(len(rows)))
-        if sorted(order) != list(range(len(rows))):
-            raise ValueError(f"it has {len(rows)} circuits, not the {len(order)} that were sent")
-        return [rows[place] for place in np.argsort(order)]
+        try:
+            rows, shape = rows_in(_retrying(download), label), (chunk.shots, width)
+            if len(rows) != len(chunk.rows) or any(row.shape != shape for row in rows):
+                raise ValueError(f"it is not {len(chunk.rows)} circuits of {chunk.shots} shots")
+        except Unfinished:
+            raise
+        except (ValueError, LookupError, TypeError) as error:
+            raise Unusable(f"its result is unusable: {error!s:.120}") from error
+        return rows
 
     def cancel(self, job: Any) -> None:
         def attempt() -> None:
@@ -208,19 +217,20 @@ class JobClient:
     def send(
         self,
         mode: Any,
-        circuits: Sequence[QuantumCircuit],
-        shots: int,
+        program: QuantumProgram,
         tags: list[str],
         most_seconds: int | None,
+        *,
+        dry_run: bool = False,
     ) -> str:
-        """Submit one job, once, and return its id. The last tag comes back with the result."""
+        """Submit one job, once, and return its id."""
         executor = Executor(mode)
         executor.options.environment.job_tags = tags
         if most_seconds is not None:
             executor.options.max_execution_time = most_seconds
         try:
             with self._without_retries():
-                return executor.run(program_of(circuits, shots, tags[-1])).job_id()
+                return executor.run(program, dry_run=dry_run).job_id()
         except (QiskitError, OSError) as error:
             raise NotSent(error) from None
 
@@ -239,17 +249,11 @@ class JobClient:
             session.adapters.pop(address, None)
 
 
-def program_of(circuits: Sequence[QuantumCircuit], shots: int, label: str) -> QuantumProgram:
-    """One item for each template. The Executor adds no twirling or decoupling.
-
-    The label comes back with the result, and so does the place in `circuits` of each row.
-    """
-    found = templates(circuits)
-    order = [row for template in found for row in template.rows]
-    program = QuantumProgram(shots=shots, passthrough_data={"chunk": label, "rows": order})
-    for template in found:
-        program.append_circuit_item(template.circuit, circuit_arguments=template.angles)
-    return program
+def keep_rate(sent: Sequence[float]) -> None:
+    """Wait until IBM's rate limit allows another job, after those `sent` at these times."""
+    count, window = RATE
+    if len(recent := sorted(sent)[-count:]) == count:
+        time.sleep(min(max(recent[0] + window - time.time(), 0), window))
 
 
 def _retrying(request: Callable[[], T]) -> T:

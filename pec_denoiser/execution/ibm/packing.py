@@ -5,9 +5,11 @@ a setting with many shots has many rows.
 """
 
 import math
+from bisect import bisect_right
 from collections import Counter
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +19,7 @@ from qiskit.circuit import CircuitInstruction
 from pec_denoiser._util.progress import tracked
 from pec_denoiser.circuits.concrete import Workload
 from pec_denoiser.circuits.device import Device
+from pec_denoiser.circuits.twirls import Template, TwirledCircuit
 from pec_denoiser.errors import InputError
 from pec_denoiser.execution.batching import Chunk, interleaved
 from pec_denoiser.noise.backend import Backend
@@ -35,6 +38,7 @@ class Load(NamedTuple):
 #: IBM's limits are 1e7 executions, 26.8e6 control instructions a qubit, about 2400 one-bit
 #: conditions, 300 MB and 3 hours. Those that we can only estimate have a margin.
 LIMITS = Load(executions=1e7, instructions=24e6, conditions=2200, bytes=250e6, seconds=7200)
+_BYTES = Load._fields.index("bytes")
 #: IBM's default pause between two shots, in seconds.
 REP_DELAY = 250e-6
 #: The gates of each kind that IBM takes in one circuit.
@@ -50,11 +54,26 @@ _SECONDS_A_JOB, _SECONDS_A_SHOT = 2.0, 0.35e-3
 #: Every row is loaded anew. With more rows than the first number, circuits with many shots move
 #: to jobs with a higher shot count, chosen so that these have about the second number of rows.
 _MOST_ROWS, _AIMED_ROWS = 4000, 1000
+#: An item holds one template, and calibration and measurement have different ones. A job is cut
+#: into this many rounds with items of their own, so that both see the same drift.
+ROUNDS = 12
+#: Upper bounds on the bytes of an angle in a row, and of a samplex for each angle and each layer.
+_BYTES_AN_ANGLE, _SAMPLEX_BYTES_AN_ANGLE, _SAMPLEX_BYTES_A_LAYER = 11, 200, 4000
+#: The entanglers and the one-qubit pulses that samplomatic knows.
+_BOXED_ENTANGLERS, _BOXED_ROTATIONS = {"cz", "cx", "ecr"}, (("rz", "sx"), ("rz", "rx"))
+
+
+class JobRow(NamedTuple):
+    """One row of a job. If it is `boxed`, its angles have no twirl, and IBM draws one."""
+
+    template: QuantumCircuit
+    angles: np.ndarray
+    boxed: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Packing:
-    """Chunks, the distinct circuits, and for each setting's index the place of its circuit."""
+    """Chunks, the distinct circuits or templates, and for each setting's index the place of its."""
 
     chunks: list[Chunk]
     circuits: list[QuantumCircuit]
@@ -65,38 +84,72 @@ class Packing:
         return sum(chunk.seconds for chunk in self.chunks)
 
 
-def pack(
-    workload: Workload,
-    seed: int,
-    *,
-    first: int = 0,
-    rep_delay: float = REP_DELAY,
-    sketch: bool = False,
-) -> Packing:
+def pack(workload: Workload, seed: int, *, first: int = 0, rep_delay: float = REP_DELAY) -> Packing:
     """Pack the circuits from index `first` on, each spread over the whole run.
 
-    Args:
-        sketch: let one circuit stand for all twirls of a pattern. Good for the cost, not to send.
+    Twirls keep their order, which spreads them already. Their angles are not computed.
     """
+    todo, device = range(first, len(workload.shots)), workload.device
+    examples = {workload.forms[k]: k for k in todo}
     known: dict[Hashable, int] = {}
-    places = {
-        k: known.setdefault((workload.forms[k], sketch or workload.twirls[k]), len(known))
-        for k in range(first, len(workload.shots))
-    }
-    examples = {place: index for index, place in places.items()}
-    circuits, loads = [], []
-    for place in tracked(range(len(known)), "Writing circuits", len(known)):
-        circuits.append(workload.qiskit(examples[place]))
-        loads.append(row_load(circuits[-1], workload.device, rep_delay))
+    circuits: list[QuantumCircuit] = []
+    place_of, loads, item_bytes = {}, [], []
+    for form, index in tracked(examples.items(), "Writing circuits", len(examples)):
+        found = workload.circuit(index)
+        key = found.template if isinstance(found, TwirledCircuit) else form
+        place_of[form] = known.setdefault(key, len(known))
+        if len(known) > len(circuits):
+            circuits.append(found.parametrised(device, physical=True)[0])
+            load, angles = row_load(circuits[-1], device, rep_delay), circuits[-1].num_parameters
+            loads.append(load._replace(bytes=_BYTES_AN_ANGLE * angles) if angles else load)
+            item_bytes.append(load.bytes if angles else 0)
+            if isinstance(key, Template) and _can_box(key):
+                item_bytes[-1] += _SAMPLEX_BYTES_AN_ANGLE * angles
+                item_bytes[-1] += _SAMPLEX_BYTES_A_LAYER * len(key.bodies)
+    places = {k: place_of[workload.forms[k]] for k in todo}
     table = np.reshape(loads, (-1, len(LIMITS)))
     longest = int(min(LIMITS.executions, LIMITS.seconds / table[:, -1].max(initial=1e-9)))
     rng = np.random.default_rng([seed, 3, first])
     chunks: list[Chunk] = []
-    wanted = np.array(workload.shots[first:], np.int64)
+    wanted, ordered = np.array(workload.shots[first:], np.int64), any(workload.twirls)
     for shots, repeats in _shot_counts(wanted, workload.unit, max(longest, 1)):
-        rows = (first + interleaved(repeats, rng)).tolist()
-        chunks += _cut(rows, shots, table[[places[row] for row in rows]] * [shots, 1, 1, 1, shots])
+        rows = np.repeat(todo, repeats) if ordered else first + interleaved(repeats, rng)
+        kinds = np.array([places[row] for row in rows.tolist()])
+        each = table[kinds] * [shots, 1, 1, 1, shots]
+        chunks += _cut(rows.tolist(), shots, each, kinds, np.array(item_bytes))
     return Packing(chunks, circuits, places)
+
+
+def job_rows(workload: Workload, packing: Packing) -> tuple[list[JobRow], dict[int, int]]:
+    """The distinct rows of `packing`, and for each setting's index the place of its row."""
+    forms: dict[Hashable, TwirledCircuit] = {}
+    can_box = cache(_can_box)
+    known: dict[Hashable, int] = {}
+    rows, places = list[JobRow](), {}
+    for index, place in tracked(packing.places.items(), "Writing circuits", len(packing.places)):
+        form, seed = workload.forms[index], workload.twirls[index]
+        if seed and form not in forms:
+            found = workload.circuit(index)
+            assert isinstance(found, TwirledCircuit)
+            forms[form] = found
+        boxed = bool(seed) and can_box(forms[form].template)
+        own_twirl = 0 if boxed else seed
+        places[index] = known.setdefault((form, own_twirl), len(known))
+        if len(known) > len(rows):
+            angles = np.zeros(0)
+            if seed:
+                angles = forms[form].template.angles(forms[form].rounds, own_twirl)
+            rows.append(JobRow(packing.circuits[place], angles, boxed))
+    return rows, places
+
+
+def _can_box(template: Template) -> bool:
+    """Whether samplomatic can twirl all of it: no qubit is left out or measured before the end."""
+    return (
+        template.device.gates.euler in _BOXED_ROTATIONS
+        and template.device.gates.fixed in (None, *_BOXED_ENTANGLERS)
+        and all(body.twirled.all() for body in template.bodies)
+    )
 
 
 def rep_delay_of(backend: Backend | None) -> float:
@@ -159,8 +212,20 @@ def _shot_counts(left: np.ndarray, unit: int, longest: int) -> Iterator[tuple[in
         yield size, repeats
 
 
-def _cut(rows: Sequence[int], shots: int, loads: np.ndarray) -> list[Chunk]:
-    """Cut rows into the fewest stretches that keep the limits."""
+def _cut(
+    rows: Sequence[int], shots: int, loads: np.ndarray, kinds: np.ndarray, item_bytes: np.ndarray
+) -> list[Chunk]:
+    """Cut rows into the fewest stretches that keep the limits.
+
+    Args:
+        kinds: the template of each row.
+        item_bytes: for each template, what it takes anew in every round.
+    """
+
+    def size(end: int) -> float:
+        items = np.minimum(np.bincount(kinds[start:end], minlength=len(item_bytes)), ROUNDS)
+        return sums[end, _BYTES] - sums[start, _BYTES] + items @ item_bytes
+
     sums = np.cumsum(np.vstack([np.zeros(len(LIMITS)), loads]), axis=0)
     columns = np.ascontiguousarray(sums.T)
     chunks, start = [], 0
@@ -169,11 +234,14 @@ def _cut(rows: Sequence[int], shots: int, loads: np.ndarray) -> list[Chunk]:
             int(np.searchsorted(column, column[start] + limit * (1 + 1e-9), "right")) - 1
             for column, limit in zip(columns, LIMITS, strict=True)
         ]
+        fitting = bisect_right(range(start + 1, ends[_BYTES] + 1), LIMITS.bytes, key=size)
+        ends[_BYTES] = start + fitting
         end = min(ends)
         if end == start:
             which = ends.index(end)
+            needed = size(start + 1) if which == _BYTES else loads[start, which]
             raise InputError(
-                f"A single circuit needs {loads[start, which]:,.0f} {Load._fields[which]}, and a "
+                f"A single circuit needs {needed:,.0f} {Load._fields[which]}, and a "
                 f"job at IBM holds {LIMITS[which]:,.0f}. Use a shallower circuit or denoiser, or "
                 'method="folded".'
             )

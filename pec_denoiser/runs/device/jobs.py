@@ -31,6 +31,7 @@ from pec_denoiser.execution.backend_v2 import (
 from pec_denoiser.execution.batching import BACKOFF, Chunk, batched
 from pec_denoiser.execution.confirmation import Confirm, confirm_chunks
 from pec_denoiser.runs.directory import RunDirectory
+from pec_denoiser.runs.snapshots import reserve_streams
 
 #: The first and the longest pause between two looks at the jobs, in seconds.
 POLL = (1.0, 30.0)
@@ -288,6 +289,7 @@ class DeviceJobs:
             bound(*self._circuits[row], name)
             for row, name in zip(job.rows, _names(job), strict=True)
         ]
+        reserve_streams(self.backend, self.directory, job.total, len(circuits))
         self.jobs.append(job)
         self._mark(job, "sending")
         try:

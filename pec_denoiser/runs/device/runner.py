@@ -13,6 +13,7 @@ from pec_denoiser.planning.plan import Plan
 from pec_denoiser.runs.device.jobs import NEEDS_BACKEND, DeviceJobs, store_circuits
 from pec_denoiser.runs.directory import MOST_LISTED
 from pec_denoiser.runs.runner import Runner, Session, refusal_of
+from pec_denoiser.runs.snapshots import restore
 from pec_denoiser.runs.stored import StoredRun
 
 
@@ -50,10 +51,13 @@ class DeviceRunner(Runner):
         )
 
     def add_circuits(self, estimation: Estimation, confirm: Confirm) -> None:
+        self._reopen()
         if self.backend is None:
             raise InputError(f"Adding shots needs the device's backend object. {NEEDS_BACKEND}")
         workload, first = self.stored.workload(estimation), len(self.shots)
-        chunks = batched(workload.shots[first:], Limits.of(self.backend))
+        chunks = batched(
+            workload.shots[first:], Limits.of(self.backend), ordered=any(workload.twirls)
+        )
         confirm_chunks(chunks, self.backend.name, confirm)
         store_circuits(self.directory, workload.rows(first), first)
 
@@ -94,10 +98,19 @@ class DeviceRunner(Runner):
             return "ready", jobs
         return next((s for s in ("running", "queued") if s in states), "sent"), jobs
 
+    def _reopen(self) -> None:
+        """Without the user's backend, make an imperfect device again from the directory."""
+        if self.backend is None and "recipe" in self.stored.header.backend:
+            self.stored.backend = restore(self.stored.header.backend, self.directory, None)
+            self.backend = self.jobs.backend = self.stored.backend and self.stored.backend.source
+
     def _catch_up(self) -> None:
         """Keep the counts that have arrived, and note any change of the device since the fit."""
+        if self.jobs.unsent().any() or self.jobs.under_way():
+            self._reopen()
         kept, device = self.stored.header.backend, self.backend
-        if device is not None and target_digest(device.target, kept["qubits"]) != kept["published"]:
+        matters = device is not None and not self.measured
+        if matters and target_digest(device.target, kept["qubits"]) != kept["published"]:
             self.jobs.note = (
                 f"The published data of {kept['name']} have changed since the fit, and shots were "
                 "taken after that. The predicted bias does not count this change."

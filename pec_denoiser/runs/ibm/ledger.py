@@ -3,10 +3,9 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from qiskit import QuantumCircuit
-
+from pec_denoiser.circuits.concrete import Workload
 from pec_denoiser.execution.batching import Chunk
-from pec_denoiser.execution.ibm.packing import Packing
+from pec_denoiser.execution.ibm.packing import JobRow, Packing, job_rows
 from pec_denoiser.runs.directory import RunDirectory
 
 _FILE = "jobs.json"
@@ -36,16 +35,19 @@ class Attempt:
     seconds: float | None = None
 
 
-def store_packing(directory: RunDirectory, packing: Packing, first: int) -> None:
+def store_packing(
+    directory: RunDirectory, workload: Workload, packing: Packing, first: int
+) -> None:
     """Keep the circuits of the settings from `first` on. They count once recipe.json has them."""
-    directory.write_circuits(f"{_pack_name(first)}.qpy.gz", packing.circuits)
-    directory.write(
-        f"{_pack_name(first)}.json",
-        {
-            "circuits": [packing.places[index] for index in sorted(packing.places)],
-            "chunks": [chunk._asdict() for chunk in packing.chunks],
-        },
-    )
+    rows, places = job_rows(workload, packing)
+    directory.write_rows(_pack_name(first), (row[:2] for row in rows))
+    content: dict[str, Any] = {
+        "circuits": [places[index] for index in sorted(places)],
+        "chunks": [chunk._asdict() for chunk in packing.chunks],
+    }
+    if any(len(row.angles) for row in rows):
+        content |= {"version": 2, "boxed": [k for k, row in enumerate(rows) if row.boxed]}
+    directory.write(f"{_pack_name(first)}.json", content)
 
 
 def notes_in(directory: RunDirectory) -> list[str]:
@@ -70,7 +72,8 @@ class Ledger:
         self.tag = f"pec-{run_id}"
         self.chunks: list[Chunk] = []
         self._places: list[tuple[str, int]] = []
-        self._circuits: dict[str, list[QuantumCircuit]] = {}
+        self._rows: dict[str, list[JobRow]] = {}
+        self._boxed: dict[str, set[int]] = {}
         while len(self._places) < settings:
             name = _pack_name(len(self._places))
             with directory.reading(f"{name}.json"):
@@ -79,6 +82,7 @@ class Ledger:
                     raise ValueError("it lists no circuit")
                 self.chunks += [Chunk(**chunk) for chunk in content["chunks"]]
                 self._places += [(name, place) for place in content["circuits"]]
+                self._boxed[name] = set(content.get("boxed", ()))
         self._saved: dict[str, Any] = {"attempts": [], "notes": {}}
         with directory.reading(_FILE):
             self._saved = directory.read(_FILE) if directory.has(_FILE) else self._saved
@@ -95,12 +99,17 @@ class Ledger:
         """The tag of every job for this chunk, and of no other."""
         return f"{self.tag}-{chunk}"
 
-    def circuits(self, chunk: int) -> list[QuantumCircuit]:
-        """The circuit of each row."""
+    def rows(self, chunk: int) -> list[JobRow]:
         places = [self._places[row] for row in self.chunks[chunk].rows]
-        for name in {name for name, _ in places} - self._circuits.keys():
-            self._circuits[name] = self.directory.read_circuits(f"{name}.qpy.gz")
-        return [self._circuits[name][place] for name, place in places]
+        for name in {name for name, _ in places} - self._rows.keys():
+            found = enumerate(self.directory.read_rows(name))
+            self._rows[name] = [JobRow(*row, k in self._boxed[name]) for k, row in found]
+        return [self._rows[name][place] for name, place in places]
+
+    def is_boxed(self, setting: int) -> bool:
+        """Whether IBM draws the twirl of this setting."""
+        name, place = self._places[setting]
+        return place in self._boxed[name]
 
     @staticmethod
     def part(chunk: int) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from pec_denoiser._util.progress import report
+from pec_denoiser.circuits.twirls import flipped_bits
 from pec_denoiser.errors import InputError, Unfinished
 from pec_denoiser.estimation.estimation import Estimation
 from pec_denoiser.estimation.histogram import Histogram
@@ -20,20 +21,17 @@ from pec_denoiser.execution.ibm.approval import approve
 from pec_denoiser.execution.ibm.client import OUT_OF_TIME
 from pec_denoiser.execution.ibm.conformance import properties_change
 from pec_denoiser.execution.ibm.packing import pack, rep_delay_of
+from pec_denoiser.execution.ibm.programs import program_of
 from pec_denoiser.planning.plan import Plan
 from pec_denoiser.runs.ibm.ledger import UNDER_WAY, Attempt, Ledger, store_packing
-from pec_denoiser.runs.runner import Runner, Session, refusal_of
+from pec_denoiser.runs.runner import Runner, Session, measures_noise, refusal_of
 from pec_denoiser.runs.snapshots import fitted_properties, reconnect
 from pec_denoiser.runs.stored import StoredRun
 
-#: IBM takes this many jobs in this many seconds.
-RATE = (5, 61.0)
 #: How long a job whose submission got no answer is given to appear in IBM's list.
 SETTLE = 30.0
 #: The list is read this often in that time.
 _LOOKS = 6
-#: The first and the longest pause between two looks at the jobs.
-POLL = (2.0, 60.0)
 #: IBM stops any job after three hours of QPU time.
 _LONGEST_JOB = 10_800
 
@@ -56,7 +54,9 @@ class IbmRunner(Runner):
             client, problem = ibm.JobClient(plan.backend.source), plan.problem
             fit = plan.backend.properties, problem.compiled.device.qubits
             cap = problem.options.max_qpu_seconds
-            approve(client, plan.packing.chunks, plan.packing.circuits, confirm, *fit, cap)
+            chunks, circuits = plan.packing.chunks, plan.packing.circuits
+            measured = measures_noise(plan.estimation)
+            approve(client, chunks, circuits, confirm, *fit, cap, measured=measured)
 
     def send(self, confirm: Confirm, *, confirmed: bool = False) -> None:
         if self.ledger.outstanding():
@@ -73,7 +73,7 @@ class IbmRunner(Runner):
         workload, delay = self.stored.workload(estimation), rep_delay_of(self.stored.source.backend)
         packing = pack(workload, estimation.seed, first=len(self.shots), rep_delay=delay)
         self._approve(packing.chunks, packing.circuits, confirm)
-        store_packing(self.directory, packing, len(self.shots))
+        store_packing(self.directory, workload, packing, len(self.shots))
         self._watched.clear()
 
     def cancel(self) -> None:
@@ -156,14 +156,14 @@ class IbmRunner(Runner):
 
     def _finish(self, confirm: Confirm, *, wait: bool) -> None:
         """Get the counts of every chunk, or raise `Unfinished` and name those that are missing."""
-        ledger, pause, total = self.ledger, POLL[0], len(self.ledger.chunks)
+        ledger, pause, total = self.ledger, ibm.POLL[0], len(self.ledger.chunks)
         refusal = refusal_of(self._send_due, confirm)
         while True:
             report("Waiting for IBM", total - len(ledger.outstanding()), total)
             if not wait or not self._under_way():
                 break
             time.sleep(pause)
-            pause = min(BACKOFF * pause, POLL[1])
+            pause = min(BACKOFF * pause, ibm.POLL[1])
             self._update()
             if not refusal and not self._under_way():
                 refusal = refusal_of(self._send_due, confirm)
@@ -231,30 +231,32 @@ class IbmRunner(Runner):
             attempt.state, attempt.reason = "missing", "IBM does not know it"
             return
         try:
-            rows = self.client.outcomes(job, ledger.label(attempt.chunk))
-            shape = (chunk.shots, len(self._qubits))
-            if len(rows) != len(chunk.rows) or any(row.shape != shape for row in rows):
-                raise ValueError(f"it is not {len(chunk.rows)} circuits of {chunk.shots} shots")
-        except Unfinished:
-            raise
-        except (ValueError, KeyError, TypeError) as error:
-            attempt.state, attempt.reason = "unusable", f"its result is unusable: {error!s:.120}"
+            rows = self.client.outcomes(job, ledger.label(attempt.chunk), chunk, len(self._qubits))
+        except ibm.Unusable as error:
+            attempt.state, attempt.reason = "unusable", str(error)
             return
         # Noted before the counts are kept: a chunk that has its counts is not looked at again.
-        properties = self.client.properties_of(job)
+        if not self.measured:
+            self._note_change(job)
+        shots: dict[int, list[np.ndarray]] = {}
+        for index, bits in zip(chunk.rows, rows, strict=True):
+            # Stored counts have the flips of the setting's own seed, whoever drew the twirl.
+            flips = flipped_bits(self.settings[index].twirl, len(self._qubits)).astype(bool)
+            shots.setdefault(index, []).append(bits ^ flips if ledger.is_boxed(index) else bits)
+        counts = {i: Histogram.from_shots(np.concatenate(bits)) for i, bits in shots.items()}
+        ledger.directory.write_counts(ledger.part(attempt.chunk), counts, job=attempt.id)
+
+    def _note_change(self, job: Any) -> None:
+        """Have the result warn if the job ran under other published data than the fit used."""
+        properties, notes = self.client.properties_of(job), self.ledger.notes
         if properties is None:
-            ledger.notes["unchecked"] = (
-                f"IBM did not tell the published data under which job {attempt.id} ran, so they "
+            notes["unchecked"] = (
+                f"IBM did not tell the published data under which job {job.job_id()} ran, so they "
                 "may have changed since the fit."
             )
         elif change := properties_change(self._fitted, properties, self._qubits):
-            ledger.notes["calibration"] = change
-        ledger.save()
-        shots: dict[int, list[np.ndarray]] = {}
-        for index, bits in zip(chunk.rows, rows, strict=True):
-            shots.setdefault(index, []).append(bits)
-        counts = {i: Histogram.from_shots(np.concatenate(bits)) for i, bits in shots.items()}
-        ledger.directory.write_counts(ledger.part(attempt.chunk), counts, job=attempt.id)
+            notes["calibration"] = change
+        self.ledger.save()
 
     def _due(self, chunk: int) -> bool:
         """Whether a chunk is to be sent now."""
@@ -287,7 +289,9 @@ class IbmRunner(Runner):
         queued = sum(
             ledger.chunks[a.chunk].seconds for a in ledger.attempts if a.state in UNDER_WAY
         )
-        approve(self.client, chunks, circuits, confirm, *fit, cap, spent, queued)
+        approve(
+            self.client, chunks, circuits, confirm, *fit, cap, spent, queued, measured=self.measured
+        )
 
     def _send_due(self, confirm: Confirm) -> None:
         """Check the chunks that are due, have them confirmed, and send them."""
@@ -297,7 +301,7 @@ class IbmRunner(Runner):
             return
         self._unless_cancelled()
         chunks = [ledger.chunks[chunk] for chunk in due]
-        circuits = {id(c): c for chunk in due for c in ledger.circuits(chunk)}
+        circuits = {id(row.template): row.template for chunk in due for row in ledger.rows(chunk)}
         limits = self._limits(due)
         self._approve(chunks, circuits.values(), confirm)
         with self.client.mode(self.stored.header.mode) as mode:
@@ -327,15 +331,16 @@ class IbmRunner(Runner):
 
     def _send_one(self, mode: Any, chunk: int, limit: int | None) -> None:
         ledger, pauses = self.ledger, iter(ibm.PAUSES)
-        circuits, tags = ledger.circuits(chunk), [ledger.tag, ledger.label(chunk)]
+        tags = [ledger.tag, ledger.label(chunk)]
+        program = program_of(ledger.rows(chunk), ledger.chunks[chunk].shots, tags[-1])
         while True:
-            self._keep_rate()
+            ibm.keep_rate([a.sent for a in ledger.attempts if a.state != "refused"])
             self._unless_cancelled()
             attempt = Attempt(chunk, time.time(), limit=limit)
             ledger.attempts.append(attempt)
             ledger.save()
             try:
-                job_id = self.client.send(mode, circuits, ledger.chunks[chunk].shots, tags, limit)
+                job_id = self.client.send(mode, program, tags, limit)
             except ibm.NotSent as error:
                 attempt.state = "refused" if error.refused else "sending"
                 attempt.reason = str(error)
@@ -358,13 +363,6 @@ class IbmRunner(Runner):
                 self._watched.add(job_id)
                 ledger.save()
                 return
-
-    def _keep_rate(self) -> None:
-        """Wait until IBM's rate limit allows another job."""
-        count, window = RATE
-        recent = sorted(a.sent for a in self.ledger.attempts if a.state != "refused")[-count:]
-        if len(recent) == count:
-            time.sleep(min(max(recent[0] + window - time.time(), 0), window))
 
     def _unless_cancelled(self) -> None:
         if self.directory.cancelled:
