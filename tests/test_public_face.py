@@ -12,12 +12,15 @@ import pytest
 
 import pec_denoiser
 from pec_denoiser import Estimator, InputError, analysis, depolarizing, fit, trotter_circuit
+from pec_denoiser.aliases import PathLike
 from pec_denoiser.options import Keywords, Options
 
 ROOT = Path(__file__).parents[1]
 MANUAL = "".join(page.read_text("utf-8") for page in (ROOT / "docs").glob("*.md"))
 #: Users get these from functions, and never call their constructors.
 NOT_CONSTRUCTED = ("Denoiser", "Plan", "Result")
+#: For the package's own use. The manual's `to_json()` is that of a result.
+INTERNAL = ("Calibration.to_json",)
 TAKE_OPTIONS = [getattr(pec_denoiser, name) for name in ("mitigate", "plan", "submit", "fit")]
 
 
@@ -30,6 +33,8 @@ def public():
                 continue
             yield pytest.param(item, id=name)
             for member in vars(item) if inspect.isclass(item) else ():
+                if f"{name}.{member}" in INTERNAL:
+                    continue
                 if callable(getattr(item, member)) and re.search(rf"[`.]{member}\(", MANUAL):
                     yield pytest.param(getattr(item, member), id=f"{name}.{member}")
 
@@ -73,6 +78,8 @@ def test_keywords_and_options_agree():
     checked["layout"] = Sequence[int] | None
     typed = get_type_hints(Keywords, localns={"Cluster": checked["cluster"]})
     checked["cluster"] |= None
+    # A calibration's file is read before the check.
+    checked["calibrate"] |= PathLike
     assert typed == {name: checked[name] for name in Options.model_fields}
     assert re.findall(r"^ +(\w+): ", Keywords.__doc__, re.M) == list(typed)
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
+from scipy.special import chdtrc, ndtr
 
 from pec_denoiser._util.blas import one_blas_thread
 from pec_denoiser._util.files import read_json, write_atomically
@@ -73,9 +74,9 @@ class Calibration:
         >>> device = imperfect(depolarizing(0.01), qubits=2)
         >>> circuit = trotter_circuit(2, 0.5, 1, state="neel")
         >>> first = mitigate(circuit, "Z0", device, shots=8000, confirm=True, directory="first")
-        >>> first.calibration.save("noise.json")
-        >>> Calibration.load("noise.json").qubits
-        (0, 1)
+        >>> published, learned = first.calibration.gate_errors[0, 1]
+        >>> round(published, 6), first.calibration.qubits
+        (0.01, (0, 1))
     """
 
     backend: str
@@ -128,8 +129,12 @@ class Calibration:
 
     @cached_property
     def misfit(self) -> float:
-        """By what share the model misjudges the noise of the circuits that were kept out of it."""
-        return math.sqrt(max(self._excess[0], 0.0))
+        """By what share the model misjudges the noise of the circuits that were kept out of it.
+
+        What lies within two standard errors is shot noise. Far beyond that, all of it counts.
+        """
+        excess, error, _ = self._excess
+        return math.sqrt(excess - (2 * error) ** 2 / excess) if excess > 2 * error else 0.0
 
     def save(self, path: PathLike) -> None:
         """Write the calibration as JSON.
@@ -139,6 +144,13 @@ class Calibration:
 
         Raises:
             InputError: if it cannot be written.
+
+        Example:
+            >>> from qiskit import QuantumCircuit
+            >>> from pec_denoiser import depolarizing, imperfect, mitigate
+            >>> device = imperfect(depolarizing(0.01), qubits=1)
+            >>> result = mitigate(QuantumCircuit(1), "Z0", device, shots=400, confirm=True)
+            >>> result.calibration.save("noise.json")
         """
         write_atomically(path, json.dumps(self.to_json()) + "\n")
 
@@ -154,6 +166,15 @@ class Calibration:
 
         Raises:
             InputError: if the file is no calibration, or is damaged.
+
+        Example:
+            >>> from qiskit import QuantumCircuit
+            >>> from pec_denoiser import depolarizing, imperfect, mitigate
+            >>> device = imperfect(depolarizing(0.01), qubits=1)
+            >>> _ = mitigate(QuantumCircuit(1), "Z0", device, shots=400,
+            ...              confirm=True, directory="r")
+            >>> Calibration.load("r/noise.json").qubits
+            (0,)
         """
         content = read_json(path, "calibration")
         foreign = InputError(f"{path} is not a calibration. `Calibration.save` writes one.")
@@ -207,15 +228,28 @@ class Calibration:
         return Check(predicted, np.concatenate([self.values[k][:width] for k in held]), errors)
 
     @cached_property
-    def _excess(self) -> tuple[float, float]:
-        """The squared relative misfit of the checks' decays beyond their noise, and its error."""
-        predicted, measured, errors = self.check
+    def _excess(self) -> tuple[float, float, float]:
+        """The squared relative misfit of the checks' decays beyond their noise, its standard
+        error, and the chance that a right model shows as much."""
+        (predicted, measured, errors), model = self.check, self.prior.model
         # A relative error m in a decay κ moves the value v by m·κ·v.
         levers = (predicted * np.log(predicted) / errors) ** 2
-        total = float(np.sum(levers**2)) or math.inf
-        return float(levers @ (((measured - predicted) / errors) ** 2 - 1)) / total, math.sqrt(
-            2 / total
-        )
+        if not (total := float(levers @ levers)):
+            return 0.0, 0.0, 1.0
+        # One error often flips two neighbours, so their values scatter together.
+        low, high = np.reshape(model.couplers, (-1, 2)).T.astype(int)
+        held = (r for r, s in zip(self.responses, self.sequences, strict=True) if s.held_out)
+        variance = 2 * total
+        for (_, decays), own in zip(held, levers.reshape(-1, model.width), strict=True):
+            values = np.exp(-np.maximum(decays @ self.rates, 1e-6))
+            a, b, both = values[low], values[high], values[model.width :]
+            shared = np.minimum((both - a * b) ** 2 / ((1 - a**2) * (1 - b**2)), 1)
+            variance += 4 * float(own[low] * own[high] @ shared)
+        found, expected = float(levers @ ((measured - predicted) / errors) ** 2), levers.sum()
+        # The sum is taken for a χ² with its own mean and variance (Satterthwaite's rule).
+        freedom = 2 * expected**2 / variance
+        chance = float(chdtrc(freedom, freedom * found / expected))
+        return float(found - expected) / total, math.sqrt(variance) / total, chance
 
     def errors(self, slopes: np.ndarray, *, reused: bool) -> tuple[np.ndarray, np.ndarray]:
         """The standard error and the bias that are left in each column of `slopes`."""
@@ -248,7 +282,7 @@ class Calibration:
                 "broken, or the counts are not in the order of their circuits, or the bits are "
                 "reversed."
             )
-        if self.misfit > _LARGE_MISFIT and self._excess[0] > _SIGNIFICANT * self._excess[1]:
+        if self.misfit > _LARGE_MISFIT and self._excess[2] < ndtr(-_SIGNIFICANT):
             yield (
                 "The learned model misjudges the noise of its check circuits by "
                 f"{self.misfit:.0%}, so the device has noise of another kind, such as "

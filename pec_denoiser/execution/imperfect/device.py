@@ -21,6 +21,7 @@ from qiskit.result.models import ExperimentResult, ExperimentResultData
 from qiskit.transpiler import Target
 
 from pec_denoiser._util.ibm_account import fake_backends
+from pec_denoiser.aliases import BackendLike
 from pec_denoiser.circuits.targets import explicit_target, target_digest
 from pec_denoiser.errors import InputError
 from pec_denoiser.execution.imperfect.hidden_noise import HiddenNoise
@@ -43,7 +44,7 @@ Binds = Mapping[Parameter, Sequence[float]]
 
 
 def imperfect(
-    backend: Any,
+    backend: BackendLike,
     *,
     seed: int = 0,
     severity: float = 1.0,

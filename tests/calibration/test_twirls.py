@@ -1,0 +1,112 @@
+"""Twirled circuits against the circuit that was asked for, and how they are laid out in time."""
+
+import numpy as np
+import pytest
+from qiskit import QuantumCircuit
+from qiskit.providers.fake_provider import GenericBackendV2
+from qiskit.quantum_info import Operator, Pauli, Statevector
+from qiskit_aer.noise import NoiseModel, depolarizing_error
+from qiskit_ibm_runtime.fake_provider import FakeManilaV2
+
+from pec_denoiser import imperfect
+from pec_denoiser.calibration.sequences import sequences_for
+from pec_denoiser.circuits.twirls import flipped_bits
+from pec_denoiser.denoisers.denoised import DenoisedCircuit
+from pec_denoiser.denoisers.twirled import Twirls
+from pec_denoiser.noise.calibrated import layer_body
+from pec_denoiser.noise.rates import WAIT
+from tests.calibration.support import ghz, layered, layers_of, line
+from tests.support import random_circuit
+
+
+def backend_with(basis):
+    if basis[0] in ("cz", "ecr", "cx") and "sx" in basis:
+        pairs = [[0, 1], [2, 1]]
+        return GenericBackendV2(3, basis, coupling_map=pairs, seed=1)
+    model = NoiseModel(basis)
+    model.add_all_qubit_quantum_error(depolarizing_error(0.01, 2), basis[0])
+    return model
+
+
+def gates_of(twirled, device):
+    template, angles = twirled.parametrised(device, physical=False)
+    return template.assign_parameters(angles).remove_final_measurements(inplace=False)
+
+
+@pytest.mark.parametrize(
+    "basis",
+    [
+        ["cz", "rz", "sx", "x"],
+        ["ecr", "rz", "sx", "x"],
+        ["cx", "rz", "sx", "x"],
+        ["rxx", "rx", "ry", "rz"],
+        ["cx", "u"],
+    ],
+    ids=lambda basis: "-".join(basis[:2]),
+)
+def test_every_twirl_is_the_circuit_up_to_the_flipped_bits(basis):
+    circuit = QuantumCircuit(3)
+    for seed, pair in enumerate([(0, 1), (2, 1)]):
+        circuit.compose(random_circuit(2, 1, np.random.default_rng(seed)), pair, inplace=True)
+    compiled = layered(circuit, backend_with(basis))
+    twirls, turned = Twirls(DenoisedCircuit(compiled)), circuit.copy()
+    turned.h(0)
+    turned.sx(1)
+    sequences = sequences_for(compiled.noise.prior, layers_of(compiled))
+    for seed in range(1, 9):
+        flips = flipped_bits(seed, 3)
+        found = gates_of(twirls.circuit(None, [1, 2, 3], seed), compiled.device)
+        assert set(found.count_ops()) <= {*basis, "barrier", "delay"}
+        # What is left is a Pauli, which flips the bits that the estimate flips back.
+        left = Operator(found) @ Operator(turned).adjoint()
+        zs = (np.arange(8)[:, None] >> np.arange(3) & 1).astype(bool)
+        assert any(left.equiv(Operator(Pauli((z, flips.astype(bool))))) for z in zs)
+        sequence = sequences[seed * len(sequences) // 8 - 1]
+        found = gates_of(twirls.clifford(sequence.circuit(), seed), compiled.device)
+        assert Statevector(found).probabilities()[flips @ [1, 2, 4]] == pytest.approx(1)
+
+
+def test_a_circuit_keeps_its_own_layers_whichever_colouring_they_are():
+    pairs = [(0, 1), (1, 2), (1, 3), (3, 4), (4, 5), (4, 6)]
+    device = line(None, coupling_map=pairs)
+    for branch in ([(4, 5), (4, 6)], [(4, 6), (4, 5)]):
+        own = [((0, 1), branch[0]), ((1, 3), branch[1]), ((1, 2), (3, 4))]
+        for order in (own, own[::-1]):
+            circuit = QuantumCircuit(7)
+            for layer in 3 * order:
+                circuit.rx(0.3, range(7))
+                for pair in layer:
+                    circuit.cz(*pair)
+            assert layers_of(layered(circuit, device)) == 3 * order
+
+
+def test_the_number_of_sequences_does_not_grow_with_the_width():
+    counts = []
+    for width in (8, 40):
+        compiled = layered(ghz(width), line(width))
+        assert len(set(layers_of(compiled))) == width - 1
+        counts.append(len(sequences_for(compiled.noise.prior, layers_of(compiled))))
+    assert counts[0] == counts[1] < 100
+
+
+def test_a_long_wait_has_an_echo_that_cancels_the_detuning():
+    device = imperfect(FakeManilaV2(), seed=1, severity=3)
+    compiled = layered(ghz(2), device, waits=True)
+    twirler, timing = compiled.noise.twirler, compiled.device.timing
+    assert "x" not in {step.name for step in twirler.layer(((0, 1),)).steps}
+    echo = [step for step in layer_body(twirler, WAIT).steps if step.qubits == (0,)]
+    assert [step.name for step in echo] == ["delay", "x", "delay", "x", "delay"]
+
+    def turned(steps):
+        """The ⟨Y⟩ that |+⟩ gains."""
+        circuit = QuantumCircuit(1, 1)
+        circuit.sx(0)
+        circuit.rz(np.pi / 2, 0)
+        for step in 3 * steps:
+            circuit.append(step.operation, [0])
+        circuit.sx(0)
+        circuit.measure(0, 0)
+        return device.run(circuit, shots=50_000).result().get_counts()["1"] / 25_000
+
+    plain = timing.wait(timing.length(echo), 0)
+    assert abs(turned(echo) - turned([])) < abs(turned(plain) - turned([])) / 3
