@@ -9,8 +9,8 @@ from typer import Argument, Option
 
 import pec_denoiser as pec
 from pec_denoiser._util.tables import counted
-from pec_denoiser.cli.terminal import JobFile, Json, show, show_result, tell
-from pec_denoiser.errors import warn
+from pec_denoiser.cli.terminal import JobFile, Json, point_to_calibration, show, show_result, tell
+from pec_denoiser.errors import InputError, warn
 
 commands = typer.Typer()
 
@@ -26,6 +26,7 @@ def sample(
 ) -> None:
     """Write a job's circuits with a manifest, to run them elsewhere."""
     from pec_denoiser.io.manifest import require_room
+    from pec_denoiser.planning.display import calibration_lines
     from pec_denoiser.planning.plan import make_plan
 
     require_room(out, kind)
@@ -36,10 +37,12 @@ def sample(
     path = pec.write_manifest(plan, out, kind)  # type: ignore[arg-type]
     experiment = plan.estimation.experiment
     files, shots = len(experiment.settings), experiment.shots
+    split = calibration_lines({"calibration": plan._calibration, "shots": shots})
     text = (
         f"Method: {plan.estimation.description}. Wrote {counted(files, 'circuit')} for "
         f"{counted(shots, 'shot')} to {out}.\n"
-        f"Run each one as it is, without transpiling, for the shots in {path}.\n"
+        + "".join(f"{line}\n" for line in split)
+        + f"Run each one as it is, without transpiling, for the shots in {path}.\n"
         f"Then: pec-denoiser estimate {shlex.quote(str(out))} counts.json"
     )
     show({"manifest": str(path), "circuits": files, "shots": shots}, text, as_json)
@@ -62,3 +65,11 @@ def estimate(
         result.save(out)
         tell(f"Wrote {out}.")
     show_result(result.to_dict(), as_json)
+    if result.calibration is not None:
+        path = (directory.parent if directory.is_file() else directory) / "noise.json"
+        try:
+            result.calibration.save(path)
+        except InputError as error:
+            warn([f"The calibration is not saved. {error}"])
+        else:
+            point_to_calibration(path)

@@ -29,7 +29,6 @@ from pec_denoiser.errors import Unfinished, warn
 if TYPE_CHECKING:
     from pec_denoiser.execution.confirmation import Confirm
     from pec_denoiser.io.job import Job
-    from pec_denoiser.runs.run import Run
 
 commands = typer.Typer()
 
@@ -118,7 +117,7 @@ def collect(
 ) -> None:
     """Fetch a run's counts and print the values."""
     with _resumable(directory):
-        found = _opened(directory)
+        found = pec.Run(directory)
         result = found.collect(wait, confirm=_confirmation(yes))
         show_result((found.estimate(observable) if observable else result).to_dict(), as_json)
     _show_calibration(directory)
@@ -205,32 +204,9 @@ def _prepared(job_file: Path, out: Path | None) -> tuple[Job, Path]:
     chosen = out or Path("runs") / f"{job_file.stem}-{json_digest(identity_of(job.arguments), 6)}"
     if (chosen / RUN_FILE).is_file():
         tell(f"There is a run in {chosen} already.")
-        if job.spec.backend.imperfect is not None:
-            _go_on(job.backend, chosen)
     elif out is None:
         tell(f"The run goes into {chosen}.")
     return job, chosen
-
-
-def _opened(directory: Path) -> Run:
-    """A run, with the imperfect device that its job names. No other device can be made again."""
-    from pec_denoiser.io.job import imperfect_device_in
-    from pec_denoiser.runs.run import stored
-
-    run = stored(directory)
-    device = imperfect_device_in(run.job_text, max(run.plan["qubits"], default=0) + 1)
-    if device is not None:
-        _go_on(device, directory)
-    return pec.Run(directory, device)
-
-
-def _go_on(device: Any, directory: Path) -> None:
-    """Let an imperfect device drift on from where the stored run has left it."""
-    from pec_denoiser.runs.run import stored
-
-    run = stored(directory)
-    done = run.directory.shots_done(run.planned.experiment)
-    device.shots_used, device.circuits_used = int(done.sum()), int((done > 0).sum())
 
 
 def _show_calibration(directory: Path) -> None:

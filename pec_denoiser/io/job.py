@@ -17,6 +17,7 @@ from pec_denoiser import api
 from pec_denoiser._util.files import read_text
 from pec_denoiser.aliases import BackendLike, PathLike
 from pec_denoiser.analysis.transfer import transfer
+from pec_denoiser.calibration.learned import Calibration
 from pec_denoiser.circuits.observables import widths_of
 from pec_denoiser.circuits.physical import final_qubits, is_physical
 from pec_denoiser.circuits.trotter import flipped_qubits, trotter_circuit
@@ -75,10 +76,22 @@ class Job:
     def backend(self) -> BackendLike:
         section = self.spec.backend
         if section.name is None:
-            return depolarizing(section.depolarizing or 0.0)
-        from pec_denoiser._util.ibm_account import named_backend
+            backend = depolarizing(section.depolarizing or 0.0)
+        else:
+            from pec_denoiser._util.ibm_account import named_backend
 
-        return named_backend(section.name, fractional=section.fractional, account=section.account)
+            backend = named_backend(
+                section.name, fractional=section.fractional, account=section.account
+            )
+        if section.imperfect is None:
+            return backend
+        from pec_denoiser.execution.imperfect.device import imperfect
+
+        arguments = section.imperfect.model_dump()
+        if section.name is None and not (arguments["qubits"] or arguments["coupling_map"]):
+            last = max(self._options.get("layout") or [0])
+            arguments["qubits"] = max(self.circuit.num_qubits, last + 1)
+        return imperfect(backend, **arguments)
 
     @cached_property
     def observables(self) -> list[Any] | None:
@@ -103,6 +116,8 @@ class Job:
     def options(self) -> dict[str, Any]:
         """The keyword arguments for `mitigate`."""
         found, section = dict(self._options), self.spec.denoiser
+        if (name := self.spec.calibration_file) is not None:
+            found["calibrate"] = Calibration.load(self.path(name))
         if section.table is not None:
             found["denoiser"] = Denoiser.load(self.path(section.table))
         if section.transfer:

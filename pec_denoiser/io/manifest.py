@@ -21,6 +21,7 @@ from pec_denoiser._util.progress import tracked
 from pec_denoiser._util.validation import require_format
 from pec_denoiser.aliases import PathLike
 from pec_denoiser.circuits.steps import is_pair_gate
+from pec_denoiser.circuits.twirls import flipped_bits
 from pec_denoiser.errors import InputError, suggestion, warn
 from pec_denoiser.estimation.estimation import Estimation
 from pec_denoiser.estimation.histogram import Histogram
@@ -31,7 +32,8 @@ from pec_denoiser.result import Result
 
 NAME = "manifest.json"
 FORMAT = "pec-denoiser manifest"
-VERSION = 1
+#: Version 2 has calibration circuits and twirled measurements, and so no weights to apply by hand.
+VERSIONS = (1, 2)
 ENDINGS = {"qasm3": ".qasm", "qpy": ".qpy"}
 Counts = Mapping[str, int]
 _MATRICES = (
@@ -85,13 +87,15 @@ def write_manifest(plan: Plan, folder: PathLike, format: Literal["qasm3", "qpy"]
     checksum = _checksum(stored)
     # The tag in each name keeps the counts of one sample from being taken for another's.
     opening = [(step.name, step.qubits, step.operation.params) for step in compiled.opening]
-    tag = _checksum([checksum, plan.problem.digest, repr(opening)])[:6]
+    # It leaves out when the sample was made, so that the same job and seed give the same names.
+    drawn = {key: value for key, value in stored.items() if key != "refit"}
+    tag = _checksum([_checksum(drawn), plan.problem.digest, repr(opening)])[:6]
     steps = (step for segment in compiled.segments for step in segment.steps)
     if kind == "qasm3" and any(step.name == "unitary" and is_pair_gate(step) for step in steps):
         warn([_MATRICES])
     entries = []
     settings = tracked(experiment.settings, "Writing circuits", len(experiment.settings))
-    for index, (setting, weights) in enumerate(zip(settings, _weights(estimation), strict=True)):
+    for index, (setting, reading) in enumerate(zip(settings, _readings(estimation), strict=True)):
         circuit = workload.qiskit(index)
         circuit.name = f"{tag}-{index:05d}"
         name = circuit.name + ENDINGS[kind]
@@ -102,29 +106,43 @@ def write_manifest(plan: Plan, folder: PathLike, format: Literal["qasm3", "qpy"]
             {
                 "file": name,
                 "shots": setting.shots,
-                "basis": dense_label(group.basis),
+                "basis": dense_label(group.basis) if group.calibrates is None else None,
                 "branches": None if branches is None else "".join(map(str, branches)),
-                "weights": weights,
             }
+            | reading
         )
     plan.candidate.denoiser.save(folder / "table.json")
     content = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": estimation.version,
         "backend": device.name,
         "qubits": list(device.qubits),
         "shots": experiment.shots,
         "observables": [
-            {"label": reading.label, "constant": reading.measured.constant}
+            {"label": reading.label}
+            | ({} if estimation.refit else {"constant": reading.measured.constant})
             for reading in estimation.readings
         ],
         "circuits": entries,
-        "scores": experiment.scores.tolist(),
+        **({} if estimation.refit else {"scores": experiment.scores.tolist()}),
         "recipe": stored,
         "checksum": checksum,
     }
     write_atomically(folder / NAME, _readable(content))
     return folder / NAME
+
+
+def _readings(estimation: Estimation) -> Iterator[dict[str, Any]]:
+    """How each setting's counts are read. With a calibration, weights are fitted to the counts."""
+    experiment = estimation.experiment
+    if estimation.refit is None:
+        yield from ({"weights": weights} for weights in _weights(estimation))
+        return
+    for setting in experiment.settings:
+        yield {
+            "calibrates": experiment.group_of(setting).calibrates is not None,
+            "flips": "".join(map(str, flipped_bits(setting.twirl, experiment.width)[::-1])),
+        }
 
 
 def _weights(estimation: Estimation) -> Iterator[list[dict[str, float]]]:
@@ -204,7 +222,7 @@ def _read(path: Path) -> tuple[Estimation, list[str]]:
     """The estimation in a manifest, and the file of each of its settings."""
     content = read_json(path, "manifest")
     foreign = InputError(f"{path} is not a manifest. `pec-denoiser sample` writes one.")
-    require_format(content, path, FORMAT, [VERSION], foreign)
+    require_format(content, path, FORMAT, VERSIONS, foreign)
     try:
         if _checksum(content["recipe"]) != content["checksum"]:
             raise ValueError("its checksum differs")

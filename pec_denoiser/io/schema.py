@@ -69,7 +69,30 @@ class CircuitSection(Frozen):
         return self
 
 
+class ImperfectSection(Frozen):
+    """The arguments of `imperfect`."""
+
+    seed: Annotated[Integer, Field(ge=0)] = 0
+    severity: Annotated[Number, Field(ge=0)] = 1.0
+    drift: Annotated[Number, Field(ge=0)] = 0.0
+    qubits: Annotated[Integer, Field(ge=1)] | None = None
+    coupling_map: list[tuple[Integer, Integer]] | None = None
+
+
+def _as_table(value: Any) -> Any:
+    """`true` stands for the defaults."""
+    if isinstance(value, bool):
+        return {} if value else None
+    if not isinstance(value, Mapping):
+        raise ValueError("it should be true, or a table such as {seed = 1, severity = 2}")
+    for key in (table := _lowered(value)).keys() - ImperfectSection.model_fields.keys():
+        advice = suggestion(key, ImperfectSection.model_fields).rstrip(".?")
+        raise ValueError(f"there is no key '{key:.60}'. {advice}")
+    return table
+
+
 class BackendSection(WithOptions):
+    imperfect: Annotated[ImperfectSection | None, BeforeValidator(_as_table)] = None
     depolarizing: Annotated[Number, Field(ge=0, le=1)] | None = None
     name: Annotated[Name, Lowered] | None = None
     fractional: StrictBool | None = None
@@ -120,10 +143,22 @@ class Spec(Frozen):
     report: ReportSection = ReportSection()
     sweep: Any = None
 
-    def options(self) -> dict[str, Any]:
-        """The options of `mitigate` that the job sets, but for a stored denoiser."""
+    def _given(self) -> dict[str, Any]:
         sections = (self.denoiser, self.estimate, self.backend)
-        given = {k: v for section in sections for k, v in (section.model_extra or {}).items()}
+        return {k: v for section in sections for k, v in (section.model_extra or {}).items()}
+
+    @property
+    def calibration_file(self) -> str | None:
+        """The stored calibration that `calibrate` names, if it names one."""
+        value = self._given().get("calibrate")
+        is_path = isinstance(value, str) and spelling(value) not in ("auto", "true", "false")
+        return value if is_path else None
+
+    def options(self) -> dict[str, Any]:
+        """The options of `mitigate` that the job sets, but for those that name a file."""
+        given = self._given()
+        if self.calibration_file is not None:
+            del given["calibrate"]
         options = Options.read(given)
         for key, value in given.items():
             if isinstance(value, bool) and isinstance(getattr(options, key), float):
@@ -197,5 +232,5 @@ def _home(key: str) -> str | None:
 def _place(location: Location) -> str:
     table, *keys = location
     if keys:
-        return f"'{keys[0]}' under [{table}]"
+        return f"'{'.'.join(k for k in keys[:2] if isinstance(k, str))}' under [{table}]"
     return f"[{table}]" if table in KEYS else f"'{table}'"

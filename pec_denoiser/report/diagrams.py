@@ -139,22 +139,27 @@ def _stretches(example: QuantumCircuit, wires: range) -> list[list[_Box]]:
     return [stretches[0], *(stretch for stretch in stretches[1:] if stretch)]
 
 
-def circuit(example: QuantumCircuit, qubits: Sequence[int]) -> Figure:
-    """The user's circuit as one block, and after it gate by gate what was added."""
+def circuit(example: QuantumCircuit, qubits: Sequence[int], *, twirled: bool = False) -> Figure:
+    """The user's circuit as one block, and after it gate by gate what was added.
+
+    Twirls lie within the user's circuit, so a `twirled` one is drawn from its first gate.
+    """
     wires = shown_wires(example)
-    _, *added = _stretches(example, wires)
+    first, *added = _stretches(example, wires)
+    added = [first, *added] if twirled and first else added
+    start = 0.8 if twirled else 4.2
     lengths = [1 + max(box.column for box in stretch) for stretch in added]
     left_out = False
     while sum(lengths) > _MOST_COLUMNS and len(added) > 2:
         del added[-2], lengths[-2]
         left_out = True
-    span = 4.2 + sum(lengths) + 0.4 * len(added) + 3.4 * left_out
+    span = start + sum(lengths) + 0.4 * len(added) + 3.4 * left_out
     cell = min(0.36, 12.5 / span)
     drawing = canvas.figure(cell * len(wires) + 0.2, cell * span + 0.6)
     panel = drawing.subplots()
     panel.hlines(wires, 0, span - 1, color=GREY, lw=0.8, zorder=0)
-    _block(panel, 0.4, wires, "circuit", cell)
-    start = 4.2
+    if not twirled:
+        _block(panel, 0.4, wires, "circuit", cell)
     for index, (stretch, length) in enumerate(zip(added, lengths, strict=True)):
         if left_out and index == len(added) - 1:
             _block(panel, start - 0.3, wires, "…", cell)

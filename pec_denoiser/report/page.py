@@ -3,6 +3,7 @@
 import base64
 from collections.abc import Sequence
 from dataclasses import replace
+from datetime import datetime
 from importlib import resources
 from typing import Any
 
@@ -11,6 +12,7 @@ from matplotlib.figure import Figure
 
 from pec_denoiser._util.progress import tracked
 from pec_denoiser._util.tables import count_text, counted, factor
+from pec_denoiser.calibration.learned import duration_text
 from pec_denoiser.denoisers.table import Table, to_table
 from pec_denoiser.errors import warn
 from pec_denoiser.estimation.estimation import Estimation
@@ -18,7 +20,7 @@ from pec_denoiser.estimation.histogram import Histogram
 from pec_denoiser.operators.observables import Observable
 from pec_denoiser.operators.paulis import PauliSum
 from pec_denoiser.planning.display import device_lines, methods_grid
-from pec_denoiser.report import canvas, diagrams, plots
+from pec_denoiser.report import canvas, diagrams, noise, plots
 from pec_denoiser.report.convergence import by_shots
 from pec_denoiser.report.ideal import with_ideal
 from pec_denoiser.result import result_grid
@@ -30,7 +32,9 @@ _MOST_PANELS = 4
 
 def page(run: StoredRun, *, ideal: bool = False) -> str:
     """The report, from the stored counts. With `ideal`, exact values are computed and shown."""
-    estimation, counts = run.estimation, list(run.counts())
+    planned = run.estimation
+    estimation, counts = planned.refitted(run.counts())
+    calibration, reused = estimation.calibration, bool(planned.refit and planned.refit.reused)
     table, plan, example = to_table(run.denoiser), run.plan, run.example_circuit
     result = estimation.estimate(counts).to_dict()
     if ideal and not run.directory.has("circuit.qpy.gz"):
@@ -48,7 +52,11 @@ def page(run: StoredRun, *, ideal: bool = False) -> str:
         "convergence": _convergence(estimation, counts, result["observables"]),
         "history": _history(table),
         "denoiser": _denoiser(estimation, table),
-        "circuit": None if example is None else diagrams.circuit(example, qubits),
+        "circuit": None
+        if example is None
+        else diagrams.circuit(example, qubits, twirled=estimation.experiment.twirled),
+        "chip": noise.chip(calibration) if calibration else None,
+        "check": noise.check(calibration) if calibration else None,
         "forecast": plots.forecast(plan) if plan["shots"] else None,
     }
     images = {
@@ -62,7 +70,9 @@ def page(run: StoredRun, *, ideal: bool = False) -> str:
     environment.filters |= {f.__name__: f for f in (count_text, factor, counted)}
     template = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     experiment = estimation.experiment
-    bare = sum(s.shots for s in experiment.settings if experiment.group_of(s).colours is None)
+    groups = [(experiment.group_of(setting), setting.shots) for setting in experiment.settings]
+    bare = sum(shots for g, shots in groups if g.colours is None and g.calibrates is None)
+    begun = datetime.fromisoformat(run.header.created)
     return (
         environment.from_string(template)
         .render(
@@ -75,6 +85,11 @@ def page(run: StoredRun, *, ideal: bool = False) -> str:
             table=table,
             images=images,
             raw_shots=bare,
+            twirled=experiment.twirled,
+            calibration=calibration,
+            calibration_shots=sum(shots for g, shots in groups if g.calibrates is not None),
+            age=duration_text(begun - calibration.taken) if calibration and reused else None,
+            errors=calibration and noise.errors_grid(calibration),
             device_lines=device_lines(plan),
             example=None if example is None else dict(example.count_ops()),
             wires=0 if example is None else len(diagrams.shown_wires(example)),

@@ -162,7 +162,7 @@ def _point(grid: SweepGrid, place: GridIndex, job: Job, backend: Backend) -> Poi
         raise InputError("The job names a table, so there is nothing to fit. Use another --task.")
     if grid.task == "fit" and job.observables is None and checked.method == "none":
         raise InputError('The method "none" needs observables. Give them, or use "sampled".')
-    if grid.task == "run" and backend.remote:
+    if grid.task == "run" and backend.remote and job.spec.backend.imperfect is None:
         raise InputError(
             "A sweep runs shots on simulators only. Sweep with --task plan, then send the points "
             "that you want with `pec-denoiser run`."
@@ -183,7 +183,11 @@ def _source(job: Job, point: Point, backend: Backend) -> list[Any]:
     }
     calibrated = getattr(backend.properties, "last_update_date", None)
     names = (job.spec.circuit.file, job.spec.denoiser.table, job.spec.estimate.hamiltonian)
-    contents = [digest(job.path(name).read_bytes(), length=64) for name in names if name]
+    contents = [
+        digest(job.path(name).read_bytes(), length=64)
+        for name in (*names, job.spec.calibration_file)
+        if name
+    ]
     # The gates count as well as the file, in case the same file comes to be read differently.
     steps = read_steps(point.circuit) if job.spec.circuit.file else []
     gates = [(s.name, s.qubits, [np.ravel(p).tolist() for p in s.operation.params]) for s in steps]

@@ -1,6 +1,9 @@
 """One point of a sweep, as a task that can run anywhere."""
 
-from dataclasses import dataclass
+from contextlib import nullcontext
+from copy import copy
+from dataclasses import dataclass, replace
+from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 from qiskit import QuantumCircuit
@@ -8,11 +11,13 @@ from qiskit import QuantumCircuit
 from pec_denoiser.analysis import comparison
 from pec_denoiser.api import execute
 from pec_denoiser.denoisers.base import Denoiser
-from pec_denoiser.denoisers.problem import compile_problem
 from pec_denoiser.denoisers.sampled.brickwall import Brickwall
 from pec_denoiser.errors import InputError, collecting
+from pec_denoiser.execution.imperfect.device import ImperfectDevice
+from pec_denoiser.noise.backend import Backend
 from pec_denoiser.options import Options
 from pec_denoiser.planning.arguments import Arguments
+from pec_denoiser.planning.calibrating import problem_for
 from pec_denoiser.planning.choice import best_denoiser
 from pec_denoiser.planning.plan import Plan, make_plan
 
@@ -58,8 +63,8 @@ def compute(point: Point) -> Outcome:
 
 
 def _fit(point: Point) -> Outcome:
-    options = Options.read(point.options)
-    problem = compile_problem(point.circuit, point.observables, point.backend, options)
+    options, backend = Options.read(point.options), Backend.of(point.backend)
+    problem = problem_for(point.circuit, point.observables, backend, options)
     found = best_denoiser(problem, seed=point.fit_seed, warm=point.warm)
     names = ("method", "epsilon_before", "epsilon", "epsilon_error", "gamma")
     return Outcome([{name: getattr(found, name) for name in names}], found, [])
@@ -83,9 +88,11 @@ def _plan(point: Point) -> Outcome:
 
 
 def _run(point: Point) -> Outcome:
-    arguments, plan = _planned(point)
-    with collecting():
-        found = execute(arguments, planner=lambda _: plan).to_dict()
+    rehearsal = isinstance(point.backend, ImperfectDevice)
+    # Each point gets an imperfect device of its own, whose drift starts anew.
+    arguments, plan = _planned(replace(point, backend=copy(point.backend)) if rehearsal else point)
+    with collecting(), TemporaryDirectory() if rehearsal else nullcontext() as directory:
+        found = execute(arguments, directory, rehearsal or None, lambda _: plan).to_dict()
     common = {name: found[name] for name in ("method", "shots", "circuits")}
     rows = [row | common | {"run_seed": found["seed"]} for row in found["observables"]]
     return Outcome(rows, plan.denoiser, found["warnings"])

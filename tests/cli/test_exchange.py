@@ -183,7 +183,7 @@ def test_counts_that_would_give_a_wrong_value_are_refused(command, counts):
 def test_a_changed_or_newer_manifest_is_refused(command, counts):
     text = Path("kept/manifest.json").read_text()
     for changed, message in [
-        (text.replace('"version": 1', '"version": 2'), "Upgrade"),
+        (text.replace('"version": 1', '"version": 3'), "Upgrade"),
         (text.replace('"mass": 1.0', '"mass": 0.9'), "checksum"),
         (text.replace("-00001.", "-00002."), "not those that were drawn"),
         (text[:-200], "cut short"),
