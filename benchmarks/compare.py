@@ -16,6 +16,10 @@ distribution of the circuit averaged over its randomisations. That equals, in di
 a fresh randomisation for every shot, which is the peers' best case and more than a device allows.
 benchmarks/comparison/mitigation.py has the formulas, and tests/test_comparison.py checks them
 against the peers run end to end on Aer.
+
+The tasks named "imperfect-…" have neither that shortcut nor the exact noise. Each run is on another
+chip of `pec_denoiser.imperfect`, and every method pays for its own calibration out of the same
+shots and circuits. See benchmarks/comparison/rehearsal.py.
 """
 
 from __future__ import annotations
@@ -34,12 +38,13 @@ from typing import Any
 
 from benchmarks.comparison.scoring import Candidate, Effort, errors_of, select
 from benchmarks.comparison.table import markdown, scored
-from benchmarks.comparison.tasks import TASKS, Task, draw_cases
+from benchmarks.comparison.tasks import REHEARSALS, TASKS, Task, draw_cases
 from pec_denoiser._util.threads import thread_count
 
 FULL = Effort(cases=80, pilots=(8, 20, 40), stride=1, error_terms=500, pna_work=60_000_000)
-QUICK = Effort(cases=6, pilots=(3,), stride=6, error_terms=30, pna_work=600_000)
-PACKAGES = ("pec-denoiser", "qiskit-mitigation", "qiskit-addon-pna", "qiskit", "qiskit-aer")
+QUICK = Effort(cases=6, pilots=(3,), stride=6, error_terms=30, pna_work=600_000, chips=2)
+PEERS = ("qiskit-mitigation", "qiskit-addon-pna", "qiskit-noise-learning")
+PACKAGES = ("pec-denoiser", *PEERS, "qiskit", "qiskit-aer")
 _THREADS = ("NUMBA_NUM_THREADS", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "RAYON_NUM_THREADS")
 
 Method = Callable[[Task, Effort], Iterable[Candidate]]
@@ -88,10 +93,25 @@ def _task(name: str) -> Task:
     return TASKS[name]()
 
 
-def _row(name: str, method: str, effort: Effort, seed: int) -> dict[str, Any]:
-    row = measure(_task(name), method, effort, seed)
-    print(f"finished {name}: {method}", file=sys.stderr, flush=True)
-    return row
+def _rows(name: str, method: str | None, effort: Effort, seed: int) -> list[dict[str, Any]]:
+    """One method's row. Those on an imperfect device share their learning, and come together."""
+    from benchmarks.comparison import rehearsal
+
+    if method is None:
+        rows = list(rehearsal.rows(REHEARSALS[name](), effort, seed))
+    else:
+        rows = [measure(_task(name), method, effort, seed)]
+    print(f"finished {name}: {method or 'all methods'}", file=sys.stderr, flush=True)
+    return rows
+
+
+def _described(name: str, effort: Effort) -> dict[str, Any]:
+    if name in REHEARSALS:
+        runs = f"imperfect chips, with at most {effort.circuits:,} circuits a run."
+        return {"description": REHEARSALS[name]().description, "random_inputs": False, "runs": runs}
+    task = _task(name)
+    runs = "random product inputs." if task.random_inputs else "seeds on its own input."
+    return {"description": task.description, "random_inputs": task.random_inputs, "runs": runs}
 
 
 def compare(names: list[str], effort: Effort, seed: int) -> dict[str, dict[str, Any]]:
@@ -101,16 +121,16 @@ def compare(names: list[str], effort: Effort, seed: int) -> dict[str, dict[str, 
     pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
     try:
         pending = {
-            name: [pool.submit(_row, name, method, effort, seed) for method in methods()]
+            name: [
+                pool.submit(_rows, name, method, effort, seed)
+                for method in (methods() if name in TASKS else [None])
+            ]
             for name in names
         }
         return {
-            name: {
-                "description": _task(name).description,
-                "random_inputs": _task(name).random_inputs,
-                "rows": scored([row.result() for row in rows]),
-            }
-            for name, rows in pending.items()
+            name: _described(name, effort)
+            | {"rows": scored([row for part in parts for row in part.result()])}
+            for name, parts in pending.items()
         }
     finally:
         pool.shutdown(cancel_futures=True)
@@ -124,11 +144,18 @@ def main() -> None:
         "--quick", action="store_true", help="few runs and settings, and no heisenberg-32"
     )
     parser.add_argument(
-        "--only", action="append", choices=TASKS, metavar="TASK", help="one of %(choices)s"
+        "--only",
+        action="append",
+        choices=[*TASKS, *REHEARSALS],
+        metavar="TASK",
+        help="one of %(choices)s",
     )
     parser.add_argument("--json", type=Path, metavar="FILE", help="also write every error here")
     parser.add_argument("--seed", type=int, default=0, help="picks the inputs and the shots")
+    parser.add_argument("--chips", type=int, help="the runs of each task on an imperfect device")
     arguments = parser.parse_args()
+    if arguments.chips is not None and arguments.chips < 2:
+        parser.error("an error bar needs two chips or more")
     if arguments.seed < 0:
         parser.error("the seed cannot be negative")
     if arguments.json and (arguments.json.is_dir() or not arguments.json.parent.is_dir()):
@@ -139,7 +166,10 @@ def main() -> None:
         parser.error(f"{error.name} is missing. Install it with: pip install -e '.[peers]'")
 
     effort = QUICK if arguments.quick else FULL
-    usual = [name for name in TASKS if not (arguments.quick and name == "heisenberg-32")]
+    effort = effort._replace(chips=arguments.chips or effort.chips)
+    usual = [
+        name for name in (*TASKS, *REHEARSALS) if not (arguments.quick and name == "heisenberg-32")
+    ]
     tasks = compare(list(dict.fromkeys(arguments.only or usual)), effort, arguments.seed)
     print(markdown(tasks))
     print("\n" + ", ".join(f"{package} {number}" for package, number in versions.items()) + ".")

@@ -205,5 +205,16 @@ def test_a_whole_table_on_a_small_task():
     assert all(row["rms"] < raw["rms"] / 3 and 19_990 < row["shots"] <= 20_000 for row in others)
     best = min(row["rms"] for row in rows if row["side"] == "peer")
     assert rows[-1]["ratios"]["peer"][0] == pytest.approx(rows[-1]["rms"] / best)
-    table = markdown({"ghz": {"description": "", "random_inputs": False, "rows": rows}})
+    table = markdown({"ghz": {"description": "", "runs": "", "rows": rows}})
     assert [line.count("|") for line in table.splitlines()[:12]] == [9] * 11 + [0]
+
+
+def test_on_an_imperfect_device_every_method_pays_for_its_calibration():
+    pytest.importorskip("qiskit_noise_learning")
+    from benchmarks.comparison import rehearsal
+
+    effort = Effort(0, (), 1, 16, 0, shots=250_000, chips=1, circuits=250)
+    raw, *others = rehearsal.rows(tasks.imperfect_heisenberg(2, steps=8), effort, 0)
+    assert len(others) == 5 and all(245_000 < row["shots"] <= 250_000 for row in others)
+    # PEC's signs scatter over so few circuits, so the methods are judged together.
+    assert rms([row["errors"][0] for row in others])[0] < abs(raw["errors"][0]) / 2

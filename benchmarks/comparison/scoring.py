@@ -23,6 +23,8 @@ class Effort(NamedTuple):
         stride: the peers try every `stride`-th of their settings that need preparing.
         error_terms: PNA's `max_err_terms`.
         pna_work: PNA's `max_obs_terms` times the circuit's noise generators, which sets its time.
+        chips: on imperfect devices, the runs that an error is measured on, each on its own chip.
+        circuits: the most that such a run may use.
     """
 
     cases: int
@@ -31,6 +33,8 @@ class Effort(NamedTuple):
     error_terms: int
     pna_work: int
     shots: int = 100_000
+    chips: int = 16
+    circuits: int = 1000
 
 
 class Estimate(NamedTuple):

@@ -19,6 +19,7 @@ def scored(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
     best = {
         side: min((r for r in rows if r["side"] == side), key=lambda row: rms(row["errors"])[0])
         for side in _RIVALS
+        if any(row["side"] == side for row in rows)
     }
     found = []
     for row in rows:
@@ -53,12 +54,12 @@ def markdown(tasks: dict[str, dict[str, Any]]) -> str:
             )
             lines.append(f"| {' | '.join(cells)} |")
     notes = [
-        f"- {name}: {task['description']}; {len(task['rows'][0]['errors'])} "
-        + ("random product inputs." if task["random_inputs"] else "seeds on its own input.")
+        f"- {name}: {task['description']}; {len(task['rows'][0]['errors'])} " + task["runs"]
         for name, task in tasks.items()
     ]
     legend = (
         "± is one standard error, by bootstrap. A ratio above 1 is a loss. Set-up is the processor "
-        "time spent once for a task: our fit, or a peer's preparation of the setting shown."
+        "time spent once for a task: our fit, or a peer's preparation of the setting shown. On an "
+        "imperfect device it is that of a whole run, the simulation included."
     )
     return "\n".join([*lines, "", legend, "", *notes])

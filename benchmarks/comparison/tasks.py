@@ -168,6 +168,37 @@ def damping(width: int = 8, strength: float = STRENGTH, *, steps: int = 6) -> Ta
     )
 
 
+class Rehearsal(NamedTuple):
+    """A task on an imperfect device: a circuit with its input state, and an observable."""
+
+    description: str
+    circuit: QuantumCircuit
+    observable: SparsePauliOp
+
+
+def imperfect_ising(width: int = 4, steps: int = 8) -> Rehearsal:
+    return Rehearsal(
+        f"mean Z of an open kicked Ising chain of {width} qubits after {steps} periods of RX(0.4) "
+        "and RZZ(0.4), from |0…0⟩",
+        trotter_circuit(width, 0.2 * steps, steps, model="kicked-ising", periodic=False),
+        SparsePauliOp.from_sparse_list([("Z", [q], 1 / width) for q in range(width)], width),
+    )
+
+
+def imperfect_heisenberg(width: int = 4, steps: int = 4) -> Rehearsal:
+    terms = [("Z", [q], (-1) ** q / width) for q in range(width)]
+    return Rehearsal(
+        f"staggered Z of an open Heisenberg chain of {width} qubits at t = 0.2, in {steps} steps, "
+        "from the Néel state",
+        trotter_circuit(width, 0.2, steps, periodic=False, state="neel"),
+        SparsePauliOp.from_sparse_list(terms, width),
+    )
+
+
+REHEARSALS: dict[str, Callable[[], Rehearsal]] = {
+    "imperfect-ising": imperfect_ising,
+    "imperfect-heisenberg": imperfect_heisenberg,
+}
 TASKS: dict[str, Callable[[], Task]] = {
     "heisenberg-16": partial(heisenberg, steps=16),
     "heisenberg-32": partial(heisenberg, steps=32),
