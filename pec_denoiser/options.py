@@ -14,6 +14,7 @@ from typing import Annotated, Any, Literal, Self, TypedDict, TypeVar, get_overlo
 
 import numpy as np
 from pydantic import (
+    AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
@@ -77,6 +78,12 @@ def _as_terms(item: Any) -> str | dict[str, float]:
     return dict(terms) or "I"
 
 
+def _as_gains(gains: list[float]) -> list[float]:
+    if 1 not in gains or len(set(gains)) > 8:
+        raise ValueError("they should be 1, the noise as it is, and up to 7 larger ones")
+    return sorted(set(gains))
+
+
 Integer = Annotated[int, BeforeValidator(_as_integer)]
 Lowered = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 
@@ -100,6 +107,9 @@ class Keywords(TypedDict, total=False):
         max_gamma: a cap on γ.
         window: how many qubits around an observable a fit simulates.
         max_bases: a cap on a folded denoiser's measurement bases.
+        gains: the amplifications of the noise to run, such as (1, 3). By default they are chosen.
+        terms: "own" measures the observables' own Pauli terms only.
+        max_strings: how many Pauli strings are followed where no window holds an observable.
         bond_dimension: fit the Frobenius objective with a tensor network of this size.
         segments: cut the circuit, and put a sampled denoiser after each piece.
         conserved: observables that the ideal circuit conserves, and that the denoised one must
@@ -134,6 +144,9 @@ class Keywords(TypedDict, total=False):
     max_gamma: float | None
     window: int | None
     max_bases: int | None
+    gains: Sequence[float] | None
+    terms: Literal["all", "own"]
+    max_strings: int | None
     bond_dimension: int | None
     segments: int | None
     conserved: Literal["auto"] | Sequence[Any] | None
@@ -174,6 +187,11 @@ class Options(BaseModel):
     max_gamma: Annotated[float, Field(ge=1)] | None = None
     window: Annotated[Integer, Field(ge=1, le=WIDEST)] | None = None
     max_bases: Annotated[Integer, Field(ge=1, le=4096)] | None = None
+    gains: (
+        Annotated[list[Annotated[float, Field(ge=1, le=25)]], AfterValidator(_as_gains)] | None
+    ) = None
+    terms: Annotated[Literal["all", "own"], Lowered] = "all"
+    max_strings: Annotated[Integer, Field(ge=16, le=10**9)] | None = None
     bond_dimension: Annotated[Integer, Field(ge=1, le=4096)] | None = None
     segments: Annotated[Integer, Field(ge=1, le=10_000)] | None = None
     conserved: Annotated[Literal["auto"] | Sequence[Any], PlainValidator(_as_conserved)] | None = (
@@ -223,6 +241,10 @@ class Options(BaseModel):
             raise ValueError(
                 "Only a sampled denoiser with the Frobenius objective keeps quantities conserved. "
                 "Leave out `conserved`, or the method and the objective"
+            )
+        if len(self.gains or ()) > 1 and (self.sampled or self.method == "none"):
+            raise ValueError(
+                "Amplified noise is part of the folded denoiser. Leave the gains or the method out"
             )
         if self.denoiser is not None and self.method not in ("auto", self.denoiser.method):
             raise ValueError(

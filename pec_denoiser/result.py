@@ -6,7 +6,7 @@ import json
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -27,9 +27,8 @@ from pec_denoiser._util.tables import (
 )
 from pec_denoiser.aliases import JsonObject, PathLike
 from pec_denoiser.calibration.learned import Calibration
+from pec_denoiser.denoisers.problem import NoiseKind
 from pec_denoiser.errors import InputError
-
-NoiseKind = Literal["calibrated", "learned", "published", "exact", "unknown"]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

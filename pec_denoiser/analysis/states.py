@@ -148,6 +148,11 @@ def operator_means(
 
 def _measured(denoiser: Denoiser, label: str, operator: PauliSum) -> PauliSum:
     """What a denoiser measures in place of `operator`."""
+    if len(denoiser.gains) > 1:
+        raise InputError(
+            "This denoiser extrapolates from amplified noise, which `analysis` does not "
+            "simulate. Fit it with gains=[1]."
+        )
     if parts := denoiser.fitted_parts(operator):
         return operator.with_terms([part.measured for part in parts])
     if len(operator) and denoiser.method == "folded":

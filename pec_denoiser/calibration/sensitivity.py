@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -57,3 +58,12 @@ class Sensitivity:
             if isinstance(site := self._parts[index], Site):
                 slopes[site.indices] -= 2 * site.counts @ local[: site.counts.shape[1]]
         return slopes
+
+
+def slopes_of(
+    each: Sequence[Sensitivity], measured: Sequence[PauliSum], states: np.ndarray
+) -> np.ndarray:
+    """The derivatives of a sum of operators, each measured at its own gain."""
+    return reduce(
+        np.add, (at.of(operator, states) for at, operator in zip(each, measured, strict=True))
+    )

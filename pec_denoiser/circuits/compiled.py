@@ -31,12 +31,14 @@ class Segment:
         fingerprint: a digest of the stretch before it was translated.
         pair_gates: how many two-qubit gates it had then.
         layered: its Clifford layers, if it is to be twirled.
+        repeats: how often each of them runs, if its noise is amplified.
     """
 
     steps: list[Step]
     fingerprint: str
     pair_gates: int
     layered: Layered | None = None
+    repeats: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,7 +17,7 @@ from pec_denoiser.denoisers.loss import Part
 from pec_denoiser.denoisers.problem import Problem
 from pec_denoiser.denoisers.provenance import Provenance, provenance
 from pec_denoiser.denoisers.sampled.brickwall import Brickwall
-from pec_denoiser.operators.grouping import Bases, own_bases
+from pec_denoiser.operators.grouping import Measurements, own_bases
 from pec_denoiser.operators.paulis import PauliSum
 
 Method = Literal["sampled", "folded", "none"]
@@ -110,6 +110,11 @@ class Denoiser:
 
         return load_table(path)
 
+    @property
+    def gains(self) -> list[float]:
+        """The amplifications of the noise that it runs, from 1 up."""
+        return [1.0]
+
     def parts(self, problem: Problem) -> list[list[Part]]:
         """What is measured for each observable."""
         return [
@@ -131,17 +136,17 @@ class Denoiser:
     def _unfitted(self, problem: Problem, index: int) -> list[Part]:
         return problem.plain_parts[index]
 
-    def measured_in(self, problem: Problem, measured: Sequence[PauliSum]) -> Bases:
-        """The bases to measure, with their shares of the shots."""
-        return own_bases(problem.operators)
+    def measured_in(self, problem: Problem, measured: Sequence[Sequence[PauliSum]]) -> Measurements:
+        """Where to take the shots. `measured` has each observable's operator at each gain."""
+        return Measurements.plain(*own_bases(problem.operators))
 
     def gammas(
-        self, circuit: DenoisedCircuit, problem: Problem, measured: Sequence[PauliSum]
+        self, circuit: DenoisedCircuit, problem: Problem, measured: Sequence[Sequence[PauliSum]]
     ) -> np.ndarray:
         """The factor by which each observable's standard error rises at equal shots."""
         return np.ones(len(measured))
 
-    def description(self, segments: int, parts: Sequence[Part], bases: int) -> str:
+    def description(self, segments: int, parts: Sequence[Part], measurements: Measurements) -> str:
         """The method with its size, in words."""
         raise NotImplementedError
 
@@ -169,7 +174,7 @@ class NoDenoiser(Denoiser):
     method = "none"
     corrects_readout = False
 
-    def description(self, segments: int, parts: Sequence[Part], bases: int) -> str:
+    def description(self, segments: int, parts: Sequence[Part], measurements: Measurements) -> str:
         return "no mitigation"
 
 

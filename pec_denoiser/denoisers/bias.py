@@ -100,7 +100,7 @@ class _Outcome(NamedTuple):
     own: np.ndarray
 
 
-def _escape(lost: float, destroyed: float) -> float:
+def escape_error(lost: float, destroyed: float) -> float:
     """The relative error of a value whose operator was not followed in full.
 
     If the share L of its squared norm was lost, and noise destroys the share d of it, the error is
@@ -113,7 +113,7 @@ def _escape(lost: float, destroyed: float) -> float:
 
 def _errors(engine: Engine, part: Part) -> tuple[Strings, np.ndarray, np.ndarray, np.ndarray]:
     """The strings, the ideal operator T, the error Δ, and the weight of each string."""
-    wanted, measured = (side.on(engine.window.qubits) for side in part)
+    wanted, measured = (side.on(engine.window.qubits) for side in part[:2])
     strings, target, (noisy,) = engine.backpropagate(wanted, [measured])
     return strings, target, noisy - target, input_weights(strings, wanted.width)
 
@@ -155,7 +155,7 @@ def _predicted(
         sums = sums._replace(doubt=sums.doubt + apart / len(variants))
     leak, square = large.leak(part.wanted.on(qubits)), part.wanted.norm**2
     if leak.share > 10 * _ROUNDING:
-        sums = sums._replace(unseen=leak.share * square, escape=_escape(*leak) * square)
+        sums = sums._replace(unseen=leak.share * square, escape=escape_error(*leak) * square)
     return _Outcome(sums, _largest(*found, _KEPT * overlaps), own)
 
 
@@ -197,7 +197,7 @@ def predict(
             others = [variant.engines(*how)[0] for variant in variants]
             qubits = large.window.qubits
             places = tuple(qubit in small.window.qubits for qubit in qubits)
-            terms = ((side.on(qubits).key, side.constant) for side in part)
+            terms = ((side.on(qubits).key, side.constant) for side in part[:2])
             keys.append(
                 (*(each.key for each in (small, large, *others)), places, len(parts) > 1, *terms)
             )
@@ -215,7 +215,7 @@ def predict(
 
 
 def _support(parts: Sequence[Part]) -> set[int]:
-    return {qubit for part in parts for operator in part for qubit in operator.support}
+    return {qubit for part in parts for operator in part[:2] for qubit in operator.support}
 
 
 def _joined(parts: Sequence[Part], light_cones: LightCones, window: int) -> Sequence[Part]:
@@ -223,7 +223,10 @@ def _joined(parts: Sequence[Part], light_cones: LightCones, window: int) -> Sequ
     if len(parts) < 2 or len(light_cones.cone(_support(parts))) > window:
         return parts
     width = parts[0].wanted.width
-    return [Part(*(PauliSum.total(side, width) for side in zip(*parts, strict=True)))]
+    wanted, measured = (
+        PauliSum.total(sides, width) for sides in zip(*(p[:2] for p in parts), strict=True)
+    )
+    return [Part(wanted, measured)]
 
 
 def _square(operator: PauliSum) -> float:
@@ -264,14 +267,18 @@ def biases_of(
 ) -> list[Bias]:
     """The predicted bias of measuring `parts` after `denoised`, on the problem's own noise."""
     walls = [(s.wall.layers, s.wall.ansatz, s.wall.parameters.tobytes()) for s in denoised.stages]
-    terms = [[(side.key, side.constant) for part in row for side in part] for row in parts]
+    terms = [[(side.key, side.constant) for part in row for side in part[:2]] for row in parts]
 
     compiled = problem.compiled
 
     def compute() -> list[Bias]:
         readout = compiled.readout.blocks(corrected=corrected)
         light_cones, *variants = (
-            LightCones([*replace(denoised, compiled=each).blocks(), *readout], compiled.width)
+            LightCones(
+                [*replace(denoised, compiled=each).blocks(), *readout],
+                compiled.width,
+                problem.options.max_strings,
+            )
             for each in (compiled, *(compiled.variants if corrected else ()))
         )
         return predict(light_cones, parts, problem.window, compiled.input_state, variants)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -35,6 +35,12 @@ _FEW_OBSERVABLES = 4
 
 #: Takes the place of `Backend.compile`.
 Compile = Callable[..., NoisyCircuit]
+
+
+#: The uncertainty of a model that is not calibrated. Real errors are about 1.6 times the published
+#: ones (arXiv:2303.00445), and learned maps have changed by about 15% a day later.
+_PUBLISHED_ERROR, _LEARNED_ERROR = 0.6, 0.15
+NoiseKind = Literal["calibrated", "learned", "published", "exact", "unknown"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +77,20 @@ class Problem:
     def calibrated(self) -> bool:
         return isinstance(self.compiled.noise, RateNoise)
 
+    @property
+    def noise_kind(self) -> NoiseKind:
+        if self.compiled.twirled:
+            return "calibrated" if self.calibrated else "learned"
+        return "published" if self.compiled.device.remote else "exact"
+
+    @property
+    def model_error(self) -> float:
+        """The relative uncertainty of the noise model, beside what a calibration states itself."""
+        if self.options.model_error is not None:
+            return self.options.model_error
+        usual = {"published": _PUBLISHED_ERROR, "learned": _LEARNED_ERROR}
+        return usual.get(self.noise_kind, 0.0) * self.compiled.device.remote
+
     @cached_property
     def plain_parts(self) -> list[list[Part]]:
         """Each observable as parts that are measured as they are."""
@@ -81,7 +101,7 @@ class Problem:
 
     @cached_property
     def light_cones(self) -> LightCones:
-        return LightCones(self.compiled.blocks(), self.compiled.width)
+        return LightCones(self.compiled.blocks(), self.compiled.width, self.options.max_strings)
 
     @cached_property
     def window(self) -> int:
@@ -100,7 +120,7 @@ class Problem:
         compiled, device = self.compiled, self.compiled.device
         source = (device.name, device.qubits, device.calibrated, compiled.noise.identity)
         return digest(
-            repr((source, compiled.layout, self.labels, self.window)),
+            repr((source, compiled.layout, self.labels, self.window, self.options.max_strings)),
             *(segment.fingerprint for segment in compiled.segments),
             *(digest(repr(b.qubits), b.noisy, b.ideal) for b in compiled.blocks()),
             *(digest(operator.key, repr(operator.constant)) for operator in self.operators),

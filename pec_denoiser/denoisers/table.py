@@ -7,6 +7,7 @@ import math
 import os
 import re
 from collections.abc import Iterator
+from itertools import chain
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -28,11 +29,12 @@ from pec_denoiser.denoisers.sampled.brickwall import (
 )
 from pec_denoiser.denoisers.sampled.fit import SampledDenoiser
 from pec_denoiser.errors import InputError
+from pec_denoiser.operators.grouping import Measurements
 from pec_denoiser.operators.paulis import PauliSum, dense_label, dense_letters
 
 FORMAT = "pec-denoiser table"
-#: Version 2 adds the key `rescaled`. A table without it is still written as version 1.
-VERSIONS = (1, 2)
+#: Version 2 adds the key `rescaled` and 3 `amplified`. A table has the lowest that it needs.
+VERSIONS = (1, 2, 3)
 
 #: The keys that are attributes of every denoiser as they stand.
 _SUMMARY = (
@@ -42,6 +44,8 @@ _SUMMARY = (
 
 Angles = tuple[float, float, float]
 Terms = dict[Annotated[str, Field(pattern=r"^(I|[XYZ]\d{1,5}( [XYZ]\d{1,5})*)$")], float]
+
+Shares = dict[Annotated[str, Field(pattern=r"^[XYZ]+$")], Annotated[float, Field(gt=0)]]
 
 
 class ChannelRecord(Frozen):
@@ -106,6 +110,7 @@ class PartRecord(Frozen):
 
     wanted: Terms
     measured: Terms
+    amplified: list[Terms] | None = None
 
 
 class ObservableRecord(Frozen):
@@ -116,15 +121,16 @@ class ObservableRecord(Frozen):
 class FoldedRecord(Frozen):
     """The share of the shots for each basis, as a Qiskit label, and the folded observables."""
 
-    bases: dict[Annotated[str, Field(pattern=r"^[XYZ]+$")], Annotated[float, Field(gt=0)]]
+    bases: Shares
     observables: list[ObservableRecord]
+    amplified: list[tuple[Annotated[float, Field(gt=1)], Shares]] | None = None
 
 
 class Table(Frozen):
     """All that a table file holds. Qubits count those in `fitted_for.qubits` from 0."""
 
     format: Literal["pec-denoiser table"] = "pec-denoiser table"
-    version: Literal[1, 2] = 1
+    version: Literal[1, 2, 3] = 1
     method: Method
     objective: Literal["frobenius", "observables"]
     gamma: float
@@ -149,8 +155,17 @@ class Table(Frozen):
             used = [qubit for channel in layer for qubit in channel.qubits]
             if len(set(used)) < len(used):
                 raise ValueError("a half layer uses a qubit twice")
-        if self.folded and any(len(basis) != width for basis in self.folded.bases):
-            raise ValueError(f"each basis needs {width} letters")
+        if self.folded:
+            later = self.folded.amplified or []
+            if any(
+                len(basis) != width for basis in chain(self.folded.bases, *(s for _, s in later))
+            ):
+                raise ValueError(f"each basis needs {width} letters")
+            parts = (part for observable in self.folded.observables for part in observable.parts)
+            if any(
+                part.amplified is not None and len(part.amplified) != len(later) for part in parts
+            ):
+                raise ValueError("a part needs one amplified operator for each gain above 1")
         if any(not 0 <= qubit < width for qubit in self._qubits()):
             raise ValueError(f"qubits must lie between 0 and {width - 1}")
         return self
@@ -160,7 +175,12 @@ class Table(Frozen):
             yield from (q for layer in wall.half_layers for item in layer for q in item.qubits)
         for observable in self.folded.observables if self.folded else self.rescaled or ():
             for part in observable.parts:
-                yield from map(int, re.findall(r"\d+", " ".join([*part.wanted, *part.measured])))
+                yield from map(
+                    int,
+                    re.findall(
+                        r"\d+", " ".join(chain(part.wanted, part.measured, *part.amplified or ()))
+                    ),
+                )
 
 
 def to_table(denoiser: Denoiser) -> Table:
@@ -168,14 +188,28 @@ def to_table(denoiser: Denoiser) -> Table:
     fitted = [
         ObservableRecord(
             label=label,
-            parts=[PartRecord(wanted=w.to_dict(), measured=m.to_dict()) for w, m in parts],
+            parts=[
+                PartRecord(
+                    wanted=w.to_dict(),
+                    measured=m.to_dict(),
+                    amplified=None if later is None else [o.to_dict() for o in later],
+                )
+                for w, m, later in parts
+            ],
         )
         for label, parts in denoiser.fitted
     ]
     content: dict[str, Any] = {name: getattr(denoiser, name) for name in _SUMMARY}
     if isinstance(denoiser, FoldedDenoiser):
-        bases = dict(zip(map(dense_label, denoiser.bases), denoiser.shares.tolist(), strict=True))
-        content["folded"] = FoldedRecord(bases=bases, observables=fitted)
+        shares: dict[float, dict[str, float]] = {gain: {} for gain in denoiser.gains}
+        for basis, share, gain in zip(*denoiser.measurements, strict=True):
+            shares[gain][dense_label(basis)] = float(share)
+        content["folded"] = FoldedRecord(
+            bases=shares.pop(1), observables=fitted, amplified=list(shares.items()) or None
+        )
+        content["version"] = (
+            3 if any(p.amplified is not None for o in fitted for p in o.parts) else 1
+        )
     elif fitted:
         content |= {"rescaled": fitted, "version": 2}
     return Table(method=denoiser.method, walls=list(map(WallRecord.of, denoiser.walls)), **content)
@@ -187,22 +221,52 @@ def from_table(table: Table) -> Denoiser:
 
     content = {name: getattr(table, name) for name in _SUMMARY}
     content["fitted"] = [
-        (record.label, [Part(operator(p.wanted), operator(p.measured)) for p in record.parts])
+        (
+            record.label,
+            [
+                Part(
+                    operator(p.wanted),
+                    operator(p.measured),
+                    None if p.amplified is None else tuple(map(operator, p.amplified)),
+                )
+                for p in record.parts
+            ],
+        )
         for record in (table.folded.observables if table.folded else table.rescaled or ())
     ]
     if table.folded:
-        bases = np.array([dense_letters(label) for label in table.folded.bases])
+        levels = [(1.0, table.folded.bases), *(table.folded.amplified or ())]
+        rows = [
+            (dense_letters(b), share, gain)
+            for gain, shares in levels
+            for b, share in shares.items()
+        ]
         return FoldedDenoiser(
-            bases=bases, shares=np.array([*table.folded.bases.values()]), **content
+            measurements=Measurements(*map(np.array, zip(*rows, strict=True)))
+            if rows
+            else Measurements.plain(np.zeros((0, 0)), np.zeros(0)),
+            **content,
         )
     if table.walls:
         return SampledDenoiser(walls=[wall.brickwall() for wall in table.walls], **content)
     return NoDenoiser(**content)
 
 
+def _without_unused(content: Any) -> Any:
+    """Without the empty keys of later versions, which a reader of version 1 would refuse."""
+    if isinstance(content, dict):
+        kept = (
+            (k, v)
+            for k, v in content.items()
+            if v is not None or k not in ("rescaled", "amplified")
+        )
+        return {key: _without_unused(value) for key, value in kept}
+    return list(map(_without_unused, content)) if isinstance(content, list) else content
+
+
 def save_table(denoiser: Denoiser, path: str | os.PathLike[str]) -> None:
     table = to_table(denoiser)
-    content = table.model_dump(exclude=set() if table.rescaled else {"rescaled"})
+    content = _without_unused(table.model_dump())
     text = json.dumps(content, indent=1, ensure_ascii=False)
     on_one_line = re.sub(r"\[\n[-+\d.e,\s]*\]", lambda m: json.dumps(json.loads(m[0])), text)
     write_atomically(path, on_one_line + "\n")

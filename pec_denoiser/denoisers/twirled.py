@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import zip_longest
 
 import numpy as np
 
@@ -39,20 +40,23 @@ class Twirls:
             )
 
     def circuit(
-        self, branches: np.ndarray | None, basis: Sequence[int], seed: int
+        self, branches: np.ndarray | None, basis: Sequence[int], seed: int, gain: float = 1
     ) -> TwirledCircuit:
         """One twirl of the circuit for one branch of every channel."""
         bodies: list[Body] = []
         rounds = [self._opening]
         patterns = self._denoised.patterns(branches)
         for index, (segment, pattern) in enumerate(
-            zip(self._compiled.segments, patterns, strict=True)
+            zip(self._compiled.amplified(gain).segments, patterns, strict=True)
         ):
             assert segment.layered is not None
             layers, between = segment.layered.in_cz
-            rounds[-1:] = [between[0] @ rounds[-1], *between[1:]]
+            order = np.repeat(np.arange(len(layers)), segment.repeats or 1).tolist()
+            rounds[-1] = between[0] @ rounds[-1]
+            for this, following in zip_longest(order, order[1:]):
+                rounds.append(identities(len(basis)) if this == following else between[this + 1])
             if self._calibrated:
-                bodies += map(self.twirler.layer, layers)
+                bodies += [self.twirler.layer(layers[k]) for k in order]
                 for half in (
                     half_layers_of(self._denoised.stages[index].wall, pattern, len(basis))
                     if pattern
@@ -61,10 +65,8 @@ class Twirls:
                     bodies.append(self._half_layer(half))
                     rounds[-1:] = [half.before @ rounds[-1], half.after]
             else:
-                bodies += [
-                    *map(self._learned_layer, segment.layered.layers),
-                    self._plain(index, pattern, basis),
-                ]
+                bodies += [self._learned_layer(segment.layered.layers[k]) for k in order]
+                bodies.append(self._plain(index, pattern, basis))
                 rounds.append(identities(len(basis)))
         if not self._calibrated:
             return self.twirler.circuit(bodies, np.array(rounds[:-1]), seed)

@@ -1,7 +1,10 @@
 """Light cones, the windows that are cut from them, and the choice of an engine for each."""
 
+from __future__ import annotations
+
 import heapq
-from collections.abc import Collection, Sequence
+import math
+from collections.abc import Collection, Hashable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -9,10 +12,10 @@ import numpy as np
 from pec_denoiser._util.hashing import digest
 from pec_denoiser.engine.dense.engine import WIDEST, DenseEngine
 from pec_denoiser.engine.exposure import Exposure
-from pec_denoiser.engine.protocol import Engine, Window
-from pec_denoiser.engine.sparse.strings import SparseEngine, follow
+from pec_denoiser.engine.protocol import Engine, Leak, Window
+from pec_denoiser.engine.sparse.engine import STRINGS, SparseEngine
 from pec_denoiser.errors import InputError
-from pec_denoiser.operators.blocks import Block, ideal_channels
+from pec_denoiser.operators.blocks import Block, expected_errors, ideal_channels
 from pec_denoiser.operators.paulis import PauliSum
 from pec_denoiser.operators.wires import to_wires
 
@@ -21,11 +24,26 @@ _NEGLIGIBLE = 1e-3
 #: A short sum of strings is left to the sparse engine once this share of it leaves the window.
 _OUTSIDE = 0.05
 
+#: Strings times operators that may be followed where no window holds them: a few seconds.
+_COEFFICIENTS = 3_000_000
+
+#: Beyond this many, the time goes up in proportion and the error by little.
+_MOST_STRINGS = 250_000
+
+#: The strings that are kept while dozens of operators are followed at once, to choose among them.
+_FIT_STRINGS = 15_000
+
 
 class LightCones:
-    """A circuit on `width` qubits, from which windows are cut. Each reset starts a new wire."""
+    """A circuit on `width` qubits, from which windows are cut. Each reset starts a new wire.
 
-    def __init__(self, blocks: Sequence[Block], width: int) -> None:
+    Args:
+        strings: the most that the sparse engine may keep, if the user says.
+    """
+
+    def __init__(self, blocks: Sequence[Block], width: int, strings: int | None = None) -> None:
+        self.strings, self._cap = min(strings or _FIT_STRINGS, _FIT_STRINGS), strings
+        self._leaks: dict[Hashable, Leak] = {}
         self.wires = to_wires(blocks, width)
         self.blocks = self.wires.blocks
         self._cones: dict[frozenset[int], list[int]] = {}
@@ -63,29 +81,30 @@ class LightCones:
         return list(order)
 
     def _escapes(self, wanted: PauliSum, width: int) -> bool:
-        """Whether to follow an operator string by string, as a window of `width` would miss it.
-
-        That is so if its support is too wide, or if it leaves the window and stays a short sum.
-        """
-        lost, outside = self._leaks(wanted, width)
-        return len(wanted.support) > WIDEST or (lost <= _NEGLIGIBLE and outside > _OUTSIDE)
+        """Whether so much of an operator leaves its window that strings describe it better."""
+        return self.leak(wanted, width).share > _OUTSIDE
 
     def holds(self, wanted: PauliSum, width: int) -> bool:
         """Whether an operator is known to stay in its window, however wide its light cone is."""
-        return max(self._leaks(wanted, width)) <= _NEGLIGIBLE
+        return self.leak(wanted, width).share <= _NEGLIGIBLE
 
-    def _leaks(self, wanted: PauliSum, width: int) -> tuple[float, float]:
-        """The shares of an operator that could not be followed, and that were seen outside."""
-        cone = self.cone(wanted.support)
-        window = cone[: max(width, len(wanted.support))]
-        if len(window) == len(cone):
-            return 0.0, 0.0
-        return follow(self.blocks, wanted, window=window, give_up=_NEGLIGIBLE)[1:]
+    def leak(self, wanted: PauliSum, width: int) -> Leak:
+        """What the dense window of `width` qubits misses of an operator; all if none holds it."""
+        support = wanted.support
+        if len(self.cone(support)) <= min(max(width, len(support)), WIDEST):
+            return Leak()
+        if len(support) > width:
+            return Leak(1.0, -math.expm1(-abs(expected_errors(self.window(support).blocks))))
+        engine = self.dense(support, width)
+        local = wanted.on(engine.window.qubits)
+        if (key := (engine.key, local.key)) not in self._leaks:
+            self._leaks[key] = engine.leak(local)
+        return self._leaks[key]
 
     def engine(self, wanted: PauliSum, support: Collection[int], width: int) -> Engine:
         """The engine for `wanted`, and for operators on `support` that stand in for it."""
         if len(support) > WIDEST or self._escapes(wanted, width):
-            return SparseEngine(self.window(support))
+            return SparseEngine(self.window(support), self.strings)
         return DenseEngine(self.window(support, width))
 
     def engines(
@@ -103,6 +122,24 @@ class LightCones:
             return first, SparseEngine(first.window, 4 * first.most)
         wider = cone if cone <= whole else max(grown, min(len(first.window.qubits) + 1, WIDEST))
         return first, first if first.window.exact else self.dense(support, wider)
+
+    def best_engine(
+        self, wanted: PauliSum, support: Collection[int], width: int, columns: int
+    ) -> Engine:
+        """The engine that follows an operator furthest, if `columns` in all are to be followed."""
+        fits = len(support) <= width or len(self.cone(support)) <= min(len(support), WIDEST)
+        if fits and self.leak(wanted, width).share <= _NEGLIGIBLE:
+            return self.dense(support, width)
+        return SparseEngine(
+            self.window(support),
+            self._cap or int(np.clip(_COEFFICIENTS // columns, STRINGS, _MOST_STRINGS)),
+        )
+
+    def under(self, blocks: Sequence[Block], width: int) -> LightCones:
+        """The same cones and windows in another noisy version of the circuit."""
+        other = LightCones(blocks, width, self._cap)
+        other.cone = self.cone  # type: ignore[method-assign]
+        return other
 
     def dense(self, support: Collection[int], width: int) -> DenseEngine:
         if len(support) > WIDEST:

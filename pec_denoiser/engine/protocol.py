@@ -61,6 +61,24 @@ class Leak(NamedTuple):
     destroyed: float = 0.0
 
 
+class Unseen(NamedTuple):
+    """What was lost of C†O and of each image on the way, relative to ‖O‖².
+
+    Attributes:
+        share: the squared norm that was lost of C†O.
+        variance: the mean square by which that would have moved the ideal value.
+        overlaps: in the same measure, its product with what each image lost at the same moment.
+        norms: and the mean square of what each image lost.
+        ahead: the share of the circuit's errors that the lost strings had not met yet.
+    """
+
+    share: float
+    variance: float
+    overlaps: np.ndarray
+    norms: np.ndarray
+    ahead: float
+
+
 class Engine(Protocol):
     """Carries operators through one window."""
 
@@ -84,6 +102,11 @@ class Engine(Protocol):
 
     def leak(self, wanted: PauliSum) -> Leak:
         """What `backpropagate` misses of `wanted`."""
+
+    def compare(
+        self, wanted: PauliSum, measured: Sequence[tuple[Window, PauliSum]]
+    ) -> tuple[Images, Unseen]:
+        """`backpropagate`, with each operator in its own noisy version of the window."""
 
 
 Answer = TypeVar("Answer")

@@ -13,8 +13,8 @@ from pec_denoiser._util.hashing import digest, json_digest
 from pec_denoiser.calibration.learned import Calibration
 from pec_denoiser.circuits.concrete import ConcreteCircuit, Workload
 from pec_denoiser.circuits.twirls import TwirledCircuit, flipped_bits
-from pec_denoiser.denoisers.bias import Bias
 from pec_denoiser.denoisers.denoised import DenoisedCircuit
+from pec_denoiser.denoisers.problem import NoiseKind
 from pec_denoiser.denoisers.twirled import Twirls
 from pec_denoiser.estimation.histogram import Histogram
 from pec_denoiser.estimation.reading import Reading
@@ -22,8 +22,7 @@ from pec_denoiser.estimation.refit import Refit
 from pec_denoiser.estimation.tally import Tally
 from pec_denoiser.experiment.settings import Experiment
 from pec_denoiser.experiment.weights import Weights
-from pec_denoiser.operators.paulis import PauliSum
-from pec_denoiser.result import NoiseKind, Result
+from pec_denoiser.result import Result
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,24 +43,26 @@ class Estimation:
 
     @property
     def version(self) -> int:
-        """The version of a file that holds it. A reader of version 1 would miss the flips."""
-        return 1 if self.refit is None else 2
+        """The version of a file that holds it. A reader of version 1 would miss flips and gains."""
+        return 2 if self.refit or any(reading.decay for reading in self.readings) else 1
 
     def workload(self, denoised: DenoisedCircuit) -> Workload:
         """The circuit of every setting."""
         experiment, refit = self.experiment, self.refit
         settings, twirls = experiment.settings, Twirls(denoised)
 
+        amplified = {
+            g: replace(denoised, compiled=denoised.compiled.amplified(g)) for g in experiment.gains
+        }
+
         def circuit(index: int) -> ConcreteCircuit | TwirledCircuit:
             setting, group = settings[index], experiment.group_of(settings[index])
             if refit is not None and group.calibrates is not None:
                 return refit.circuit(twirls, group.calibrates, setting.twirl)
             chosen = group.branches(setting.pattern), group.basis.tolist()
-            return (
-                twirls.circuit(*chosen, setting.twirl)
-                if setting.twirl
-                else denoised.concrete(*chosen)
-            )
+            if setting.twirl:
+                return twirls.circuit(*chosen, setting.twirl, group.gain)
+            return amplified[group.gain].concrete(*chosen)
 
         shots, seeds = [s.shots for s in settings], [s.twirl for s in settings]
         return Workload(
@@ -115,34 +116,51 @@ class Estimation:
         if self.refit is not None:
             fitted, counts = self.refitted(counts)
             return fitted.estimate(counts)
-        readings = self.readings
-        mitigated = Tally(Weights(self.experiment, [r.measured for r in readings], raw=False))
-        raw = Tally(Weights(self.experiment, [r.wanted for r in readings], raw=True))
+        readings, experiment = self.readings, self.experiment
+        sums = zip(*((r.measured, *r.amplified) for r in readings), strict=True)
+        tallies = [
+            Tally(Weights(experiment, each, raw=False, gain=gain))
+            for gain, each in zip(experiment.gains, sums, strict=False)
+        ]
+        tallies.append(Tally(Weights(experiment, [r.wanted for r in readings], raw=True)))
         shots = 0
         for index, histogram in counts:
-            mitigated.add(index, histogram)
-            raw.add(index, histogram)
+            for tally in tallies:
+                tally.add(index, histogram)
             shots += histogram.shots
-        values, stds = mitigated.result()
-        stds = np.hypot(stds, [reading.spread for reading in readings])
-        raw_values, raw_stds = raw.result()
-        rows = zip(readings, values, stds, strict=True)
+        *mitigated, raw = (tally.result() for tally in tallies)
+        return self.concluded(np.array(mitigated), raw, shots, experiment.circuits)
+
+    def concluded(
+        self, means: np.ndarray, raw: tuple[np.ndarray, np.ndarray], shots: int, circuits: int
+    ) -> Result:
+        """The result. `means` has, for each gain, the measured values and their errors."""
+        readings = self.readings
+        *numbers, doubts = zip(
+            *(r.conclude(*means[:, :, k].T) for k, r in enumerate(readings)), strict=True
+        )
+        values, stds, biases = map(np.array, numbers)
+        doubted = [
+            (reading.label, doubt) for reading, doubt in zip(readings, doubts, strict=True) if doubt
+        ]
+        more = f" (and {len(doubted) - 1} more)" if len(doubted) > 1 else ""
+        notes = [f"'{label}'{more}: {doubt}" for label, doubt in doubted[:1]]
         return Result(
             labels=tuple(reading.label for reading in readings),
             values=values,
             stds=stds,
-            biases=np.array([_bias_given(reading, value, std) for reading, value, std in rows]),
-            raw_values=raw_values,
-            raw_stds=raw_stds,
+            biases=biases,
+            raw_values=raw[0],
+            raw_stds=raw[1],
             gammas=np.array([reading.gamma for reading in readings]),
             shots=shots,
-            circuits=self.experiment.circuits,
+            circuits=circuits,
             method=self.method,
             description=self.description,
             seed=self.seed,
             noise=self.noise,
             calibration=self.calibration,
-            warnings=(*self.warnings, *_doubts(readings, values, stds), *self._shortfall(stds)),
+            warnings=(*self.warnings, *notes, *self._shortfall(stds)),
         )
 
     def _shortfall(self, stds: np.ndarray) -> list[str]:
@@ -160,16 +178,7 @@ class Estimation:
             "seed": self.seed,
             "warnings": list(self.warnings),
             "precision": self.precision,
-            "readings": [
-                {
-                    "label": reading.label,
-                    "wanted": reading.wanted.to_dict(),
-                    "measured": reading.measured.to_dict(),
-                    "gamma": reading.gamma,
-                    "bias": reading.bias._asdict(),
-                }
-                for reading in self.readings
-            ],
+            "readings": [reading.to_json() for reading in self.readings],
             "experiment": self.experiment.to_json(),
             "noise": self.noise,
         } | ({"refit": self.refit.to_json()} if self.refit else {})
@@ -177,16 +186,7 @@ class Estimation:
     @classmethod
     def from_json(cls, content: dict[str, Any]) -> Estimation:
         experiment = Experiment.from_json(content["experiment"])
-        readings = [
-            Reading(
-                reading["label"],
-                PauliSum.from_dict(reading["wanted"], experiment.width),
-                PauliSum.from_dict(reading["measured"], experiment.width),
-                reading["gamma"],
-                Bias(**reading["bias"]),
-            )
-            for reading in content["readings"]
-        ]
+        readings = [Reading.from_json(each, experiment.width) for each in content["readings"]]
         refit = Refit.from_json(content["refit"]) if "refit" in content else None
         facts = (content["method"], content["description"], content["seed"])
         return cls(
@@ -198,39 +198,3 @@ class Estimation:
             content.get("noise", "unknown"),
             refit,
         )
-
-
-def _is_typical(reading: Reading, value: float, std: float) -> bool:
-    """Whether a random product input could have given a value of this size."""
-    size = abs(value - reading.wanted.constant)
-    return bool(size <= 3 * np.hypot(reading.bias.signal, std))
-
-
-def _doubts(readings: list[Reading], values: np.ndarray, stds: np.ndarray) -> list[str]:
-    """Random inputs hide what a window cuts off. An input that is special may not."""
-    doubtful = [
-        reading
-        for reading, value, std in zip(readings, values, stds, strict=True)
-        if reading.bias.unseen > 0.1 and not _is_typical(reading, value, std)
-    ]
-    if not doubtful:
-        return []
-    more = f" (and {len(doubtful) - 1} more)" if len(doubtful) > 1 else ""
-    return [
-        f"{doubtful[0].bias.unseen:.0%} of '{doubtful[0].label}'{more} spreads beyond the fitted "
-        "window, and its value is far larger than on a random input. The predicted bias may be too "
-        "small: raise `window` and see whether the value moves."
-    ]
-
-
-def _bias_given(reading: Reading, value: float, std: float) -> float:
-    """The predicted bias, raised where the measured value is larger than the model expects.
-
-    The counts may come from another input than the one that was planned. A GHZ parity is next to
-    zero on most inputs; on the right one it is 1, and feels the whole error in scale.
-    """
-    bias = reading.bias
-    size = abs(value - reading.wanted.constant)
-    if size <= 3 * np.hypot(max(bias.signal, bias.size), std):
-        return bias.stated(size)
-    return max(bias.stated(size), size * abs(bias.scale_error) / max(1 + bias.scale_error, 0.1))

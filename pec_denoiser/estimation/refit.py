@@ -20,8 +20,9 @@ from scipy.optimize import minimize
 from pec_denoiser._util.progress import tracked
 from pec_denoiser.calibration.learned import Calibration, as_tuples
 from pec_denoiser.calibration.outcomes import Outcome, calibration_from
-from pec_denoiser.calibration.sensitivity import Sensitivity, probe_inputs
+from pec_denoiser.calibration.sensitivity import Sensitivity, probe_inputs, slopes_of
 from pec_denoiser.calibration.sequences import CliffordSequence
+from pec_denoiser.circuits.folding import layer_repeats
 from pec_denoiser.circuits.twirls import (
     CzCircuit,
     TwirledCircuit,
@@ -29,9 +30,13 @@ from pec_denoiser.circuits.twirls import (
     identities,
     unitaries_of,
 )
-from pec_denoiser.denoisers.bias import predict
+from pec_denoiser.denoisers.bias import Bias, predict
+from pec_denoiser.denoisers.folded.decay import Decay
 from pec_denoiser.denoisers.folded.design import Taken, best_design
 from pec_denoiser.denoisers.folded.fit import plain_variances
+from pec_denoiser.denoisers.folded.gains import fit_gains
+from pec_denoiser.denoisers.folded.versions import Versions, decays_of
+from pec_denoiser.denoisers.loss import Part, measured_sums
 from pec_denoiser.denoisers.sampled.brickwall import ETA, Brickwall
 from pec_denoiser.denoisers.sampled.local import (
     Probe,
@@ -54,6 +59,7 @@ from pec_denoiser.noise.rates import WAIT, Site, blocks_at
 from pec_denoiser.noise.readout import Readout, spreads
 from pec_denoiser.operators.blocks import Block, as_errors
 from pec_denoiser.operators.channels import Channel
+from pec_denoiser.operators.grouping import Measurements
 from pec_denoiser.operators.paulis import PauliSum
 
 
@@ -65,6 +71,8 @@ class Refit:
         calibration: one that is reused, or else one that still lacks its data.
         walls: the one that follows each segment, if the denoiser is sampled.
         state: the ideal input, for the stated errors alone.
+        own: whether only the observables' own terms may be used.
+        strings: the cap of the sparse engine.
     """
 
     calibration: Calibration
@@ -73,6 +81,9 @@ class Refit:
     state: np.ndarray
     window: int
     max_gamma: float | None
+    own: bool = False
+    strings: int | None = None
+    model_error: float = 0.0
 
     @property
     def reused(self) -> bool:
@@ -93,13 +104,17 @@ class Refit:
         return twirls.probe(self.probes[index - len(self.sequences)], seed)
 
     def channels(
-        self, rates: np.ndarray, walls: Sequence[Brickwall], slots: Sequence[np.ndarray]
+        self,
+        rates: np.ndarray,
+        walls: Sequence[Brickwall],
+        slots: Sequence[np.ndarray],
+        gain: float = 1,
     ) -> list[Site | Block]:
         """The circuit up to its readout. Each wall has the given measuring slots."""
         model = self.calibration.prior.model
         parts: list[Site | Block] = [*model.flip_sites(model.preparation)]
         for index, segment in enumerate(self.segments):
-            parts += model.sites(segment)
+            parts += model.sites(segment, layer_repeats(segment.layers, gain))
             if not walls:
                 continue
             waiting = model.layer_sites(WAIT, identities(model.width))
@@ -143,57 +158,103 @@ class Refit:
         walls = self._reweighted(experiment, wanted, rates, readout, slots)
         etas = np.concatenate([np.zeros((0, 2)), *(wall.etas for wall in walls)])
         experiment = replace(experiment, etas=etas, scores=readout.scores)
-        channels = self.channels(rates, walls, slots)
-        blocks, taken = blocks_at(channels, rates), taken_in(experiment)
-        plain = plain_variances(wanted)
-        caps = (
-            []
-            if self.max_gamma is None
-            else [self.max_gamma**2 * v / taken.shares.sum() for v in plain]
+        channels = {gain: self.channels(rates, walls, slots, gain) for gain in experiment.gains}
+        parts, assessed, taken = self._fitted(
+            experiment, readings, {g: blocks_at(c, rates) for g, c in channels.items()}, readout
         )
-        fit = best_design(
-            blocks,
-            readout,
-            wanted,
-            shots=experiment.shots,
-            window=self.window,
-            max_bases=0,
-            taken=taken,
-            variance_caps=caps,
-        )
-        cones = LightCones([*blocks, *readout.blocks()], experiment.width)
-        biases, sensitivity = (
-            predict(cones, fit.parts, self.window, self.state),
-            self.sensitivity(rates, channels),
-        )
+        each = [self.sensitivity(rates, at_gain) for at_gain in channels.values()]
         states, refitted = np.array([self.state, *probe_inputs(experiment.width)]), []
-        for reading, parts, bias, before in zip(
-            tracked(readings, "Weighing the calibration", len(readings)),
-            fit.parts,
-            biases,
-            plain,
-            strict=True,
+        rows = zip(readings, parts, assessed, plain_variances(wanted), strict=True)
+        for reading, row, (decay, bias), before in tracked(
+            rows, "Weighing the calibration", len(readings)
         ):
-            measured = reading.wanted.with_terms([part.measured for part in parts])
-            stds, doubts = calibration.errors(sensitivity.of(measured, states), reused=self.reused)
+            measured, *later = sums = measured_sums(reading.wanted, row, len(channels))
+            stds, doubts = calibration.errors(slopes_of(each, sums, states), reused=self.reused)
             # Each measuring branch in a term's cone has two qubits with two uncertain entries.
             exposed = (measured.letters > 0) @ experiment.cones @ etas[:, 1] ** 2
             spread = math.hypot(
                 stds[0], slot_error * math.sqrt(2 * measured.coefficients**2 @ exposed)
             )
-            after = measured.coefficients**2 * spreads(readout.scores, measured.letters)
-            gamma = (
-                math.sqrt(
-                    taken.shares.sum() * np.sum(after / taken.coverage(measured.letters)) / before
+            after = sum(
+                np.sum(
+                    o.coefficients**2 * spreads(readout.scores, o.letters) / at.coverage(o.letters)
                 )
-                if before
-                else 1.0
+                for o, at in zip(sums, taken, strict=True)
+            )
+            gamma = (
+                math.sqrt(sum(at.shares.sum() for at in taken) * after / before) if before else 1.0
             )
             bias = bias._replace(
                 model=max(doubts[0], math.sqrt(np.mean(doubts[1:] ** 2))), doubt=reading.bias.doubt
             )
-            refitted.append(Reading(reading.label, reading.wanted, measured, gamma, bias, spread))
+            refitted.append(
+                Reading(
+                    reading.label,
+                    reading.wanted,
+                    measured,
+                    gamma,
+                    bias,
+                    spread,
+                    tuple(later),
+                    decay,
+                )
+            )
         return experiment, refitted, calibration
+
+    def _fitted(
+        self,
+        experiment: Experiment,
+        readings: list[Reading],
+        blocks: dict[float, list[Block]],
+        readout: Readout,
+    ) -> tuple[list[list[Part]], list[tuple[Decay | None, Bias]], list[Taken]]:
+        """What to measure in the bases that were taken, and each observable's decay and bias."""
+        wanted, gains, shots = (
+            [reading.wanted for reading in readings],
+            experiment.gains,
+            experiment.shots,
+        )
+        taken = [taken_in(experiment, gain) for gain in gains]
+        cap = math.inf if self.max_gamma is None else self.max_gamma**2 / taken[0].shares.sum()
+        caps = [cap * variance for variance in plain_variances(wanted) if cap < math.inf]
+        fit = best_design(
+            blocks[1],
+            readout,
+            wanted,
+            shots=shots,
+            window=self.window,
+            max_bases=0,
+            taken=taken[0],
+            variance_caps=caps,
+            own=self.own,
+            strings=self.strings,
+        )
+        whole = {gain: [*each, *readout.blocks()] for gain, each in blocks.items()}
+        followed: dict[int, tuple[Decay, Bias]] = {}
+        if chosen := [k for k, reading in enumerate(readings) if reading.decay]:
+            versions = Versions(
+                whole.__getitem__,
+                experiment.width,
+                self.window,
+                self.strings,
+                self.model_error,
+                self.state,
+            )
+            fit = fit_gains(
+                versions,
+                fit,
+                readout.scores,
+                shots,
+                gains=gains,
+                taken=measurements_of(experiment),
+                chosen=chosen,
+            )
+            followed = decays_of(versions, fit.parts, gains)
+        others = [[] if k in followed else row for k, row in enumerate(fit.parts)]
+        biases = predict(
+            LightCones(whole[1], experiment.width, self.strings), others, self.window, self.state
+        )
+        return fit.parts, [followed.get(k, (None, bias)) for k, bias in enumerate(biases)], taken
 
     def _slots(
         self, found: Sequence[list[Outcome]], rates: np.ndarray
@@ -267,6 +328,9 @@ class Refit:
             "state": self.state.tolist(),
             "window": self.window,
             "max_gamma": self.max_gamma,
+            "own": self.own,
+            "strings": self.strings,
+            "model_error": self.model_error,
         }
 
     @classmethod
@@ -281,19 +345,29 @@ class Refit:
             np.array(content["state"]),
             content["window"],
             content["max_gamma"],
+            **{name: content[name] for name in content.keys() & {"own", "strings", "model_error"}},
         )
 
 
-def taken_in(experiment: Experiment) -> Taken:
+def taken_in(experiment: Experiment, gain: float) -> Taken:
     """What the drawn settings of an experiment measure."""
     shares, logs = experiment.shares(), np.log(np.abs(experiment.etas).sum(axis=1))
-    used = np.flatnonzero(usable_in(experiment, np.zeros((1, experiment.width), np.uint8)))
+    used = np.flatnonzero(
+        usable_in(experiment, np.zeros((1, experiment.width), np.uint8), gain=gain)
+    )
 
     def coverage(letters: np.ndarray) -> np.ndarray:
         return (
             shares
-            @ usable_in(experiment, letters)
+            @ usable_in(experiment, letters, gain=gain)
             * np.exp(-2 * ((letters > 0) @ experiment.cones) @ logs)
         )
 
     return Taken(np.array([experiment.groups[k].basis for k in used]), shares[used], coverage)
+
+
+def measurements_of(experiment: Experiment) -> Measurements:
+    """The bases of a folded denoiser's experiment, with the shares that they were drawn with."""
+    pairs = zip(experiment.groups, experiment.shares(), strict=True)
+    rows = [(group.basis, share, group.gain) for group, share in pairs if group.calibrates is None]
+    return Measurements(*map(np.array, zip(*rows, strict=True)))

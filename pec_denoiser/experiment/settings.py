@@ -24,6 +24,7 @@ class Group:
             the unitary one. None for the circuit without a denoiser.
         chances: for each digit, the probability of the measuring branch.
         calibrates: the number of the calibration circuit that runs in place of the user's, if any.
+        gain: how many times the noise is amplified.
     """
 
     basis: np.ndarray
@@ -31,6 +32,7 @@ class Group:
     colours: np.ndarray | None
     chances: np.ndarray
     calibrates: int | None = None
+    gain: float = 1.0
 
     def branches(self, pattern: str) -> np.ndarray | None:
         """The branch of every channel under `pattern`; None without a denoiser."""
@@ -109,6 +111,10 @@ class Experiment:
         """How many distinct circuits there are."""
         return len({(self.strata[s.stratum].group, s.pattern, s.twirl) for s in self.settings})
 
+    @property
+    def gains(self) -> list[float]:
+        return sorted({1.0, *(group.gain for group in self.groups)})
+
     def group_of(self, setting: Setting) -> Group:
         return self.groups[self.strata[setting.stratum].group]
 
@@ -132,6 +138,7 @@ class Experiment:
                     "chances": group.chances.tolist(),
                 }
                 | ({} if group.calibrates is None else {"calibrates": group.calibrates})
+                | ({} if group.gain == 1 else {"gain": group.gain})
                 for group in self.groups
             ],
             "strata": [stratum._asdict() for stratum in self.strata],
@@ -158,6 +165,7 @@ class Experiment:
                 None if group["colours"] is None else np.array(group["colours"], int),
                 np.array(group["chances"], float),
                 group.get("calibrates"),
+                group.get("gain", 1.0),
             )
             for group in content["groups"]
         ]

@@ -10,7 +10,7 @@ from pec_denoiser.errors import InputError
 from pec_denoiser.experiment.patterns import chances_of, colouring, draw, heaviest
 from pec_denoiser.experiment.settings import Experiment, Group, Setting, Stratum
 from pec_denoiser.experiment.weights import Weights
-from pec_denoiser.operators.grouping import covers, own_bases
+from pec_denoiser.operators.grouping import Measurements, covers, own_bases
 from pec_denoiser.operators.paulis import PauliSum
 
 #: At most this many patterns of a basis get a stratum of their own.
@@ -28,9 +28,12 @@ _TWIRLS_A_STRATUM = 6
 _NO_DIGITS = np.zeros(0)
 
 
-def bare_layout(blank: Experiment, bases: np.ndarray, shares: np.ndarray) -> Experiment:
+def bare_layout(blank: Experiment, measurements: Measurements) -> Experiment:
     """The circuit alone in each basis: all that a folded denoiser, or none, needs."""
-    groups = [Group(b, float(s), None, _NO_DIGITS) for b, s in zip(bases, shares, strict=True)]
+    groups = [
+        Group(basis, float(share), None, _NO_DIGITS, gain=float(gain))
+        for basis, share, gain in zip(*measurements, strict=True)
+    ]
     strata = [Stratum(index, 1.0, "", group.share) for index, group in enumerate(groups)]
     return replace(blank, groups=groups, strata=strata)
 
@@ -43,7 +46,7 @@ def sampled_layout(
     A few shots go to the circuit without the denoiser, for the raw values.
     """
     bases, shares = own_bases(observables)
-    bare = bare_layout(blank, bases, shares)
+    bare = bare_layout(blank, Measurements.plain(bases, shares))
     letters = np.concatenate([o.letters for o in observables])
     cones = (letters > 0) @ blank.cones
     groups, strata = list(bare.groups), list(bare.strata)

@@ -7,14 +7,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from pec_denoiser._util.memory import require_memory
 from pec_denoiser.errors import InputError
 from pec_denoiser.experiment.settings import Experiment, Group, digits
 from pec_denoiser.noise.readout import spreads
 from pec_denoiser.operators.grouping import covers
-from pec_denoiser.operators.paulis import PauliSum, sparse_label
+from pec_denoiser.operators.paulis import PauliSum, common_strings, sparse_label
 
 
 class Terms(NamedTuple):
@@ -39,33 +38,30 @@ class Weights:
 
     Args:
         raw: read the circuits without a denoiser, and take their bits at face value.
+        gain: read the circuits whose noise is amplified by this.
 
     Attributes:
         terms: for each group, what it contributes; None if nothing.
     """
 
-    def __init__(self, experiment: Experiment, operators: Sequence[PauliSum], *, raw: bool) -> None:
+    def __init__(
+        self, experiment: Experiment, operators: Sequence[PauliSum], *, raw: bool, gain: float = 1
+    ) -> None:
         self.experiment = experiment
         self.constants = np.array([operator.constant for operator in operators])
         self.scores = experiment.scores
         if raw:
             self.scores = np.broadcast_to([1.0, -1.0], self.scores.shape).copy()
             self.scores[:, 0] = 1
-        letters, where = np.unique(
-            np.concatenate([operator.letters for operator in operators]),
-            axis=0,
-            return_inverse=True,
-        )
-        owners = np.repeat(np.arange(len(operators)), [len(operator) for operator in operators])
-        values = np.concatenate([operator.coefficients for operator in operators])
-        table = scipy.sparse.csr_array(
-            (values, (where.ravel(), owners)), shape=(len(letters), len(operators))
-        )
-
+        letters, rows_of = common_strings(operators)
+        table = rows_of.T.tocsr()
         groups = experiment.groups
         columns = len(groups) + 3 * len(experiment.etas)
         require_memory(8 * len(letters) * columns, f"Weighting {len(letters):,} Pauli terms")
-        usable, cones = usable_in(experiment, letters, raw=raw), (letters > 0) @ experiment.cones
+        usable, cones = (
+            usable_in(experiment, letters, raw=raw, gain=gain),
+            (letters > 0) @ experiment.cones,
+        )
         coverage = np.array([group.share for group in groups]) @ usable
         if not coverage.all():
             raise InputError(
@@ -143,7 +139,9 @@ class Weights:
         return out
 
 
-def usable_in(experiment: Experiment, letters: np.ndarray, *, raw: bool = False) -> np.ndarray:
+def usable_in(
+    experiment: Experiment, letters: np.ndarray, *, raw: bool = False, gain: float = 1
+) -> np.ndarray:
     """Whether each group (rows) gives an estimate of each Pauli string."""
     groups = experiment.groups
     bare = raw or all(group.colours is None for group in groups)
@@ -152,7 +150,7 @@ def usable_in(experiment: Experiment, letters: np.ndarray, *, raw: bool = False)
     )
     cones = (letters > 0) @ experiment.cones
     for row, group in zip(usable, groups, strict=True):
-        if (group.colours is None) != bare or group.calibrates is not None:
+        if (group.colours is None) != bare or group.calibrates is not None or group.gain != gain:
             row[:] = False
         elif not bare:
             row[row] = _separates(group, cones[row])

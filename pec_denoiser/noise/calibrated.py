@@ -76,7 +76,7 @@ class RateNoise(Noise):
 
     def segment_blocks(self, segment: Segment) -> list[Block]:
         assert segment.layered is not None
-        return blocks_at(self.prior.model.sites(segment.layered.in_cz), self.rates)
+        return blocks_at(self.prior.model.sites(segment.layered.in_cz, segment.repeats), self.rates)
 
 
 def layer_body(twirler: Twirler, layer: Layer) -> Body:

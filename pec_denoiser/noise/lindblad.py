@@ -100,14 +100,15 @@ class LindbladNoise(Noise):
         local = {qubit: index for index, qubit in enumerate(self.device.qubits)}
         errors = {key: _errors(noise.generators, local) for key, noise in self._layers.items()}
         blocks: list[Block] = []
-        for layer, dressing in zip(found.layers, found.dressings, strict=False):
+        repeats = segment.repeats or [1] * len(found.layers)
+        for layer, dressing, count in zip(found.layers, found.dressings, repeats, strict=False):
             key = layer_key(layer)
+            # A learner gives a Pauli and its image behind the layer one rate, so repeats add up.
+            noise = [block._replace(noisy=block.noisy**count) for block in errors[key]]
             exact = [((q,), transfer_matrix(unitary)) for q, unitary in enumerate(dressing)]
             entanglers = [Block(s.qubits, ideal_matrix(s), ideal_matrix(s)) for s in layer]
             blocks += [Block(qubits, matrix, matrix) for qubits, matrix in exact]
-            blocks += (
-                errors[key] + entanglers if self._layers[key].before else entanglers + errors[key]
-            )
+            blocks += noise + entanglers if self._layers[key].before else entanglers + noise
         return merged([*blocks, *self.blocks(found.closing(found.dressings[-1]))])
 
 

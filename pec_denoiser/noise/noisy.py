@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from itertools import chain
 
 from pec_denoiser.circuits.compiled import Compiled
+from pec_denoiser.circuits.folding import folded
 from pec_denoiser.noise.base import Noise
 from pec_denoiser.noise.readout import Readout
 from pec_denoiser.operators.blocks import Block
@@ -38,6 +39,17 @@ class NoisyCircuit(Compiled):
         """The channels of one segment, or of all, with the input's errors before the first."""
         chosen = self.segment_blocks if segment is None else [self.segment_blocks[segment]]
         return [*([] if segment else self.input_noise), *chain.from_iterable(chosen)]
+
+    def amplified(self, gain: float) -> NoisyCircuit:
+        """The circuit that runs for noise that is `gain` times as strong."""
+        if gain != 1 and gain not in self._amplified:
+            segments = [folded(segment, self.device, gain) for segment in self.segments]
+            self._amplified[gain] = replace(self, segments=segments)
+        return self._amplified.get(gain, self)
+
+    @cached_property
+    def _amplified(self) -> dict[float, NoisyCircuit]:
+        return {}
 
 
 def with_noise(compiled: Compiled, noise: Noise) -> NoisyCircuit:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from pec_denoiser.operators.channels import Channel, fuse
 
@@ -58,3 +59,16 @@ def ideal_channels(blocks: Sequence[Block]) -> list[Channel]:
 def as_errors(channels: Iterable[Channel]) -> list[Block]:
     """Channels that the ideal circuit does not have, such as a denoiser's."""
     return [Block(qubits, matrix, np.eye(len(matrix))) for qubits, matrix in channels]
+
+
+def with_gain(blocks: Iterable[Block], gain: float) -> list[Block]:
+    """The blocks with each error channel raised to the power `gain`."""
+    powers: dict[bytes, np.ndarray] = {}
+
+    def amplified(block: Block) -> Block:
+        error = np.round(block.noisy @ block.ideal.T, 14) + 0.0
+        if (key := error.tobytes()) not in powers:
+            powers[key] = scipy.linalg.fractional_matrix_power(error, gain).real
+        return block._replace(noisy=powers[key] @ block.ideal)
+
+    return [amplified(block) if block.reversible and gain != 1 else block for block in blocks]

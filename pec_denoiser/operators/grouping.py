@@ -4,7 +4,10 @@ A basis gives a sample of every Pauli string that it covers. With N_P samples of
 the variance of Σ c_P P is about Σ c_P² / N_P.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +16,28 @@ from pec_denoiser.operators.paulis import PauliSum, Z
 
 #: Measurement bases, one row of letters each, and their shares of the shots.
 Bases = tuple[np.ndarray, np.ndarray]
+
+
+class Measurements(NamedTuple):
+    """Bases with their shares of the shots, and the gain of the noise at which each is measured."""
+
+    bases: np.ndarray
+    shares: np.ndarray
+    gains: np.ndarray
+
+    @classmethod
+    def plain(cls, bases: np.ndarray, shares: np.ndarray) -> Measurements:
+        return cls(bases, shares, np.ones(len(shares)))
+
+    @property
+    def levels(self) -> list[float]:
+        """The distinct gains, from 1 up."""
+        return sorted({1.0, *self.gains.tolist()})
+
+    def coverage(self, letters: np.ndarray, gain: float = 1) -> np.ndarray:
+        """The share of all shots that measures each string at `gain`."""
+        return np.asarray(self.shares * (self.gains == gain) @ covers(self.bases, letters))
+
 
 #: A covered string keeps this much of its weight, so later bases favour others but may repeat it.
 _COVERED_WEIGHT = 0.3

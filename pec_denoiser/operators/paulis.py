@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse
 
 LETTERS = "IXYZ"
 Z = 3
@@ -173,3 +174,21 @@ def single_strings(letters: np.ndarray) -> list[PauliSum]:
     """Each row of letters as an operator of its own."""
     one, identity = np.ones(1), PauliSum(letters[:0], np.zeros(0), 1.0)
     return [PauliSum(row[None], one) if row.any() else identity for row in letters]
+
+
+def common_strings(operators: Sequence[PauliSum]) -> tuple[np.ndarray, scipy.sparse.csr_array]:
+    """The distinct strings of all operators, and a row of coefficients for each operator."""
+    letters, where = np.unique(
+        np.concatenate([o.letters for o in operators]), axis=0, return_inverse=True
+    )
+    owners = np.repeat(np.arange(len(operators)), list(map(len, operators)))
+    values = np.concatenate([operator.coefficients for operator in operators])
+    return letters, scipy.sparse.csr_array(
+        (values, (owners, where.ravel())), shape=(len(operators), len(letters))
+    )
+
+
+def overlap(first: PauliSum, second: PauliSum) -> float:
+    """The sum of the products of two operators' coefficients, constants aside."""
+    table = common_strings([first, second])[1]
+    return float((table[[0]] * table[[1]]).sum())

@@ -13,7 +13,7 @@ import numpy as np
 from qiskit.circuit import QuantumCircuit
 
 from pec_denoiser.calibration.learned import Calibration
-from pec_denoiser.calibration.sensitivity import probe_inputs
+from pec_denoiser.calibration.sensitivity import probe_inputs, slopes_of
 from pec_denoiser.calibration.sequences import sequences_for
 from pec_denoiser.calibration.split import best_split
 from pec_denoiser.denoisers.problem import Problem, compile_problem
@@ -26,7 +26,6 @@ from pec_denoiser.noise.calibrated import RateNoise, compile_for_calibration
 from pec_denoiser.noise.learned import LearnedBackend
 from pec_denoiser.operators.paulis import PauliSum
 from pec_denoiser.options import Options
-from pec_denoiser.result import NoiseKind
 
 #: Below this many shots for each calibration circuit in the whole budget, learning the noise would
 #: take most of them, and leave it about as uncertain as the published data.
@@ -35,9 +34,6 @@ SHOTS_A_SEQUENCE = 64
 _STEERING = 12
 #: The share of all shots for each half layer's probes. Its branch has a weight of about 0.1.
 _PROBING = 0.02
-#: The uncertainty of a model that is not calibrated. Real errors are about 1.6 times the published
-#: ones (arXiv:2303.00445), and learned maps have changed by about 15% a day later.
-_PUBLISHED_ERROR, _LEARNED_ERROR = 0.6, 0.15
 
 
 def problem_for(
@@ -108,7 +104,7 @@ def _calibrated(
 
 
 def refit_for(problem: Problem, walls: list[Brickwall]) -> Refit:
-    compiled, known = problem.compiled, problem.options.calibrate
+    compiled, options, known = problem.compiled, problem.options, problem.options.calibrate
     assert isinstance(compiled.noise, RateNoise)
     segments = [segment.layered.in_cz for segment in compiled.segments if segment.layered]
     if not isinstance(known, Calibration):
@@ -119,31 +115,27 @@ def refit_for(problem: Problem, walls: list[Brickwall]) -> Refit:
         now = datetime.now(UTC).replace(microsecond=0)
         known = Calibration(device.name, device.qubits, now, 0, 0.0, 0.0, prior, sequences, [], [])
     return Refit(
-        known, segments, walls, compiled.input_state, problem.window, problem.options.max_gamma
+        known,
+        segments,
+        walls,
+        compiled.input_state,
+        problem.window,
+        options.max_gamma,
+        options.terms == "own",
+        options.max_strings,
+        problem.model_error,
     )
-
-
-def model_error(problem: Problem) -> float:
-    """The relative uncertainty of the noise model, beside what a calibration states itself."""
-    if problem.options.model_error is not None:
-        return problem.options.model_error
-    return {
-        "published": _PUBLISHED_ERROR,
-        "learned": _LEARNED_ERROR * problem.compiled.device.remote,
-    }.get(noise_kind(problem), 0.0)
-
-
-def noise_kind(problem: Problem) -> NoiseKind:
-    if problem.compiled.twirled:
-        return "calibrated" if problem.calibrated else "learned"
-    return "published" if problem.compiled.device.remote else "exact"
 
 
 class CalibrationCost:
     """What a calibration takes of the shots, and adds to each observable's errors."""
 
     def __init__(
-        self, refit: Refit, wanted: Sequence[PauliSum], measured: Sequence[PauliSum]
+        self,
+        refit: Refit,
+        wanted: Sequence[PauliSum],
+        measured: Sequence[Sequence[PauliSum]],
+        gains: Sequence[float],
     ) -> None:
         self._refit, calibration = refit, refit.calibration
         self._norms = np.array([operator.norm for operator in wanted])
@@ -154,9 +146,12 @@ class CalibrationCost:
             len(refit.state),
         )
         slots = [ideal_slots(wall, width) for wall in refit.walls]
-        sensitivity = refit.sensitivity(rates, refit.channels(rates, refit.walls, slots))
+        each = [
+            refit.sensitivity(rates, refit.channels(rates, refit.walls, slots, gain))
+            for gain in gains
+        ]
         states = probe_inputs(width)
-        slopes = [sensitivity.of(measured[k], states) / self._norms[k] for k in self._steering]
+        slopes = [slopes_of(each, measured[k], states) / self._norms[k] for k in self._steering]
         self._slopes = np.hstack(slopes) / math.sqrt(len(states))
 
     def at(self, shots: int, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -10,7 +10,9 @@ import numpy as np
 from pec_denoiser.denoisers.base import Denoiser
 from pec_denoiser.denoisers.bias import Bias, biases_of
 from pec_denoiser.denoisers.denoised import DenoisedCircuit
-from pec_denoiser.denoisers.loss import SCALE_WEIGHT, SIGNAL_FLOOR
+from pec_denoiser.denoisers.folded.decay import Decay
+from pec_denoiser.denoisers.folded.fit import assess
+from pec_denoiser.denoisers.loss import SCALE_WEIGHT, SIGNAL_FLOOR, measured_sums
 from pec_denoiser.denoisers.problem import Problem
 from pec_denoiser.denoisers.sampled.brickwall import Stage
 from pec_denoiser.estimation.reading import Reading
@@ -26,9 +28,9 @@ from pec_denoiser.experiment.shots import (
     with_calibration,
 )
 from pec_denoiser.experiment.weights import Weights
-from pec_denoiser.operators.grouping import Bases
+from pec_denoiser.operators.grouping import Measurements
 from pec_denoiser.planning.budget import spread_and_range
-from pec_denoiser.planning.calibrating import CalibrationCost, model_error, noise_kind, refit_for
+from pec_denoiser.planning.calibrating import CalibrationCost, refit_for
 from pec_denoiser.planning.forecast import Forecast, forecast_of
 
 #: Errors that are not twirled move even a value of zero, about as they would one of this size.
@@ -61,37 +63,54 @@ class Candidate:
             compiled, stages * (len(compiled.segments) // max(len(stages), 1))
         )
         self.parts = denoiser.parts(problem)
-        self.measured = [
-            operator.with_terms([part.measured for part in parts])
-            for operator, parts in zip(problem.operators, self.parts, strict=True)
+        self.gains = denoiser.gains
+        #: For each observable, the operator that is measured at each gain.
+        self.sums = [
+            measured_sums(o, parts, len(self.gains))
+            for o, parts in zip(problem.operators, self.parts, strict=True)
         ]
+        self.measured = [sums[0] for sums in self.sums]
 
     @property
     def method(self) -> str:
         return self.denoiser.method
 
+    @property
+    def followed(self) -> bool:
+        """Whether an observable was fitted to its decay, which a sampled denoiser cannot be."""
+        return any(part.amplified is not None for row in self.parts for part in row)
+
+    @cached_property
+    def _assessed(self) -> tuple[list[Bias], list[Decay | None]]:
+        return assess(
+            self.problem,
+            self.denoised,
+            self.parts,
+            self.gains,
+            corrected=self.denoiser.corrects_readout,
+        )
+
     @cached_property
     def biases(self) -> list[Bias]:
-        problem, error = self.problem, model_error(self.problem)
-        found = biases_of(
-            problem, self.denoised, self.parts, corrected=self.denoiser.corrects_readout
-        )
+        problem, error = self.problem, self.problem.model_error
+        found, decays = self._assessed
         if not error:
             return found
         plain = biases_of(
             problem, DenoisedCircuit(problem.compiled), problem.plain_parts, corrected=False
         )
-        coherent = _COHERENT_SIZE * (noise_kind(problem) == "published")
+        coherent = _COHERENT_SIZE * (problem.noise_kind == "published")
         # Noise that leaves the share exp(−κ) of a value, and is off by δ, moves it by δ·κ of
         # itself.
         return [
             bias._replace(
-                doubt=error * abs(math.log(max(1 + raw.scale_error, 1e-3))),
+                doubt=0.0 if decay else error * abs(math.log(max(1 + raw.scale_error, 1e-3))),
                 model=math.hypot(
-                    bias.model, error * max(coherent * math.sqrt(raw.distance), raw.own)
+                    bias.model,
+                    error * max(coherent * math.sqrt(raw.distance), 0 if decay else raw.own),
                 ),
             )
-            for bias, raw in zip(found, plain, strict=True)
+            for bias, raw, decay in zip(found, plain, decays, strict=True)
         ]
 
     @cached_property
@@ -105,28 +124,32 @@ class Candidate:
     @cached_property
     def _calibration(self) -> CalibrationCost | None:
         refit = self.refit
-        return CalibrationCost(refit, self.problem.operators, self.measured) if refit else None
+        return (
+            CalibrationCost(refit, self.problem.operators, self.sums, self.gains) if refit else None
+        )
 
     @cached_property
-    def _bases(self) -> Bases:
-        return self.denoiser.measured_in(self.problem, self.measured)
+    def _measurements(self) -> Measurements:
+        return self.denoiser.measured_in(self.problem, self.sums)
 
     @property
     def description(self) -> str:
         parts = [part for row in self.parts for part in row]
-        return self.denoiser.description(len(self.denoised.stages), parts, len(self._bases[0]))
+        return self.denoiser.description(len(self.denoised.stages), parts, self._measurements)
 
     @cached_property
     def gammas(self) -> np.ndarray:
-        return self.denoiser.gammas(self.denoised, self.problem, self.measured)
+        return self.denoiser.gammas(self.denoised, self.problem, self.sums)
 
     @property
     def readings(self) -> list[Reading]:
         """How each observable is read from the counts."""
-        columns = (self.problem.observables, self.measured, self.gammas, self.biases)
+        columns = (self.problem.observables, self.sums, self.gammas, self.biases, self._assessed[1])
         return [
-            Reading(label, wanted, measured, float(gamma), bias)
-            for (label, wanted), measured, gamma, bias in zip(*columns, strict=True)
+            Reading(
+                label, wanted, sums[0], float(gamma), bias, amplified=tuple(sums[1:]), decay=decay
+            )
+            for (label, wanted), sums, gamma, bias, decay in zip(*columns, strict=True)
         ]
 
     def _unit(self, shots: int, strata: int = 1) -> int:
@@ -158,7 +181,7 @@ class Candidate:
             compiled.twirled,
         )
         if not self.denoiser.walls:
-            return bare_layout(blank, *self._bases)
+            return bare_layout(blank, self._measurements)
         independent = self.problem.options.sampling == "independent"
         return sampled_layout(blank, self.problem.operators, shots, independent=independent)
 
@@ -171,10 +194,16 @@ class Candidate:
         """At `shots`: the standard errors, Hoeffding's scales, and about how many circuits run."""
         return self.budget(shots)[1:4]
 
+    def _weights(self, layout: Experiment) -> list[Weights]:
+        return [
+            Weights(layout, [sums[k] for sums in self.sums], raw=False, gain=gain)
+            for k, gain in enumerate(self.gains)
+        ]
+
     def _predicted(self, shots: int) -> Budget:
         layout, (spread, unlearned) = self._layout(shots), np.zeros((2, len(self.measured)))
         if self._calibration is not None:
-            variances = Weights(layout, self.measured, raw=False).variances()
+            variances = sum(weights.variances() for weights in self._weights(layout))
             each = (1 / np.array([stratum.share for stratum in layout.strata])) @ variances
             shares, spread, unlearned = self._calibration.at(shots, each)
             layout = with_calibration(layout, shares)
@@ -189,7 +218,9 @@ class Candidate:
             else distinct_draws(layout.groups[stratum.group].chances, count // layout.unit)
             for stratum, count in zip(layout.strata, counts.tolist(), strict=True)
         )
-        stds, scales = spread_and_range(Weights(layout, self.measured, raw=False), counts)
+        stds, scales = np.linalg.norm(
+            [spread_and_range(w, counts) for w in self._weights(layout)], axis=0
+        )
         circuits = shots // layout.unit if layout.twirled else circuits
         return Budget(layout, np.hypot(stds, spread), np.hypot(scales, spread), circuits, unlearned)
 

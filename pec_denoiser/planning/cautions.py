@@ -76,7 +76,8 @@ def _large_errors(candidate: Candidate, forecast: Forecast) -> Iterator[str]:
     if (flags := forecast.truncations > np.maximum(rest, forecast.stds)).any():
         yield (
             f"The truncation error of {named(flags, forecast.truncations)} dominates: the light "
-            f"cone is wider than the {problem.window}-qubit window. Raise `window`."
+            f"cone is wider than the {problem.window}-qubit window. Raise `window` or "
+            "`max_strings`."
         )
     kept = np.array([1 + bias.scale_error for bias in candidate.biases])
     asked_for = options.denoiser.method if options.denoiser else options.method
@@ -114,6 +115,7 @@ def _idle_options(candidate: Candidate) -> Iterator[str]:
         "starts": fitted and options.method in ("auto", "sampled"),
         "bond_dimension": fitted and frobenius,
         "max_bases": fitted and options.method in ("auto", "folded"),
+        "gains": options.gains == candidate.gains or options.gains == [1],
         "max_gamma": fitted or candidate.gammas.max() <= (options.max_gamma or 0) * (1 + 1e-9),
     }
     given = [

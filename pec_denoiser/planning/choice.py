@@ -54,20 +54,22 @@ def choose(
         budget = shots = shots_for(first)
     else:
         name = (
-            ("folded" if problem.noisy or problem.calibrated else "none") if automatic else method
+            ("folded" if problem.noisy or problem.calibrated or options.gains else "none")
+            if automatic
+            else method
         )
         first, budget, shots = fitter.to_budget(name)
 
     chosen, candidates = first, [fitter.plain] if first is fitter.plain else [fitter.plain, first]
     if automatic and first is not fitter.plain:
-        if not problem.calibrated and _leaves_room(first, fitter.plain, shots):
+        if not (problem.calibrated or first.followed) and _leaves_room(first, fitter.plain, shots):
             rivals = fitter.attempt("sampled", budget)
             if rivals and rivals[0].score(shots) < first.score(shots):
                 rivals = fitter.attempt("sampled", budget, quick=False)
                 rivals += [] if options.depth else fitter.attempt("sampled", budget, depth=2)
             candidates += rivals
         # What a calibration will find is unknown, so it is not given up for a forecast.
-        chosen = first if problem.calibrated else _best(candidates, shots)
+        chosen = first if problem.calibrated or options.gains else _best(candidates, shots)
     if compare and problem.varying:
         # A circuit that is compiled for a calibration has no room for a wall that was not asked
         # for.

@@ -27,11 +27,11 @@ from pec_denoiser.experiment.shots import with_shots
 from pec_denoiser.noise.backend import Backend
 from pec_denoiser.planning.arguments import Arguments
 from pec_denoiser.planning.budget import hoeffding_factor
-from pec_denoiser.planning.calibrating import noise_kind
 from pec_denoiser.planning.candidate import Candidate
 from pec_denoiser.planning.cautions import cautions
 from pec_denoiser.planning.choice import Choice, choose
 from pec_denoiser.planning.display import plan_html, plan_text
+from pec_denoiser.planning.elsewhere import Measure, estimate_from
 from pec_denoiser.planning.forecast import Forecast
 from pec_denoiser.planning.gatewise import gatewise_forecast
 from pec_denoiser.result import Result
@@ -69,7 +69,7 @@ class Plan(ShallowCopies):
             seed,
             cautions(choice, self._forecast),
             options.precision,
-            noise_kind(problem),
+            problem.noise_kind,
             candidate.refit,
         )
 
@@ -123,6 +123,11 @@ class Plan(ShallowCopies):
     def circuits(self) -> int:
         """How many distinct circuits will run."""
         return self.estimation.experiment.circuits
+
+    @property
+    def gains(self) -> tuple[float, ...]:
+        """The amplifications of the noise that will run, from 1 up."""
+        return tuple(self.candidate.gains)
 
     @property
     def calibration_shots(self) -> int:
@@ -294,6 +299,32 @@ class Plan(ShallowCopies):
             enumerate(Histogram.from_counts(found, width) for found in given)
         )
 
+    def estimate_from(self, measure: Measure) -> Result:
+        """The result from Pauli values that were obtained elsewhere. No shot is run.
+
+        Args:
+            measure: is called once for each of `gains`, with a `PauliList` on the circuit's qubits
+                and the gain. It returns their means and standard errors, readout corrected, with
+                all noise amplified by that gain. Plan with `terms="own"` if only the observables'
+                own terms can be had.
+
+        Returns:
+            The mitigated values. The raw ones are those at gain 1, and no shots are counted.
+
+        Raises:
+            InputError: if the plan is sampled or calibrates, or the answer has the wrong form.
+
+        Example:
+            >>> from pec_denoiser import depolarizing, plan, trotter_circuit
+            >>> circuit = trotter_circuit(2, time=0.3, steps=4, state="neel")
+            >>> found = plan(circuit, "Z0", depolarizing(0.05), gains=(1, 3), terms="own")
+            >>> values = {1: 0.291, 3: 0.188}
+            >>> result = found.estimate_from(lambda paulis, gain: ([values[gain]], [0.001]))
+            >>> print(f"{result.values[0]:.2f}")
+            0.36
+        """
+        return estimate_from(self.candidate, self.estimation, measure)
+
     @cached_property
     def forecasts(self) -> tuple[Forecast, ...]:
         """The chosen method, then the others at the same shots, then gate-wise PEC."""
@@ -325,6 +356,7 @@ class Plan(ShallowCopies):
             "circuits": self.circuits,
             "tolerance": self.tolerance,
             "confidence": self.confidence,
+            "gains": list(self.gains),
             "noise": self.estimation.noise,
             "calibration": self._calibration,
             "backend": device.name,

@@ -7,7 +7,7 @@ from pec_denoiser.circuits.observables import observables_on
 from pec_denoiser.denoisers.folded.fit import fit_folded
 from pec_denoiser.errors import InputError
 from pec_denoiser.estimation.estimation import Estimation
-from pec_denoiser.estimation.refit import taken_in
+from pec_denoiser.estimation.refit import measurements_of
 from pec_denoiser.experiment.weights import Weights
 from pec_denoiser.operators.observables import Observable
 from pec_denoiser.planning.candidate import Candidate
@@ -35,6 +35,6 @@ def estimation_for(stored: StoredRun, observables: Any) -> Estimation:
         if estimation.method != "folded":
             raise
         candidate = Candidate(
-            problem, fit_folded(problem, experiment.shots, taken_in(experiment)[:2])
+            problem, fit_folded(problem, experiment.shots, measurements_of(experiment))
         )
     return replace(estimation, readings=candidate.readings)

@@ -12,7 +12,7 @@ from pec_denoiser import MitigationWarning, depolarizing, fit, mitigate, plan, t
 from pec_denoiser.denoisers.folded import design as folded
 from pec_denoiser.engine.dense.engine import DenseEngine
 from pec_denoiser.engine.light_cones import LightCones
-from pec_denoiser.engine.sparse.strings import SparseEngine
+from pec_denoiser.engine.sparse.engine import SparseEngine
 from pec_denoiser.noise.backend import Backend
 from pec_denoiser.operators.observables import parse
 from pec_denoiser.operators.paulis import indices_of

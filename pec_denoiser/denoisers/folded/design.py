@@ -16,7 +16,13 @@ from pec_denoiser.engine.light_cones import LightCones, split
 from pec_denoiser.engine.protocol import ask_once
 from pec_denoiser.noise.readout import Readout, spreads
 from pec_denoiser.operators.blocks import Block
-from pec_denoiser.operators.grouping import BasisSearch, covering_bases, covers, optimised_shares
+from pec_denoiser.operators.grouping import (
+    BasisSearch,
+    Measurements,
+    covering_bases,
+    covers,
+    optimised_shares,
+)
 from pec_denoiser.operators.paulis import PauliSum
 
 _ROUNDS = 24
@@ -26,8 +32,7 @@ class Folded(NamedTuple):
     """The parts of each observable, the bases with their shares, and the loss along the way."""
 
     parts: list[list[Part]]
-    bases: np.ndarray
-    shares: np.ndarray
+    measurements: Measurements
     history: list[float]
 
 
@@ -58,19 +63,23 @@ def best_design(
     taken: Taken | None = None,
     least_shots: int = 1,
     variance_caps: Sequence[float] = (),
+    own: bool = False,
+    strings: int | None = None,
 ) -> Folded:
     """Minimise the sum of bias² + variance over `observables`, each relative to its norm.
 
     Args:
         taken: the measurements, if they are given because their shots have been taken.
+        own: measure the observables' own terms only.
+        strings: the cap of the sparse engine.
         least_shots: the fewest that a basis may get.
         variance_caps: the largest variance for one shot that each observable may have.
     """
     width = len(readout.scores)
-    light_cones = LightCones([*blocks, *readout.blocks()], width)
-    own = np.concatenate([observable.letters for observable in observables])
+    light_cones = LightCones([*blocks, *readout.blocks()], width, strings)
+    terms = np.concatenate([observable.letters for observable in observables])
     sizes = np.concatenate([o.coefficients / (o.norm or 1) for o in observables])
-    usage = np.stack([sizes**2 @ (own == letter) for letter in range(4)], axis=1)
+    usage = np.stack([sizes**2 @ (terms == letter) for letter in range(4)], axis=1)
     usage[:, 0] = 1e-9
     guess = usage / usage.sum(axis=1, keepdims=True)
     guess = 0.6 * guess + (0.4 + 0.6 * guess[:, :1]) / 3
@@ -88,8 +97,8 @@ def best_design(
     require_memory(
         len(wanted) * MOST_STRINGS * 3 * width, f"Fitting {len(wanted):,} groups of terms"
     )
-    forms = _forms(light_cones, [part for _, part in wanted], guess, shots * weights, window)
-    listed = [own, *(form.letters for form in forms)]
+    forms = _forms(light_cones, [part for _, part in wanted], guess, shots * weights, window, own)
+    listed = [terms, *(form.letters for form in forms)]
     letters, where = np.unique(np.concatenate(listed), axis=0, return_inverse=True)
     own_rows, *rows = np.split(where.ravel(), np.cumsum(list(map(len, listed)))[:-1])
     pieces = [
@@ -99,7 +108,7 @@ def best_design(
     design = _Design(pieces, letters, shots / spreads(readout.scores, letters))
     with threadpool_limits(1, user_api="blas"):
         if taken is None:
-            required = covering_bases(own, sizes)
+            required = covering_bases(terms, sizes)
             bases, shares = design.optimise(required, own_rows, max_bases, least_shots / shots)
             coverage = shares @ covers(bases, letters)
         else:
@@ -116,7 +125,7 @@ def best_design(
             letters[piece.strings], piece.form.per_string(coefficients), offset
         )
         parts[piece.owner].append(Part(piece.wanted, found))
-    return Folded(parts, bases, shares, design.history)
+    return Folded(parts, Measurements.plain(bases, shares), design.history)
 
 
 def _forms(
@@ -125,6 +134,7 @@ def _forms(
     shares: np.ndarray,
     shots: np.ndarray,
     window: int,
+    own: bool,
 ) -> list[Quadratic]:
     """Each part's form, with strings on the circuit's qubits."""
     jobs = []
@@ -133,8 +143,8 @@ def _forms(
         reached = light_cones.cone(part.support)[: max(window, len(part.support))]
         engine = light_cones.engine(part, reached, window)
         qubits = list(engine.window.qubits)
-        jobs.append((engine, part.on(qubits), shares[:, qubits], shots))
-    keys = [(engine.key, part.key, share.round(9).tobytes()) for engine, part, share, _ in jobs]
+        jobs.append((engine, part.on(qubits), shares[:, qubits], shots, own))
+    keys = [(engine.key, part.key, share.round(9).tobytes()) for engine, part, share, *_ in jobs]
     rooms = {key: job[0].room for key, job in zip(keys, jobs, strict=True)}
     require_memory(sum(8 * room**2 for room in rooms.values()), f"Fitting {len(rooms):,} windows")
     forms = ask_once(select_strings, jobs, keys, "Fitting windows")

@@ -1,23 +1,27 @@
 """The folded denoiser, and fitting it to a problem."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 import scipy.linalg
 
 from pec_denoiser._util.cache import remembered
+from pec_denoiser._util.hashing import digest
 from pec_denoiser._util.memory import require_memory
 from pec_denoiser.denoisers.base import Denoiser, summary
-from pec_denoiser.denoisers.bias import biases_of
+from pec_denoiser.denoisers.bias import Bias, biases_of
 from pec_denoiser.denoisers.denoised import DenoisedCircuit
+from pec_denoiser.denoisers.folded.decay import Decay
 from pec_denoiser.denoisers.folded.design import Taken, best_design
-from pec_denoiser.denoisers.loss import Part
+from pec_denoiser.denoisers.folded.gains import fit_gains, variance_of
+from pec_denoiser.denoisers.folded.versions import Versions, decays_of
+from pec_denoiser.denoisers.loss import Part, measured_sums
 from pec_denoiser.denoisers.problem import Problem
 from pec_denoiser.errors import InputError
-from pec_denoiser.noise.readout import spreads
-from pec_denoiser.operators.grouping import Bases, covers, own_bases
+from pec_denoiser.operators.blocks import Block, with_gain
+from pec_denoiser.operators.grouping import Measurements, covers, own_bases
 from pec_denoiser.operators.paulis import PauliSum
 
 #: A basis with fewer shots than these gives no usable variance: it needs a few shots, or twirls.
@@ -29,8 +33,11 @@ class FoldedDenoiser(Denoiser):
     """D†O in place of each observable O, with the bases to measure it in."""
 
     method = "folded"
-    bases: np.ndarray
-    shares: np.ndarray
+    measurements: Measurements
+
+    @property
+    def gains(self) -> list[float]:
+        return self.measurements.levels
 
     def _unfitted(self, problem: Problem, index: int) -> list[Part]:
         """An observable that was not fitted may be a combination of parts that were."""
@@ -45,37 +52,60 @@ class FoldedDenoiser(Denoiser):
             )
         return found
 
-    def measured_in(self, problem: Problem, measured: Sequence[PauliSum]) -> Bases:
+    def measured_in(self, problem: Problem, measured: Sequence[Sequence[PauliSum]]) -> Measurements:
         if not problem.varying:
-            return own_bases(problem.operators)
-        letters = np.concatenate([o.letters for o in (*measured, *problem.operators)])
-        needed = covers(self.bases, letters).any(axis=1)
-        return self.bases[needed], self.shares[needed] / self.shares[needed].sum()
+            return super().measured_in(problem, measured)
+        bases, shares, gains = self.measurements
+        letters = np.concatenate([o.letters for o in (*chain(*measured), *problem.operators)])
+        needed = covers(bases, letters).any(axis=1)
+        return Measurements(bases[needed], shares[needed] / shares[needed].sum(), gains[needed])
 
     def gammas(
-        self, circuit: DenoisedCircuit, problem: Problem, measured: Sequence[PauliSum]
+        self, circuit: DenoisedCircuit, problem: Problem, measured: Sequence[Sequence[PauliSum]]
     ) -> np.ndarray:
-        return _gammas(problem, measured, *self.measured_in(problem, measured))
+        return _gammas(problem, measured, self.measured_in(problem, measured))
 
-    def description(self, segments: int, parts: Sequence[Part], bases: int) -> str:
+    def description(self, segments: int, parts: Sequence[Part], measurements: Measurements) -> str:
         qubits = max((len(part.measured.support) for part in parts), default=0)
-        return f"folded, {qubits}-qubit window, {bases} {'basis' if bases == 1 else 'bases'}"
+        count, gains = len(np.unique(measurements.bases, axis=0)), measurements.levels
+        text = f"folded, {qubits}-qubit window, {count} {'basis' if count == 1 else 'bases'}"
+        return text + f", gains {', '.join(f'{gain:g}' for gain in gains)}" * (len(gains) > 1)
 
 
-def fit_folded(problem: Problem, shots: int, taken: Bases | None = None) -> Denoiser:
-    """Fit a folded denoiser for `shots` shots, or for the bases whose shots are `taken` already."""
+def versions_of(problem: Problem, *, folding: bool = True) -> Versions:
+    """The circuit at any gain: as we amplify it, or else with every error that much stronger."""
+    compiled = problem.compiled
+
+    def blocks(gain: float) -> list[Block]:
+        if folding:
+            return [*compiled.amplified(gain).blocks(), *compiled.readout.blocks()]
+        return [*compiled.input_noise, *with_gain(chain(*compiled.segment_blocks), gain)]
+
+    return Versions(
+        blocks,
+        compiled.width,
+        problem.window,
+        problem.options.max_strings,
+        problem.model_error,
+        compiled.input_state,
+    )
+
+
+def fit_folded(problem: Problem, shots: int, taken: Measurements | None = None) -> Denoiser:
+    """Fit a folded denoiser for `shots` shots, or for measurements that are `taken` already."""
     if not problem.observables:
         raise InputError(
             'A folded denoiser is fitted to observables. Give them, or use method="sampled".'
         )
-    compiled, cap = problem.compiled, problem.options.max_gamma
-    narrow = compiled.width <= problem.window + 2
-    most = problem.options.max_bases or (
-        min(48 + 16 * len(problem.observables), 128) if narrow else 24
-    )
+    compiled, options = problem.compiled, problem.options
+    narrow, cap = compiled.width <= problem.window + 2, options.max_gamma
+    most = options.max_bases or (min(48 + 16 * len(problem.observables), 128) if narrow else 24)
+    least = _TWIRLED_SHOTS if compiled.twirled else _PLAIN_SHOTS
+    # Gains cannot keep a cap on γ. Without twirls they do not amplify a device's coherent errors.
+    plain = cap is not None or (problem.noise_kind == "published" and options.model_error is None)
+    gains = taken.levels if taken else options.gains or ([1.0] if plain else None)
 
     def compute() -> Denoiser:
-        caps = [] if cap is None else [cap**2 * v for v in plain_variances(problem.operators)]
         fit = best_design(
             compiled.blocks(),
             compiled.readout,
@@ -83,37 +113,82 @@ def fit_folded(problem: Problem, shots: int, taken: Bases | None = None) -> Deno
             shots=shots,
             window=problem.window,
             max_bases=most,
-            taken=taken and Taken(*taken, lambda letters: taken[1] @ covers(taken[0], letters)),
-            least_shots=_TWIRLED_SHOTS if compiled.twirled else _PLAIN_SHOTS,
-            variance_caps=caps,
+            taken=taken
+            and Taken(
+                taken.bases[taken.gains == 1], taken.shares[taken.gains == 1], taken.coverage
+            ),
+            least_shots=least,
+            variance_caps=[]
+            if cap is None
+            else [cap**2 * v for v in plain_variances(problem.operators)],
+            own=options.terms == "own",
+            strings=options.max_strings,
         )
-        sums = [PauliSum.total([p.measured for p in row], compiled.width) for row in fit.parts]
-        biases = biases_of(problem, DenoisedCircuit(compiled), fit.parts)
+        if cap is None or len(gains or ()) > 1:
+            fit = fit_gains(
+                versions_of(problem),
+                fit,
+                compiled.readout.scores,
+                shots,
+                gains=gains,
+                least_shots=least,
+                taken=taken,
+            )
+        found, levels = taken or fit.measurements, (taken or fit.measurements).levels
+        sums = [
+            measured_sums(o, row, len(levels))
+            for o, row in zip(problem.operators, fit.parts, strict=True)
+        ]
         return FoldedDenoiser(
-            gamma=float(_gammas(problem, sums, fit.bases, fit.shares).max()),
+            gamma=float(_gammas(problem, sums, found).max()),
             fitted=list(zip(problem.labels, fit.parts, strict=True)),
-            bases=fit.bases,
-            shares=fit.shares,
-            **summary(problem, biases, fit.history, shots),
+            measurements=found,
+            **summary(
+                problem,
+                assess(problem, DenoisedCircuit(compiled), fit.parts, levels)[0],
+                fit.history,
+                shots,
+            ),
         )
 
-    return compute() if taken else remembered((problem.digest, shots, most, cap), compute)
+    key = (problem.digest, shots, most, cap, options.terms, repr(gains), problem.model_error)
+    return compute() if taken else remembered(key, compute)
+
+
+def assess(
+    problem: Problem,
+    denoised: DenoisedCircuit,
+    parts: Sequence[Sequence[Part]],
+    gains: Sequence[float],
+    *,
+    corrected: bool = True,
+) -> tuple[list[Bias], list[Decay | None]]:
+    """Each observable's bias, and its decay if it was fitted to that."""
+    state, followed = problem.compiled.input_state, {}
+    if any(part.amplified is not None for row in parts for part in row):
+        terms = digest(
+            *(digest(each.key) for row in parts for part in row for each in part.at_gains)
+        )
+        key = (problem.digest, terms, *gains, problem.model_error, state.tobytes())
+        followed = remembered(key, lambda: decays_of(versions_of(problem), parts, gains))
+    others = [[] if k in followed else row for k, row in enumerate(parts)]
+    found = [(None, bias) for bias in biases_of(problem, denoised, others, corrected=corrected)]
+    decays, biases = zip(*(followed.get(k, pair) for k, pair in enumerate(found)), strict=True)
+    return list(biases), list(decays)
 
 
 def _gammas(
-    problem: Problem, measured: Sequence[PauliSum], bases: np.ndarray, shares: np.ndarray
+    problem: Problem, measured: Sequence[Sequence[PauliSum]], measurements: Measurements
 ) -> np.ndarray:
     """The factor by which folding raises each observable's standard error at equal shots."""
+    pairs = zip(measured, plain_variances(problem.operators), strict=True)
     scores = problem.compiled.readout.scores
-    gammas = np.ones(len(measured))
-    for index, (before, found) in enumerate(
-        zip(plain_variances(problem.operators), measured, strict=True)
-    ):
-        if before:
-            after = found.coefficients**2 * spreads(scores, found.letters)
-            after /= shares @ covers(bases, found.letters)
-            gammas[index] = math.sqrt(after.sum() / before)
-    return gammas
+    return np.sqrt(
+        [
+            variance_of(sums, scores, measurements) / before if before else 1.0
+            for sums, before in pairs
+        ]
+    )
 
 
 def plain_variances(operators: Sequence[PauliSum]) -> list[float]:
@@ -135,7 +210,7 @@ def _combination(known: Sequence[Part], operator: PauliSum) -> list[Part] | None
     if np.linalg.norm(matrix @ factors - goal) > 1e-10 * operator.norm:
         return None
     return [
-        Part(*(side.scaled(factor) for side in part))
+        part.scaled(factor)
         for part, factor in zip(known, factors, strict=True)
         if abs(factor) > 1e-13 * np.abs(factors).max()
     ]

@@ -74,15 +74,16 @@ class Quadratic(NamedTuple):
 
 
 def select_strings(
-    engine: Engine, wanted: PauliSum, shares: np.ndarray, shots: np.ndarray
+    engine: Engine, wanted: PauliSum, shares: np.ndarray, shots: np.ndarray, own: bool
 ) -> Quadratic:
     """Add strings in growing batches until a batch gains next to nothing.
 
     Args:
         shares: for each kind of measurement, qubit and letter, the chance of measuring it.
         shots: those of each kind.
+        own: take no strings but the observable's own.
     """
-    if not engine.fixed_strings or len(wanted) > engine.room:
+    if own or len(wanted) > engine.room:
         return _rescaling(engine, wanted)
     letters = fresh = wanted.letters
     precisions = shots @ shares[:, np.arange(wanted.width), letters].prod(axis=2)
@@ -90,8 +91,13 @@ def select_strings(
     rows: list[np.ndarray] = []
     gram, linear, offsets, previous = np.zeros((0, 0)), np.zeros(0), np.zeros(0), np.inf
     while True:
+        if not engine.fixed_strings:
+            fresh, rows, gram, linear, offsets = letters, [], gram[:0, :0], linear[:0], offsets[:0]
         images = engine.backpropagate(wanted, single_strings(fresh))
-        metric = Metric(images, wanted, free_offset=True)
+        if dot(images.ideal, images.ideal) < _LEAST_FOLLOWED * wanted.norm**2:
+            return _rescaling(engine, wanted)
+        if not rows:
+            metric = Metric(images, wanted, engine.window, free_offset=True)
         goal, old = metric.whitened(images.ideal[None])[0], len(linear)
         rows.append(metric.whitened(images.noisy))
         gram = np.pad(gram, (0, len(fresh)))
@@ -108,6 +114,8 @@ def select_strings(
             return form
         previous = loss
         images = engine.backpropagate(wanted, [PauliSum(letters, coefficients)])
+        if not engine.fixed_strings:
+            metric = Metric(images, wanted, engine.window, free_offset=True)
         strings, slopes = engine.propagate(images.strings, metric.pull(images.noisy[0])[1])
         # A string with slope s, precision p and curvature h lowers the loss by s²/(h + 1/p).
         each = reduce(
@@ -141,7 +149,7 @@ def _rescaling(engine: Engine, wanted: PauliSum) -> Quadratic:
         squares = np.array([part.norm**2 for part in sums])
         terms = (np.diag(squares), squares, wanted.norm**2, np.zeros(len(sums)))
         return Quadratic(wanted.letters, members, wanted.coefficients, *terms)
-    metric = Metric(images, wanted, free_offset=True)
+    metric = Metric(images, wanted, engine.window, free_offset=True)
     rows, goal = metric.whitened(images.noisy), metric.whitened(images.ideal[None])[0]
     offsets = images.noisy[:, metric.identity].sum(axis=1, dtype=float)
     terms = ((rows @ rows.T).astype(float), (rows @ goal).astype(float), dot(goal, goal), offsets)

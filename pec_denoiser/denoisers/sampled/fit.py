@@ -26,6 +26,7 @@ from pec_denoiser.errors import InputError
 from pec_denoiser.noise.noisy import NoisyCircuit
 from pec_denoiser.noise.readout import spreads
 from pec_denoiser.operators.blocks import Block, expected_errors
+from pec_denoiser.operators.grouping import Measurements
 from pec_denoiser.operators.paulis import PauliSum
 
 #: A sampled denoiser stays the paper's plain brickwall unless a factor on each observable leaves
@@ -39,19 +40,19 @@ class SampledDenoiser(Denoiser):
     method = "sampled"
 
     def gammas(
-        self, circuit: DenoisedCircuit, problem: Problem, measured: Sequence[PauliSum]
+        self, circuit: DenoisedCircuit, problem: Problem, measured: Sequence[Sequence[PauliSum]]
     ) -> np.ndarray:
         """A term pays for the channels in its light cone only."""
         logs, cones = np.log(np.abs(circuit.etas).sum(axis=1)), circuit.cones
         gammas = np.ones(len(measured))
-        for index, (wanted, found) in enumerate(zip(problem.operators, measured, strict=True)):
+        for index, (wanted, (found,)) in enumerate(zip(problem.operators, measured, strict=True)):
             each = np.exp(np.minimum((found.letters > 0) @ cones @ logs, 300))
             each *= np.sqrt(spreads(problem.compiled.readout.scores, found.letters))
             if len(wanted):
                 gammas[index] = np.linalg.norm(each * found.coefficients) / wanted.norm
         return gammas
 
-    def description(self, segments: int, parts: Sequence[Part], bases: int) -> str:
+    def description(self, segments: int, parts: Sequence[Part], measurements: Measurements) -> str:
         return f"sampled, depth {self.walls[0].depth}" + f", {segments} segments" * (segments > 1)
 
 
@@ -144,7 +145,7 @@ def _observed(problem: Problem, shots: int, depth: int, effort: Effort) -> Denoi
         factors, loss = objective.factors(matrices, log_gammas(wall.parameters[:, ETA])[0])
         if loss < _RESCALING_GAIN * fitted.loss:
             each = iter(factors)
-            parts = [[Part(w, w.scaled(next(each))) for w, _ in row] for row in parts]
+            parts = [[Part(w, w.scaled(next(each))) for w, *_ in row] for row in parts]
             rescaled = list(zip(problem.labels, parts, strict=True))
     denoised = DenoisedCircuit(compiled, [Stage(fitted.wall, compiled.noise)])
     facts = summary(problem, biases_of(problem, denoised, parts), fitted.history, shots)

@@ -55,10 +55,12 @@ def _prepare(engine: Engine, wanted: PauliSum, places: list[int]) -> _Tabulated 
     letters = np.zeros((4 ** len(places), wanted.width), np.uint8)
     letters[:, places] = letters_of(np.arange(len(letters)), len(places))
     if isinstance(engine, DenseEngine) and (len(places) > _TABULATED_QUBITS or engine.width > 9):
-        metric = Metric(engine.backpropagate(wanted, [wanted]), wanted, free_offset=False)
+        metric = Metric(
+            engine.backpropagate(wanted, [wanted]), wanted, engine.window, free_offset=False
+        )
         return _Propagated(engine, metric, indices_of(letters))
     images = engine.backpropagate(wanted, single_strings(letters))
-    metric = Metric(images, wanted, free_offset=False)
+    metric = Metric(images, wanted, engine.window, free_offset=False)
     rows, goal = metric.whitened(images.noisy), metric.whitened(images.ideal[None])[0]
     if wanted.width <= 6:
         rows, goal = rows.astype(float), goal.astype(float)

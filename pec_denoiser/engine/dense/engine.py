@@ -8,7 +8,7 @@ import numpy as np
 
 from pec_denoiser._util.memory import require_memory
 from pec_denoiser.engine.dense.propagator import Propagator
-from pec_denoiser.engine.protocol import Images, Leak, Strings, Window
+from pec_denoiser.engine.protocol import Images, Leak, Strings, Unseen, Window
 from pec_denoiser.operators.blocks import ideal_channels, noisy_channels
 from pec_denoiser.operators.channels import Channel, adjoint
 from pec_denoiser.operators.paulis import PauliSum, dot, indices_of, letters_of, product_vector
@@ -78,7 +78,8 @@ class DenseEngine:
         if self._target[0] != wanted.key:
             ideal = self._backward(ideal_channels(self.window.blocks))
             self._target = wanted.key, ideal.apply(self._vectors([wanted])[0], overwrite=True)
-        noisy = self.backward.apply(self._vectors(measured), overwrite=True)
+        noisy = self._vectors(measured)
+        noisy = self.backward.apply(noisy, overwrite=True) if measured else noisy
         return Images(AllStrings(self.width), self._target[1], noisy)
 
     def propagate(self, strings: Strings, values: np.ndarray) -> tuple[Strings, np.ndarray]:
@@ -94,3 +95,15 @@ class DenseEngine:
         _, ideal, noisy = self.backpropagate(wanted, [wanted])
         square = wanted.norm**2
         return Leak(max(1 - dot(kept, kept) / square, 0.0), 1 - dot(noisy[0], ideal) / square)
+
+    def compare(
+        self, wanted: PauliSum, measured: Sequence[tuple[Window, PauliSum]]
+    ) -> tuple[Images, Unseen]:
+        """For windows that leak next to nothing."""
+        strings, ideal, _ = self.backpropagate(wanted, [])
+        rows = [
+            DenseEngine(window).backward.apply(self._vectors([operator])[0])
+            for window, operator in measured
+        ]
+        nothing = np.zeros(len(rows))
+        return Images(strings, ideal, np.array(rows)), Unseen(0.0, 0.0, nothing, nothing, 0.0)

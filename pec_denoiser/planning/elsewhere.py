@@ -1,0 +1,79 @@
+"""A result from Pauli values that were measured elsewhere."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+from qiskit.quantum_info import PauliList
+
+from pec_denoiser.circuits.compiled import Compiled
+from pec_denoiser.circuits.twirls import anticommutes_with_z
+from pec_denoiser.denoisers.folded.fit import versions_of
+from pec_denoiser.denoisers.folded.versions import decays_of
+from pec_denoiser.errors import InputError
+from pec_denoiser.estimation.estimation import Estimation
+from pec_denoiser.operators.paulis import PauliSum, common_strings
+from pec_denoiser.planning.candidate import Candidate
+from pec_denoiser.result import Result
+
+#: Is given Pauli strings and a gain, and returns their means and standard errors.
+Measure = Callable[[PauliList, float], tuple[ArrayLike, ArrayLike]]
+
+
+def estimate_from(candidate: Candidate, estimation: Estimation, measure: Measure) -> Result:
+    problem, gains, readings = candidate.problem, candidate.gains, estimation.readings
+    if candidate.denoiser.walls:
+        raise InputError('A sampled denoiser needs circuits of its own. Plan with method="folded".')
+    # Whoever measured has amplified every error alike, where we would have repeated some gates.
+    found = decays_of(versions_of(problem, folding=False), candidate.parts, gains)
+    readings = [
+        replace(r, decay=found[k][0], bias=found[k][1]._replace(model=r.bias.model))
+        if k in found
+        else r
+        for k, r in enumerate(readings)
+    ]
+    if problem.calibrated and not (candidate.refit and candidate.refit.reused):
+        raise InputError(
+            "This plan measures the device's noise in circuits of its own. Plan with "
+            "calibrate=False, or with a stored calibration."
+        )
+    count, columns = len(readings), zip(*candidate.sums, strict=True)
+    first = _means([*next(columns), *problem.operators], problem.compiled, measure, 1)
+    later = [
+        _means(operators, problem.compiled, measure, gain)
+        for gain, operators in zip(gains[1:], columns, strict=True)
+    ]
+    means, (raw, raw_stds) = np.array([first[:, :count], *later]), first[:, count:]
+    return replace(estimation, readings=readings, precision=None).concluded(
+        means, (raw, raw_stds), 0, 0
+    )
+
+
+def _means(
+    operators: Sequence[PauliSum], compiled: Compiled, measure: Measure, gain: float
+) -> np.ndarray:
+    """The operators' values and standard errors, with the strings' errors taken as independent."""
+    letters, table = common_strings(operators)
+    constants = np.array([operator.constant for operator in operators])
+    if not len(letters):
+        return np.array([constants, 0 * constants])
+    ends = np.array(compiled.ends)
+    letters = np.where(ends >= 0, letters[:, ends], 0)
+    answer = measure(
+        PauliList.from_symplectic(letters >= 2, anticommutes_with_z(letters) == 1), gain
+    )
+    try:
+        means, stds = (np.asarray(column, float).reshape(len(letters)) for column in answer)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"`measure` must return two lists of {len(letters):,} real numbers: the means "
+            f"and their standard errors ({error})."
+        ) from error
+    if not (np.isfinite([means, stds]).all() and (stds >= 0).all()):
+        raise InputError(
+            f"At the gain {gain:g}, `measure` gave a NaN, an infinity or a negative standard error."
+        )
+    return np.array([constants + table @ means, np.sqrt(table.power(2) @ stds**2)])
