@@ -11,6 +11,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from pec_denoiser._util.hashing import digest
+from pec_denoiser.circuits.compiled import KEPT_WHOLE, qubits_in_use
 from pec_denoiser.circuits.flatten import read_steps
 from pec_denoiser.circuits.observables import observables_on
 from pec_denoiser.circuits.steps import is_pair_gate
@@ -154,12 +155,16 @@ def compile_problem(
     backend = Backend.of(backend)
 
     layout, segments = options.layout, options.segments
+    observed = {q for _, o in (*wanted, *conserved) for q in o.support}
+    # Without observables the whole circuit is fitted. So it was for a table that is as wide.
+    drop_idle = bool(wanted)
     if (given := options.denoiser) is not None:
-        layout = layout or given.fitted_for.layout_for(circuit, backend.name)
+        drop_idle = KEPT_WHOLE < circuit.num_qubits != len(given.fitted_for.qubits)
+        width = len(qubits_in_use(read_steps(circuit), observed)) if drop_idle else None
+        layout = layout or given.fitted_for.layout_for(circuit, backend.name, width)
         segments = segments or given.segments_for(sum(map(is_pair_gate, read_steps(circuit))))
-    observed = {q for _, o in wanted for q in o.support}
     compiled = (compile_ or backend.compile)(
-        circuit, layout=layout, segments=segments or 1, observed=observed
+        circuit, layout=layout, segments=segments or 1, observed=observed, drop_idle=drop_idle
     )
     if given is not None:
         check_match(given.fitted_for, compiled)

@@ -27,9 +27,11 @@ class Provenance(Frozen):
     shots: int | None
     window: int | None
 
-    def layout_for(self, circuit: QuantumCircuit, backend: str) -> list[int] | None:
-        """The layout of the fit, if `circuit` can take it on this backend."""
-        fits = circuit.layout is None and len(self.layout or ()) == circuit.num_qubits
+    def layout_for(
+        self, circuit: QuantumCircuit, backend: str, width: int | None = None
+    ) -> list[int] | None:
+        """The layout of the fit, if `circuit`, or `width` of its qubits, can take it here."""
+        fits = circuit.layout is None and len(self.layout or ()) == (width or circuit.num_qubits)
         return self.layout if fits and self.backend == backend else None
 
 

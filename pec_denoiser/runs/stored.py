@@ -18,6 +18,7 @@ from qiskit import QuantumCircuit
 
 from pec_denoiser import __version__
 from pec_denoiser._util.files import write_atomically
+from pec_denoiser.circuits.compiled import KEPT_WHOLE
 from pec_denoiser.circuits.concrete import Workload
 from pec_denoiser.circuits.observables import observables_on
 from pec_denoiser.denoisers.base import Denoiser
@@ -307,7 +308,13 @@ class StoredRun:
         changes: dict[str, Any] = {"calibrate": planned.noise == "calibrated"}
         if planned.refit is not None and planned.refit.reused:
             changes["calibrate"] = planned.refit.calibration
-        if layout := self.header.backend.get("layout"):
+        layout = self.header.backend.get("layout")
+        if source.options.denoiser is None and source.circuit.num_qubits > KEPT_WHOLE:
+            # A run that kept its idle qubits has a layout for them all, and so keeps them again.
+            layout = layout or self.denoiser.fitted_for.layout_for(
+                source.circuit, self.header.backend["name"]
+            )
+        if layout:
             changes["layout"] = layout
         arguments = replace(source, options=source.options.model_copy(update=changes))
         return self._unchanged(Candidate(arguments.problem, self.denoiser))
