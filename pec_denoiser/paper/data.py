@@ -22,24 +22,28 @@ from pec_denoiser.sweeps.resume import load_or_compute
 
 
 class Case(NamedTuple):
-    """A Heisenberg ring with a denoiser fitted on `qubits`. Depth 0 is none, and p = 0 is ideal."""
+    """A Heisenberg ring with a denoiser fitted on `qubits`. Depth 0 is none, and p = 0 is ideal.
+
+    With `conserved` the fit keeps the ring's conserved quantities, which the paper's does not.
+    """
 
     qubits: int
     time: float
     steps: int
     p: float
     depth: int
+    conserved: bool = False
 
     def circuit(self, width: int | None = None) -> QuantumCircuit:
         return trotter_circuit(width or self.qubits, self.time, self.steps)
 
     @property
     def noisy(self) -> Case:
-        return self._replace(depth=0)
+        return self._replace(depth=0, conserved=False)
 
     @property
     def ideal(self) -> Case:
-        return self._replace(p=0.0, depth=0)
+        return self.noisy._replace(p=0.0)
 
 
 class _Task(NamedTuple):
@@ -54,7 +58,14 @@ class _Task(NamedTuple):
 
 def _fit(task: tuple[Case, int | None]) -> Denoiser:
     case, starts = task
-    return fit(case.circuit(), depolarizing(case.p), depth=case.depth, starts=starts)
+    circuit, backend = case.circuit(), depolarizing(case.p)
+    return fit(
+        circuit,
+        backend,
+        depth=case.depth,
+        starts=starts,
+        conserved="auto" if case.conserved else [],
+    )
 
 
 def _compute(task: _Task) -> np.ndarray:

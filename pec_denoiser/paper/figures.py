@@ -96,7 +96,7 @@ def _gatewise(case: Case) -> float:
 
 def distance(data: FigureData, size: Size) -> Figure:
     count = len(size.steps)
-    figure, axes = panels(2 * count, count, size=(3.0, 2.5), sharex=True, sharey="row")
+    figure, axes = panels(2 * count, count, size=(2.6, 2.5), sharex=True, sharey="row")
     noisy, every = _grid(size, ideal=False), _grid(size)
     _over_time(axes[:count], size, data.values("epsilon", noisy), noisy, ylabel="ε", yscale="log")
     _over_time(axes[count:], size, data.values("czz", every, size.wide), every, ylabel=_CZZ)
@@ -160,42 +160,52 @@ def stacking_otoc(data: FigureData, size: Size) -> Figure:
 
 
 def stacking(data: FigureData, size: Size) -> Figure:
+    """Rows for the paper's fits, for fits with conserved quantities, and for the errors of both."""
     count = len(size.steps)
-    figure, axes = panels(2 * count, count, size=(3.0, 2.5), sharex=True, sharey="row")
+    figure, axes = panels(3 * count, count, size=(2.6, 2.3), sharey="row")
     times = np.arange(1, size.stack + 1)
-    for above, below, steps in zip(axes, axes[count:], size.steps, strict=False):
-        cases = _family(Case(size.qubits, 1.0, steps, P, 0), size.deep)
-        found = data.values("czz", cases, size.wide, size.stack)
-        for case in cases:
-            look = _style(case) | {"ms": 2.5}
-            above.plot(times, found[case], **look)
-            if case.p:
-                below.plot(times, np.abs(found[case] - found[case.ideal]), **look)
-        # A stack can run away. The lower panel shows how far.
-        limits = min(found[cases[0]].min(), 0) - 0.02, 1.4 * found[cases[0]].max()
-        above.set(title=f"{steps} steps a block", ylabel=_CZZ, ylim=limits)
-        below.set(xlabel="t", ylabel="distance from ideal", yscale="log")
-        below.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5]))
-    for panel in axes:
-        panel.label_outer()
+    for column, steps in enumerate(size.steps):
+        *rows, below = axes[column::count]
+        ideal, bare, *plain = _family(Case(size.qubits, 1.0, steps, P, 0), size.deep)
+        kept = [case._replace(conserved=True) for case in plain]
+        found = data.values("czz", [ideal, bare, *plain, *kept], size.wide, size.stack)
+        errors = {case: np.sqrt(np.mean((found[case] - found[ideal]) ** 2)) for case in found}
+        # A stack can run away. The lowest panel shows how far.
+        limits = min(found[ideal].min(), 0) - 0.02, 1.4 * found[ideal].max()
+        kinds = ((plain, "ε alone", ":", "none"), (kept, "with conserved", "-", "grey"))
+        for panel, (cases, name, line, fill) in zip(rows, kinds, strict=True):
+            for case in (ideal, bare, *cases):
+                panel.plot(times, found[case], **_style(case) | {"ms": 2.5})
+            panel.set(xlabel="t", ylabel="" if column else f"{_CZZ}, {name}", ylim=limits)
+            panel.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5]))
+            look = {"color": "grey", "ls": line, "marker": "o", "ms": 4, "mfc": fill, "label": name}
+            below.plot(size.deep, [errors[case] for case in cases], **look)
+        rows[0].set_title(f"{steps} steps a block")
+        below.axhline(errors[bare], color=ORANGE, lw=1.1)
+        below.set(xlabel="depth", ylabel="" if column else "rms error", xticks=size.deep)
+        below.set_yscale("log")
     return _finished(figure, f"Stacked blocks of t = 1: {_rings(size)}, p = {P}")
 
 
 def noise(data: FigureData, size: Size) -> Figure:
-    figure, (left, right) = panels(2, 2)
-    bare = [Case(size.qubits, 1.0, size.noise_steps, p, 0) for p in size.noise_levels]
-    cases = [member for case in bare for member in _family(case, size.depths, ideal=False)]
-    epsilons = data.values("epsilon", cases)
-    correlators = data.values("czz", [bare[0].ideal, *cases], size.wide)
-    right.axhline(correlators[bare[0].ideal][0], **_style(bare[0].ideal))
-    _curves(left, epsilons, cases, "p")
-    _curves(right, correlators, cases, "p")
-    levels = np.array(size.noise_levels)
-    lowest = epsilons[bare[0]._replace(depth=max(size.depths))][0]
-    left.plot(levels, lowest / 3 * (levels / levels[0]) ** 2, ":", color="grey", label="∝ p²")
-    left.set(xlabel="p", ylabel="ε", xscale="log", yscale="log")
-    right.set(xlabel="p", ylabel=_CZZ, xscale="log")
-    return _finished(figure, f"{_both(size)}, {size.noise_steps} steps, t = 1")
+    counts = sorted({max(size.noise_steps // 2, 1), size.noise_steps})
+    figure, axes = panels(2 * len(counts), 2, size=(3.6, 2.6), sharex=True)
+    for left, right, steps in zip(axes[::2], axes[1::2], counts, strict=True):
+        bare = [Case(size.qubits, 1.0, steps, p, 0) for p in size.noise_levels]
+        cases = [member for case in bare for member in _family(case, size.depths, ideal=False)]
+        epsilons = data.values("epsilon", cases)
+        correlators = data.values("czz", [bare[0].ideal, *cases], size.wide)
+        right.axhline(correlators[bare[0].ideal][0], **_style(bare[0].ideal))
+        _curves(left, epsilons, cases, "p")
+        _curves(right, correlators, cases, "p")
+        levels = np.array(size.noise_levels)
+        lowest = epsilons[bare[0]._replace(depth=max(size.depths))][0]
+        left.plot(levels, lowest / 3 * (levels / levels[0]) ** 2, ":", color="grey", label="∝ p²")
+        left.set(title=f"{steps} steps", ylabel="ε", xscale="log", yscale="log")
+        right.set(title=f"{steps} steps", ylabel=_CZZ, xscale="log")
+    for panel in axes[-2:]:
+        panel.set_xlabel("p")
+    return _finished(figure, f"{_both(size)}, t = 1")
 
 
 def spectra(data: FigureData, size: Size, p: float) -> Figure:
@@ -229,7 +239,7 @@ def entropy(data: FigureData, size: Size) -> Figure:
 
 def alphas(data: FigureData, size: Size) -> Figure:
     count = len(size.steps)
-    figure, axes = panels(2 * count, count, size=(3.0, 2.3), sharex=True, sharey="row")
+    figure, axes = panels(2 * count, count, size=(2.6, 2.3), sharex=True, sharey="row")
     shades = dict(
         zip(size.times, colormaps["viridis_r"](np.linspace(0.05, 1, len(size.times))), strict=True)
     )
@@ -252,7 +262,7 @@ def alphas(data: FigureData, size: Size) -> Figure:
 
 
 def gamma(data: FigureData, size: Size) -> Figure:
-    figure, axes = panels(len(size.steps), 4, size=(3.0, 2.7), sharey=True)
+    figure, axes = panels(len(size.steps), 5, size=(2.6, 2.7), sharey=True)
     cases = [case for case in _grid(size) if case.depth]
     _over_time(axes, size, _gammas(data, cases), cases, ylabel="γ", yscale="log")
     for panel, steps in zip(axes, size.steps, strict=True):
@@ -262,7 +272,7 @@ def gamma(data: FigureData, size: Size) -> Figure:
 
 
 def domain_wall(data: FigureData, size: Size) -> Figure:
-    figure, axes = panels(len(size.steps), 4, size=(3.0, 2.7), sharey=True)
+    figure, axes = panels(len(size.steps), 5, size=(2.6, 2.7), sharey=True)
     cases = _grid(size)
     _over_time(axes, size, data.values("domain-wall", cases, size.wide), cases, ylabel="$Z^{dw}$")
     return _finished(figure, f"Domain-wall magnetisation: {_rings(size)}, p = {P}")

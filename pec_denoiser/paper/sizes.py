@@ -14,11 +14,13 @@ class Size:
         qubits: the width of the fits.
         wide: the width of correlators and magnetisations, to which the denoisers are transferred.
         small: the width of spectra and entropies.
-        steps: the numbers of Trotter steps, one panel each.
+        steps: the numbers of Trotter steps, one panel each. The paper's M_trot is either their
+            number or, read literally, twice that.
         depths: the denoisers' depths over the grids of times and noise levels.
         focus: the number of steps for the OTOC, and for ε against depth.
         deep: the depths of the t = 1 blocks.
-        noise_steps: the number of steps where the noise level is varied, and for spectra.
+        noise_steps: the number of steps where the noise level is varied, and for spectra. The
+            figure of noise levels also shows half as many.
         stack: how many t = 1 blocks are stacked; half as many of t = 2.
         starts: the starts of each fit; None for the default of `fit`.
     """
@@ -43,7 +45,7 @@ SIZES = {
         qubits=8,
         wide=8,
         small=4,
-        steps=(16, 32, 64),
+        steps=(8, 16, 32, 64),
         times=(0.25, 0.5, 1.0, 2.0, 3.0, 4.0, 5.0),
         depths=(1, 2),
         deep=(1, 2, 4, 8),
@@ -55,7 +57,7 @@ SIZES = {
         qubits=8,
         wide=14,
         small=6,
-        steps=(8, 16, 32, 64),
+        steps=(4, 8, 16, 32, 64),
         times=tuple(k / 2 for k in range(1, 11)),
         depths=(1, 2, 4, 6, 8),
         deep=(1, 2, 4, 6, 8),

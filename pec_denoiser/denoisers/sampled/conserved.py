@@ -21,15 +21,18 @@ from pec_denoiser.errors import InputError
 from pec_denoiser.operators.blocks import Block, ideal_channels, noisy_channels
 from pec_denoiser.operators.channels import Channel
 from pec_denoiser.operators.observables import Observable
-from pec_denoiser.operators.paulis import indices_of
+from pec_denoiser.operators.paulis import indices_of, letters_of
 
 #: Q counts as conserved if a block changes it by less than this share of its norm. That admits the
 #: energy of a Trotter circuit with short steps.
 TOLERANCE = 0.02
 #: The weights, beside ε, of the squared error of a quantity: of the part that stays among the
 #: conserved quantities and so adds up from block to block, and of all of it. On the Heisenberg ring
-#: a third of the second lets ⟨Z⟩ err twice as much, and three times it only raises ε.
-_SCALE_WEIGHT, _LEAK_WEIGHT = 10.0, 1.0
+#: larger ones raise ε, and with it the error of a stack.
+_SCALE_WEIGHT, _LEAK_WEIGHT = 30.0, 1.0
+#: A shallow wall cannot keep both the magnetisation and the energy. Terms on several qubits then
+#: count a third as much, which is the ratio of ⟨ZZ⟩² to ⟨Z⟩² over random product states.
+_LONGER_WEIGHT = 1 / 3
 #: Each probe costs as much as ε. More quantities than this are probed in random combinations.
 _MOST_PROBES = 6
 #: The scales of a wider block are those of this many qubits from its middle.
@@ -139,6 +142,9 @@ class Conserving:
         self._objective, self._quantities = objective, quantities
         dtype = np.float64 if width <= _DOUBLE_QUBITS else np.float32
         indices, rows = quantities
+        single = np.count_nonzero(letters_of(indices, width), axis=1) == 1
+        weights = rows * np.where(single, 1, _LONGER_WEIGHT) @ rows.T
+        rows = np.linalg.cholesky(weights).T @ rows
         if len(rows) > _MOST_PROBES:
             rows = np.linalg.qr(rng.normal(size=(len(rows), _MOST_PROBES)))[0].T @ rows
         require_memory(

@@ -28,8 +28,9 @@ _MOST_ERRORS = 3.0
 #: rotations, holds a shallower wall, and turns back. The innermost α is near π/8, and its sign is
 #: that of the circuit's couplings.
 _TURNS = (np.pi / 8, -np.pi / 8, 0.0)
-#: After this many iterations the right sign leads, by about 4% of the loss on the Heisenberg ring.
-_TRIAL_ITERATIONS = 60
+#: Each angle is followed for this many iterations. After half as many, the one that ends lowest on
+#: the Heisenberg ring does not always lead yet.
+_TRIAL_ITERATIONS = 120
 #: A search from a fitted wall ends once this many iterations gain under 0.3%.
 _PATIENCE, _GAIN = 75, 3e-3
 #: An iteration with conserved quantities costs several plain ones. After so many the quantities

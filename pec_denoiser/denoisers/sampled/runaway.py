@@ -29,6 +29,6 @@ def runaway(denoised: DenoisedCircuit) -> Iterator[str]:
         yield (
             f"The scale of this stack runs away. Each denoised block multiplies a quantity that "
             f"the ideal one conserves by {np.exp(worst):.3g}, so {repeats} blocks multiply it by "
-            f'{np.exp(min(repeats * worst, 700)):.3g}. Fit the block with conserved="auto" and '
-            "without a cap on γ, or stack fewer."
+            f"{np.exp(min(repeats * worst, 700)):.3g}. Stack fewer or, if it was not, fit the "
+            'block with conserved="auto".'
         )
