@@ -2,39 +2,35 @@
 
 from __future__ import annotations
 
-import contextvars
 import copy
-import os
 import secrets
 import threading
-import uuid
 import weakref
-from collections.abc import Callable, Hashable, Iterable
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Hashable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple, Unpack
+from typing import Any, NamedTuple, Self, Unpack
 
 import numpy as np
 from cachetools import LRUCache
 from qiskit import QuantumCircuit
 from qiskit.exceptions import QiskitError
-from qiskit.primitives import BaseEstimatorV2, BasePrimitiveJob, DataBin, PrimitiveResult, PubResult
+from qiskit.primitives import BaseEstimatorV2, DataBin, PrimitiveResult, PubResult
 from qiskit.primitives.containers import EstimatorPubLike
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
-from qiskit.providers import JobError, JobStatus
 
 from pec_denoiser._util.forks import after_fork
 from pec_denoiser._util.ibm_account import reconnection
 from pec_denoiser._util.pickling import packed, unpacked
 from pec_denoiser._util.progress import tracked
 from pec_denoiser._util.tasks import using
+from pec_denoiser._util.validation import validated
 from pec_denoiser.aliases import BackendLike, PathLike
-from pec_denoiser.api import execute
 from pec_denoiser.circuits.flatten import read_steps
 from pec_denoiser.circuits.observables import observables_on
 from pec_denoiser.denoisers.base import Denoiser
-from pec_denoiser.errors import InputError, collecting, warn
+from pec_denoiser.errors import InputError, collecting
 from pec_denoiser.execution.confirmation import Confirm
 from pec_denoiser.noise.backend import Backend
 from pec_denoiser.operators.observables import Observable
@@ -42,9 +38,11 @@ from pec_denoiser.options import Keywords, Options, spelled_out
 from pec_denoiser.planning.arguments import Arguments
 from pec_denoiser.planning.plan import Plan, make_plan
 from pec_denoiser.result import Result
+from pec_denoiser.runs.background import EstimatorJob, raise_if_cancelled
+from pec_denoiser.runs.directory import RUN_FILE
+from pec_denoiser.runs.joint import ARRAYS
+from pec_denoiser.runs.series import BUDGETS, CALIBRATION_LIFETIME, Series, SeriesOptions, footprint
 
-_BUDGETS = ("shots", "tolerance", "precision")
-_ARRAYS = ("values", "stds", "biases", "gammas", "raw_values", "raw_stds")
 #: Fits that are kept for reuse, two entries each. An optimiser returns to recent points only.
 _KEPT_FITS = 64
 
@@ -65,6 +63,34 @@ class _CheckedPub(NamedTuple):
     columns: np.ndarray
     options: dict[str, Any]
 
+    def bound(self, row: int) -> tuple[QuantumCircuit, list[Observable]]:
+        """The circuit at one set of values, and the observables that are wanted there."""
+        wanted = np.unique(self.columns[self.rows == row])
+        return self.circuit.assign_parameters(self.values[row]), [
+            self.observables[k] for k in wanted
+        ]
+
+
+def _pub_result(task: _CheckedPub, results: dict[int, Result]) -> PubResult:
+    arrays = {name: np.empty(task.rows.shape) for name in ARRAYS}
+    methods = np.empty(task.rows.shape, object)
+    for row, result in results.items():
+        entries = task.rows == row
+        where = np.unique(task.columns[entries], return_inverse=True)[1]
+        methods[entries] = result.method
+        for name, array in arrays.items():
+            array[entries] = getattr(result, name)[where]
+    data = DataBin(evs=arrays.pop("values"), stds=arrays.pop("stds"), shape=task.rows.shape)
+    metadata = {
+        "target_precision": task.options.get("precision"),
+        "shots": sum(result.shots for result in results.values()),
+        **arrays,
+        "methods": methods.astype(str),
+        "warnings": list(dict.fromkeys(text for r in results.values() for text in r.warnings)),
+        "circuit_metadata": task.circuit.metadata,
+    }
+    return PubResult(data, metadata)
+
 
 class Estimator(BaseEstimatorV2):
     """An estimator that mitigates as `mitigate` does. Circuits need not be transpiled.
@@ -75,8 +101,12 @@ class Estimator(BaseEstimatorV2):
             `shots` or `tolerance` may set the budget in its place; the default is 100,000 shots.
         directory: keep each run in a numbered folder there. With a seed, the same script then
             resumes them.
-        confirm: as for `mitigate`, for each set of parameter values.
-        **options: those of `mitigate`. Budgets and caps hold for each set of parameter values.
+        confirm: as for `mitigate`. A device gets all sets of parameter values of a call of `run`
+            as one run, with one confirmation and one calibration.
+        max_total_shots: a cap on the shots of all calls together.
+        max_total_qpu_seconds: the same for the QPU time at IBM.
+        calibration_lifetime: for how many seconds later calls reuse a calibration.
+        **options: those of `mitigate`. A budget holds for each set of parameter values.
             `seed` repeats the whole sequence of jobs, in which no two runs share their shots. A
             copy goes on with the same sequence; without a seed it draws shots of its own.
 
@@ -100,6 +130,9 @@ class Estimator(BaseEstimatorV2):
         default_precision: float | None = None,
         directory: PathLike | None = None,
         confirm: Confirm = None,
+        max_total_shots: int | None = None,
+        max_total_qpu_seconds: float | None = None,
+        calibration_lifetime: float = CALIBRATION_LIFETIME,
         **options: Unpack[Keywords],
     ) -> None:
         self._options: dict[str, Any] = dict(options)
@@ -110,6 +143,16 @@ class Estimator(BaseEstimatorV2):
         checked = Options.read(self._options)
         self._default_precision = checked.precision
         self._given_backend, self._backend = backend, Backend.of(backend)
+        caps = {"max_total_shots": max_total_shots, "max_total_qpu_seconds": max_total_qpu_seconds}
+        given = caps | {"calibration_lifetime": calibration_lifetime}
+        self._series = Series(
+            validated(SeriesOptions, given, noun="option", name=lambda place: f"'{place[0]}'")
+        )
+        if max_total_qpu_seconds is not None and self._backend.remote and not self._backend.ibm:
+            raise InputError(
+                f"{self._backend.name} does not tell its QPU time, so max_total_qpu_seconds cannot "
+                "be kept. Leave it out, and cap the cost with max_total_shots."
+            )
         self._directory = None if directory is None else Path(directory).expanduser().absolute()
         self._confirm = confirm
         self._entropy = np.random.SeedSequence(checked.seed).entropy
@@ -122,9 +165,13 @@ class Estimator(BaseEstimatorV2):
         self._worker = ThreadPoolExecutor(1, thread_name_prefix="pec-denoiser")
         self._lock = threading.Lock()
         _estimators.add(self)
+        self._closer = weakref.finalize(self, self._series.held.close)
 
     def _make_independent(self) -> None:
         """After a copy or a fork: a new thread and, without a seed, new shots and folder names."""
+        if self._closer is not None:
+            self._closer.detach()  # The session is the parent's to close.
+        self._series = self._series.copy()
         self._start_worker()
         if not self._seeded:
             self._entropy = np.random.SeedSequence().entropy
@@ -133,7 +180,8 @@ class Estimator(BaseEstimatorV2):
     def _state(self) -> dict[str, Any]:
         with self._lock:
             state = vars(self) | {"_fitted": copy.deepcopy(self._fitted)}
-        return state | {"_options": dict(self._options), "_worker": None, "_lock": None}
+        state |= {"_options": dict(self._options), "_series": self._series.copy()}
+        return state | dict.fromkeys(("_worker", "_lock", "_closer"))
 
     def __getstate__(self) -> bytes:
         state, source = self._state(), self._backend.source
@@ -166,6 +214,31 @@ class Estimator(BaseEstimatorV2):
         """The standard error to reach where neither a PUB nor `run` gives one."""
         return self._default_precision
 
+    @property
+    def shots_spent(self) -> int:
+        """The shots of all calls so far, calibration included."""
+        return self._series.shots
+
+    @property
+    def qpu_seconds_spent(self) -> float:
+        """The QPU time of their jobs: as IBM charged it under a cap, and otherwise as estimated."""
+        return self._series.seconds
+
+    def close(self) -> None:
+        """Wait for the calls so far, and close the session at IBM. A `with` block does so too.
+
+        Example:
+            >>> from pec_denoiser import Estimator, depolarizing
+            >>> Estimator(depolarizing(0.05), mode="session").close()
+        """
+        self._worker.submit(self._series.held.close).result()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
     def run(
         self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None
     ) -> EstimatorJob:
@@ -196,7 +269,8 @@ class Estimator(BaseEstimatorV2):
 
         def work(stop: threading.Event) -> PrimitiveResult[PubResult]:
             with using(self._options.get("cluster")):
-                results = [self._run_pub(task, (number, k), stop) for k, task in enumerate(tasks)]
+                found = self._run_sets(tasks, number, stop)
+            results = [_pub_result(task, own) for task, own in zip(tasks, found, strict=True)]
             return PrimitiveResult(results, metadata={"version": 2})
 
         with self._lock:
@@ -216,7 +290,7 @@ class Estimator(BaseEstimatorV2):
             raise InputError("A parameter value is NaN or infinite. Give finite numbers.")
         options = dict(self._options)
         if pub.precision is not None:
-            options |= dict.fromkeys(_BUDGETS) | {"precision": pub.precision}
+            options |= dict.fromkeys(BUDGETS) | {"precision": pub.precision}
             Options.read(options)
         bindings, circuit = pub.parameter_values, pub.circuit.copy()
         values = values.reshape(bindings.size, circuit.num_parameters)
@@ -230,64 +304,58 @@ class Estimator(BaseEstimatorV2):
         observables = observables_on(circuit, operators) if operators else []
         return _CheckedPub(circuit, values, observables, rows, columns, options)
 
-    def _run_pub(
-        self, task: _CheckedPub, place: tuple[int, ...], stop: threading.Event
-    ) -> PubResult:
-        arrays = {name: np.empty(task.rows.shape) for name in _ARRAYS}
-        methods = np.empty(task.rows.shape, object)
-        results = []
-        used = np.unique(task.rows).tolist()
-        for row in tracked(used, "Parameter values", len(used)):
-            entries = task.rows == row
-            wanted, where = np.unique(task.columns[entries], return_inverse=True)
-            circuit = task.circuit.assign_parameters(task.values[row])
-            observables = [task.observables[k] for k in wanted]
-            results.append(self._run_row(circuit, observables, task.options, (*place, row), stop))
-            methods[entries] = results[-1].method
-            for name, array in arrays.items():
-                array[entries] = getattr(results[-1], name)[where]
-        data = DataBin(evs=arrays.pop("values"), stds=arrays.pop("stds"), shape=task.rows.shape)
-        metadata = {
-            "target_precision": task.options.get("precision"),
-            "shots": sum(result.shots for result in results),
-            **arrays,
-            "methods": methods.astype(str),
-            "warnings": list(dict.fromkeys(text for result in results for text in result.warnings)),
-            "circuit_metadata": task.circuit.metadata,
-        }
-        return PubResult(data, metadata)
-
-    def _run_row(
-        self,
-        circuit: QuantumCircuit,
-        observables: list[Observable],
-        options: dict[str, Any],
-        place: tuple[int, ...],
-        stop: threading.Event,
-    ) -> Result:
-        """Run one set of parameter values. `place` counts the job, the PUB and the set."""
-        _raise_if_cancelled(stop)
-        words = np.random.SeedSequence(self._entropy, spawn_key=place).generate_state(1, np.uint64)
-        # 53 bits never repeat in practice, and any reader of JSON keeps them exactly.
-        seeded = options | {"seed": int(words[0]) >> 11}
-        name = self._prefix + "{:05d}-{:03d}-{:05d}".format(*place)
+    def _run_sets(
+        self, tasks: list[_CheckedPub], number: int, stop: threading.Event
+    ) -> list[dict[int, Result]]:
+        """For each PUB, the result of each set of parameter values."""
 
         def planner(arguments: Arguments) -> Plan:
+            raise_if_cancelled(stop)
             plan = self._plan(arguments)
-            _raise_if_cancelled(stop)
+            raise_if_cancelled(stop)
             return plan
 
-        arguments = Arguments.read(circuit, observables, self._backend, seeded)
-        with collecting() as collected:
-            result = execute(
-                arguments, self._directory and self._directory / name, self._confirm, planner
-            )
-        return replace(result, warnings=tuple(dict.fromkeys([*result.warnings, *collected])))
+        found: list[dict[int, Result]] = [{} for _ in tasks]
+        runs = self._runs(tasks, number)
+        for sets in tracked(runs, "Parameter values", len(runs)):
+            raise_if_cancelled(stop)
+            calls = [self._arguments(tasks[pub], (number, pub, row)) for pub, row in sets]
+            path = self._folder((number, *sets[0]), joint=len(sets) > 1)
+            with collecting() as collected:
+                results = self._series.run(calls, path, self._confirm, planner)
+            for (pub, row), result in zip(sets, results, strict=True):
+                notes = tuple(dict.fromkeys([*result.warnings, *collected]))
+                found[pub][row] = replace(result, warnings=notes)
+        return found
+
+    def _runs(self, tasks: list[_CheckedPub], number: int) -> list[list[tuple[int, int]]]:
+        """The PUB and the row of each set of values, by run. A device takes many in one."""
+        runs: dict[Hashable, list[tuple[int, int]]] = {}
+        for pub, task in enumerate(tasks):
+            for row in np.unique(task.rows).tolist():
+                key: Hashable = (pub, row)
+                # Version 0.1 gave every set a run of its own, and those are resumed.
+                own = self._folder((number, pub, row), joint=False)
+                if self._backend.remote and not (own and (own / RUN_FILE).is_file()):
+                    key = footprint(*task.bound(row))
+                runs.setdefault(key, []).append((pub, row))
+        return list(runs.values())
+
+    def _folder(self, place: tuple[int, ...], *, joint: bool) -> Path | None:
+        name = self._prefix + "{:05d}-{:03d}-{:05d}".format(*place) + "-joint" * joint
+        return self._directory and self._directory / name
+
+    def _arguments(self, task: _CheckedPub, place: tuple[int, int, int]) -> Arguments:
+        """`place` counts the job, the PUB and the set of parameter values."""
+        words = np.random.SeedSequence(self._entropy, spawn_key=place).generate_state(1, np.uint64)
+        # 53 bits never repeat in practice, and any reader of JSON keeps them exactly.
+        seeded = task.options | {"seed": int(words[0]) >> 11}
+        return Arguments.read(*task.bound(place[2]), self._backend, seeded)
 
     def _plan(self, arguments: Arguments) -> Plan:
         """A fit is reused for equal parameter values, and is the start of the next one."""
         problem = arguments.problem
-        same = (problem.digest, *(getattr(problem.options, name) for name in _BUDGETS))
+        same = (problem.digest, *(getattr(problem.options, name) for name in BUDGETS))
         gates = tuple(segment.pair_gates for segment in problem.compiled.segments)
         alike = (problem.compiled.device.qubits, gates, tuple(problem.labels))
         with self._lock:
@@ -307,83 +375,3 @@ _estimators: weakref.WeakSet[Estimator] = weakref.WeakSet()
 def _detach_from_parent() -> None:
     for estimator in list(_estimators):
         estimator._make_independent()
-
-
-class _Cancelled(JobError):
-    """Ends the work of a job that was cancelled."""
-
-
-def _raise_if_cancelled(stop: threading.Event) -> None:
-    if stop.is_set():
-        raise _Cancelled("The job was cancelled.")
-
-
-class EstimatorJob(BasePrimitiveJob):
-    """The work of one call of `Estimator.run`."""
-
-    def __init__(self, worker: ThreadPoolExecutor, work: Callable[[threading.Event], Any]) -> None:
-        super().__init__(str(uuid.uuid4()))
-        self._stop, self._warned = threading.Event(), False
-        self._process = os.getpid()
-        self._answer = worker.submit(contextvars.copy_context().run, work, self._stop)
-
-    @property
-    def _future(self) -> Future[Any]:
-        if self._process != os.getpid() and not self._answer.done():
-            raise JobError(
-                "The job runs in the process that this one was forked from. Take its result "
-                "there, or before the fork."
-            )
-        return self._answer
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Waits for the job to end: a copy holds its outcome, and runs nothing again."""
-        error = self._future.exception()
-        found = self._future.result() if error is None else None
-        return {"id": self.job_id(), "result": found, "error": error}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__init__(state["id"])
-        self._stop, self._warned, self._process = threading.Event(), False, os.getpid()
-        self._answer = Future()
-        if state["error"] is None:
-            self._answer.set_result(state["result"])
-        else:
-            self._answer.set_exception(state["error"])
-
-    def result(self) -> PrimitiveResult[PubResult]:
-        """Wait for the values. Interrupting the wait cancels the job, so no more is spent."""
-        try:
-            found = self._future.result()
-        except KeyboardInterrupt:
-            self.cancel()
-            raise
-        if not self._warned:
-            self._warned = True
-            warn(text for pub in found for text in pub.metadata["warnings"])
-        return found
-
-    def status(self) -> JobStatus:
-        if not self._future.done():
-            return JobStatus.RUNNING if self._future.running() else JobStatus.QUEUED
-        error = self._future.exception()
-        if error is None:
-            return JobStatus.DONE
-        return JobStatus.CANCELLED if isinstance(error, _Cancelled) else JobStatus.ERROR
-
-    def cancel(self) -> bool:
-        """Start no further run. One whose shots have begun is finished first."""
-        self._stop.set()
-        return not self._future.done()
-
-    def done(self) -> bool:
-        return self.status() == JobStatus.DONE
-
-    def running(self) -> bool:
-        return self.status() == JobStatus.RUNNING
-
-    def cancelled(self) -> bool:
-        return self.status() == JobStatus.CANCELLED
-
-    def in_final_state(self) -> bool:
-        return self._future.done()

@@ -160,7 +160,7 @@ class Keywords(TypedDict, total=False):
     calibrate: bool | Literal["auto"] | Calibration | PathLike
     model_error: float | None
 
-    mode: Literal["job", "batch"] | None
+    mode: Literal["job", "batch", "session"] | None
     max_qpu_seconds: float | None
 
 
@@ -209,7 +209,7 @@ class Options(BaseModel):
     ] = "auto"
     model_error: Annotated[float, Field(ge=0, le=10)] | None = None
 
-    mode: Annotated[Literal["job", "batch"], Lowered] | None = None
+    mode: Annotated[Literal["job", "batch", "session"], Lowered] | None = None
     max_qpu_seconds: Annotated[float, BeforeValidator(_as_integer), Field(gt=0)] | None = None
 
     @model_validator(mode="after")

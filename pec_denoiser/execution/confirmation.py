@@ -20,8 +20,8 @@ def ibm_only_options(options: Options, name: str) -> list[str]:
             f"{name} does not tell its QPU time, so max_qpu_seconds cannot be kept and nothing "
             "is sent with it. Leave it out, and cap the cost with shots or max_shots."
         )
-    if options.mode == "batch":
-        found.append(f'mode="batch" is for IBM alone. {name} gets plain jobs.')
+    if options.mode in ("batch", "session"):
+        found.append(f'mode="{options.mode}" is for IBM alone. {name} gets plain jobs.')
     return found
 
 

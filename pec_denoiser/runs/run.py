@@ -30,6 +30,7 @@ from pec_denoiser.result import Result
 from pec_denoiser.runs.device.runner import DeviceRunner
 from pec_denoiser.runs.directory import NOISE_FILE, RUN_FILE, Busy, RunDirectory
 from pec_denoiser.runs.identity import compiled_identity, identity_of
+from pec_denoiser.runs.joint import JointEstimation, several_circuits
 from pec_denoiser.runs.new_observables import estimation_for
 from pec_denoiser.runs.runner import Runner, Session
 from pec_denoiser.runs.simulated import SimulatedRunner
@@ -79,8 +80,8 @@ class Run(ShallowCopies):
                 )
             self._stored.backend = given
 
-    def _open(self, stored_run: StoredRun) -> Run:
-        self._stored, self._session = stored_run, Session()
+    def _open(self, stored_run: StoredRun, session: Session | None = None) -> Run:
+        self._stored, self._session = stored_run, session or Session()
         return self
 
     def _runner(self) -> Runner:
@@ -122,7 +123,7 @@ class Run(ShallowCopies):
             return None
         if self._stored.directory.has("result.json") and self._stored.directory.has(NOISE_FILE):
             return Calibration.load(self.directory / NOISE_FILE)
-        return planned.refitted(self._stored.counts())[0].calibration
+        return planned.estimate(self._stored.counts()).calibration
 
     def status(self) -> RunStatus:
         """How far the run is. A device is asked, and nothing is changed.
@@ -232,7 +233,8 @@ class Run(ShallowCopies):
         if isinstance(shots, bool) or not isinstance(shots, Real) or shots % 1 or shots < 1:
             raise InputError(f"The shots to add must be a whole number above 0, not {shots!r}.")
         with directory.locked():
-            estimation = stored_run.planned
+            if isinstance(estimation := stored_run.planned, JointEstimation):
+                raise several_circuits()
             if not (planned := estimation.experiment.shots):
                 raise InputError("The run's observables are constants, so shots add nothing.")
             if self._lacks_shots():
@@ -299,6 +301,7 @@ def start(
     *,
     send_missing: bool = True,
     planner: Callable[[Arguments], Plan] = make_plan,
+    session: Session | None = None,
 ) -> Run:
     """Plan a run, have it confirmed, write it down and send it; or resume the one at `path`.
 
@@ -319,12 +322,12 @@ def start(
     run = Run.__new__(Run)
     with directory.locked():
         if plan is None or directory.has(RUN_FILE):
-            run._open(_resumed(directory, arguments))
+            run._open(_resumed(directory, arguments), session)
             if send_missing:
                 run._runner().send(confirm)
         else:
             with directory.starting():
-                run._open(StoredRun.create(directory, plan, arguments, job_text))
+                run._open(StoredRun.create(directory, plan, arguments, job_text), session)
             if path is None:
                 # Said at once even where warnings are collected: the process may be killed.
                 note = f"The run is kept in {directory}. If this stops, collect it from there."
@@ -350,7 +353,7 @@ def _resumed(directory: RunDirectory, arguments: Arguments) -> StoredRun:
         )
     # A device's noise may change under a run. Any other change makes it another job.
     if not found.remote or header.backend.get("learned"):
-        found.candidate()
+        found.first_candidate()
     found.update_ibm_options(arguments.options)
     warn(found.planned.warnings)
     return found

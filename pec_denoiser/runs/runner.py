@@ -2,8 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
+
+from qiskit.exceptions import QiskitError
 
 from pec_denoiser.errors import InputError
 from pec_denoiser.estimation.estimation import Estimation
@@ -14,6 +17,25 @@ from pec_denoiser.runs.stored import StoredRun
 
 
 @dataclass
+class HeldSession:
+    """A session at IBM that stays open from one run to the next.
+
+    Attributes:
+        most_seconds: a cap on its length. A session that has one is not renewed when it ends.
+    """
+
+    session: Any = None
+    most_seconds: float | None = None
+
+    def close(self) -> None:
+        """Jobs that were sent still run."""
+        session, self.session = self.session, None
+        if session is not None:
+            with suppress(QiskitError, OSError):
+                session.close()
+
+
+@dataclass
 class Session:
     """What a `Run` remembers between calls, and its directory does not.
 
@@ -21,11 +43,17 @@ class Session:
         client: the connection to IBM, once it is made.
         watched: IBM's jobs that were seen under way since the user last asked the run to go on.
         just_sent: another device was sent jobs, and the user has not heard of their fate yet.
+        held: where to keep a session at IBM open for later runs, if there are any.
+        shots: all that the run takes, once it is confirmed.
+        seconds: gives the QPU time that IBM has charged for the run, or may still charge.
     """
 
     client: Any = None
     watched: set[str] = field(default_factory=set)
     just_sent: bool = False
+    held: HeldSession | None = None
+    shots: int = 0
+    seconds: Callable[[], float] = float
 
 
 class Runner(ABC):
@@ -44,6 +72,7 @@ class Runner(ABC):
         planned = stored.planned
         self.settings, self.measured = planned.experiment.settings, measures_noise(planned)
         self.shots = [setting.shots for setting in self.settings]
+        session.shots = sum(self.shots)
 
     @staticmethod  # noqa: B027
     def check_options(arguments: Arguments) -> None:

@@ -43,6 +43,7 @@ from pec_denoiser.runs.identity import (
     plain_options,
     signature,
 )
+from pec_denoiser.runs.joint import JointEstimation, several_circuits
 from pec_denoiser.runs.transposed_gates import transposed_gates
 
 _LIBRARIES = ("pec-denoiser", "qiskit", "qiskit-aer", "qiskit-ibm-runtime", "numpy", "scipy")
@@ -168,7 +169,8 @@ class StoredRun:
     def planned(self) -> Estimation:
         """Read anew each time, since another process may have added shots."""
         with self.directory.reading("recipe.json"):
-            return Estimation.from_json(self.directory.read("recipe.json"))
+            content = self.directory.read("recipe.json")
+            return (JointEstimation if "parts" in content else Estimation).from_json(content)
 
     def replace_estimation(self, estimation: Estimation) -> None:
         """Make added settings part of the run. The old result then no longer holds."""
@@ -301,6 +303,12 @@ class StoredRun:
 
     def candidate(self) -> Candidate:
         """The stored denoiser on the compiled circuit. Nothing is fitted."""
+        if isinstance(self.planned, JointEstimation):
+            raise several_circuits()
+        return self.first_candidate()
+
+    def first_candidate(self) -> Candidate:
+        """The same, or that of the first circuit of a joint run."""
         if self._candidate is not None:
             return self._candidate
         # Whatever "auto" would decide today, the run goes on as it began.

@@ -205,7 +205,7 @@ def test_a_device_gets_only_confirmed_runs_and_a_repeated_script_pays_nothing(st
     assert not standin.jobs
     bills = []
     first = run(confirm=lambda bill: bills.append(bill) is None)
-    assert len(bills) == len(standin.jobs) == 2
+    assert (len(bills), len(standin.jobs)) == (1, 2)  # The stand-in takes 200 shots a job.
     assert list(run()) == list(first)
     assert len(standin.jobs) == 2
 

@@ -24,6 +24,7 @@ def approve(
     queued: float = 0,
     *,
     measured: bool = False,
+    session: bool = False,
 ) -> None:
     """Return only if `chunks`, which consist of `circuits`, may be sent.
 
@@ -33,6 +34,7 @@ def approve(
         spent: the QPU seconds that the run's earlier jobs have taken, or may still take.
         queued: the estimate for those of them that are under way, and not charged yet.
         measured: the run measures the noise itself, so that a change does no harm.
+        session: the jobs go into a session.
     """
     client.require_offered()
     name, now = client.backend.name, client.properties() or fitted
@@ -49,6 +51,8 @@ def approve(
             f"{bill}. {that} is over max_qpu_seconds = {cap:g}, so they were not sent. Ask for "
             "fewer shots, or raise the cap."
         )
+    if session:
+        bill += " (in a session, where IBM also charges the time between jobs)"
     require_confirmed(bill, confirm)
 
 

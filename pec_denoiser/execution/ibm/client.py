@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 from qiskit.exceptions import QiskitError
-from qiskit_ibm_runtime import Batch, Executor, QuantumProgram, RuntimeJobV2
+from qiskit_ibm_runtime import Batch, Executor, QuantumProgram, RuntimeJobV2, Session
 from qiskit_ibm_runtime.exceptions import IBMNotAuthorizedError, RuntimeInvalidStateError
 
 from pec_denoiser._util.ibm_account import limit_waiting, reason
@@ -200,19 +200,29 @@ class JobClient:
 
         _retrying(attempt)
 
+    def session(self, most_seconds: float | None) -> Any:
+        """A new session, which IBM ends `most_seconds` after its first job has begun."""
+        most = None if most_seconds is None else max(int(most_seconds), 1)
+        return _retrying(lambda: Session(self.backend, max_time=most))
+
+    def takes_jobs(self, session: Any) -> bool:
+        told = _retrying(lambda: self._client.session_details(session.session_id))
+        return bool(told.get("accepting_jobs")) and told.get("state") != "closed"
+
     @contextmanager
-    def mode(self, name: str | None) -> Iterator[Any]:
-        """What jobs are sent to: the backend, or a batch that is closed to new jobs afterwards."""
-        if name != "batch":
+    def mode(self, name: str | None, most_seconds: float | None) -> Iterator[Any]:
+        """What jobs are sent to: the backend, or a batch or session that is closed afterwards."""
+        if name not in ("batch", "session"):
             yield self.backend
             return
-        batch = _retrying(lambda: Batch(self.backend))
+        batch = name == "batch"
+        opened = _retrying(lambda: Batch(self.backend)) if batch else self.session(most_seconds)
         try:
-            yield batch
+            yield opened
         finally:
-            # A batch that is left open costs nothing, and expires.
+            # One that is left open expires.
             with suppress(QiskitError, OSError):
-                batch.close()
+                opened.close()
 
     def send(
         self,

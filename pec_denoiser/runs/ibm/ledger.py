@@ -125,6 +125,14 @@ class Ledger:
     def attempts_at(self, chunk: int, *states: str) -> list[Attempt]:
         return [a for a in self.attempts if a.chunk == chunk and (a.state in states or not states)]
 
+    def spent(self) -> float:
+        """The QPU seconds that the jobs have taken, or may still take, as far as is on file."""
+        total = 0.0
+        for attempt in (a for a in self.attempts if a.id is not None):
+            known = attempt.limit if attempt.state in UNDER_WAY else attempt.seconds
+            total += self.chunks[attempt.chunk].seconds if known is None else known
+        return total
+
     def describe(self, chunk: int) -> dict[str, Any]:
         """A chunk's state: that of its most hopeful job, or else of its last."""
         tried = self.attempts_at(chunk)

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cached_property
 from typing import Any
 
@@ -47,6 +47,7 @@ class IbmRunner(Runner):
         self.ledger = Ledger(self.directory, stored.header.id, len(self.shots))
         self._watched, self._qubits = session.watched, stored.header.backend["qubits"]
         self._jobs: dict[str, Any] = {}
+        session.seconds = self.ledger.spent
 
     @staticmethod
     def approve(plan: Plan, confirm: Confirm) -> None:
@@ -56,7 +57,16 @@ class IbmRunner(Runner):
             cap = problem.options.max_qpu_seconds
             chunks, circuits = plan.packing.chunks, plan.packing.circuits
             measured = measures_noise(plan.estimation)
-            approve(client, chunks, circuits, confirm, *fit, cap, measured=measured)
+            approve(
+                client,
+                chunks,
+                circuits,
+                confirm,
+                *fit,
+                cap,
+                measured=measured,
+                session=plan.problem.options.mode == "session",
+            )
 
     def send(self, confirm: Confirm, *, confirmed: bool = False) -> None:
         if self.ledger.outstanding():
@@ -67,6 +77,8 @@ class IbmRunner(Runner):
         if self.ledger.outstanding():
             with self._taking_over():
                 self._finish(confirm, wait=wait)
+                if self.stored.header.max_qpu_seconds is not None:
+                    self._spent()  # Noted now, for whatever else has to stay within the cap.
 
     def add_circuits(self, estimation: Estimation, confirm: Confirm) -> None:
         """The new circuits are compiled for the stored properties, as the old ones were."""
@@ -268,18 +280,12 @@ class IbmRunner(Runner):
 
     def _spent(self) -> float:
         """The QPU seconds that the run's jobs have taken, or may still take."""
-        total = 0.0
         for attempt in self.ledger.attempts:
-            if attempt.id is None:
-                continue
-            estimate = self.ledger.chunks[attempt.chunk].seconds
-            if attempt.state in UNDER_WAY:
-                total += attempt.limit or estimate
-                continue
-            if attempt.seconds is None and (job := self._job(attempt)) is not None:
+            unsettled = attempt.id and attempt.state not in UNDER_WAY and attempt.seconds is None
+            if unsettled and (job := self._job(attempt)) is not None:
                 attempt.seconds = self.client.charged(job)
-            total += estimate if attempt.seconds is None else attempt.seconds
-        return total
+        self.ledger.save()
+        return self.ledger.spent()
 
     def _approve(
         self, chunks: Sequence[Chunk], circuits: Iterable[QuantumCircuit], confirm: Confirm
@@ -290,7 +296,16 @@ class IbmRunner(Runner):
             ledger.chunks[a.chunk].seconds for a in ledger.attempts if a.state in UNDER_WAY
         )
         approve(
-            self.client, chunks, circuits, confirm, *fit, cap, spent, queued, measured=self.measured
+            self.client,
+            chunks,
+            circuits,
+            confirm,
+            *fit,
+            cap,
+            spent,
+            queued,
+            measured=self.measured,
+            session=self.stored.header.mode == "session",
         )
 
     def _send_due(self, confirm: Confirm) -> None:
@@ -304,12 +319,28 @@ class IbmRunner(Runner):
         circuits = {id(row.template): row.template for chunk in due for row in ledger.rows(chunk)}
         limits = self._limits(due)
         self._approve(chunks, circuits.values(), confirm)
-        with self.client.mode(self.stored.header.mode) as mode:
+        with self._mode() as mode:
             for done, number in enumerate(due):
                 report("Sending jobs", done, len(due))
                 self._send_one(mode, number, limits.get(number))
         report("Sending jobs", len(due), len(due))
         self._unless_cancelled()
+
+    def _mode(self) -> AbstractContextManager[Any]:
+        header, held = self.stored.header, self.session.held
+        if header.mode != "session" or held is None:
+            cap = header.max_qpu_seconds
+            return self.client.mode(header.mode, cap and cap - self._spent())
+        if held.session is not None and not self.client.takes_jobs(held.session):
+            if held.most_seconds is not None:
+                raise InputError(
+                    "IBM has ended the session, and may have charged all of "
+                    "max_total_qpu_seconds for it. Nothing more was sent. To go on, make a new "
+                    "Estimator."
+                )
+            held.close()
+        held.session = held.session or self.client.session(held.most_seconds)
+        return nullcontext(held.session)
 
     def _limits(self, due: Sequence[int]) -> dict[int, int]:
         """Each chunk's share of the cap, in seconds. Refuses one that has proved too small."""
