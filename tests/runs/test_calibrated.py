@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,12 +10,14 @@ from qiskit import QuantumCircuit
 from qiskit.quantum_info import PauliLindbladMap
 
 from pec_denoiser import (
+    Calibration,
     InputError,
     Run,
     depolarizing,
     imperfect,
     learning_layers,
     submit,
+    trotter_circuit,
     with_learned_noise,
 )
 from pec_denoiser.execution.imperfect.device import ImperfectDevice
@@ -22,6 +25,8 @@ from pec_denoiser.runs.run import stored
 from tests.support import ideal_values
 
 pytestmark = pytest.mark.filterwarnings("error:.*published data")
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+STORED_CIRCUIT = trotter_circuit(2, 0.3, 1, state="neel")
 
 
 def routed():
@@ -128,3 +133,28 @@ def test_learned_maps_are_kept_with_the_run(tmp_path):
     (tmp_path / "learned.json").write_text("{")
     with pytest.raises(InputError, match=r"learned\.json is missing or damaged"):
         Run(tmp_path).add_shots(250, confirm=True)
+
+
+def test_a_stored_run_of_version_2_is_read_and_extended(tmp_path):
+    folder = shutil.copytree(FIXTURES / "run-v2", tmp_path / "run")
+    assert json.loads((folder / "recipe.json").read_text())["version"] == 2
+    then = json.loads((folder / "result.json").read_text())["observables"]
+    result = Run(folder).collect()
+    # The fit to the same counts may improve, but flips that were lost would show.
+    for row, value in zip(then, result.values, strict=True):
+        assert value == pytest.approx(row["value"], abs=row["std"])
+    assert result.raw_values == pytest.approx([row["raw"] for row in then], abs=1e-12)
+    Run(folder).add_shots(4000, confirm=True)
+    more, ideal = Run(folder).collect(), ideal_values(STORED_CIRCUIT, result.labels)
+    assert more.shots == 12_000
+    assert np.all(np.abs(more.values - ideal) < 4 * np.hypot(more.stds, more.biases))
+
+
+def test_a_stored_calibration_is_reused(tmp_path):
+    known = Calibration.load(FIXTURES / "calibration-v1.json")
+    same = imperfect(depolarizing(0.02), qubits=2, seed=3)
+    options = {"shots": 4000, "seed": 1, "confirm": True, "calibrate": known}
+    result = submit(STORED_CIRCUIT, "Z0", same, tmp_path, **options).collect()
+    (ideal,) = ideal_values(STORED_CIRCUIT, ["Z0"])
+    assert known.qubits == (0, 1)
+    assert abs(result.values[0] - ideal) < 4 * result.stds[0] < 0.1
