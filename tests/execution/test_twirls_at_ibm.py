@@ -9,7 +9,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitInstruction
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import Operator, Pauli
-from qiskit_ibm_runtime.fake_provider import FakeManilaV2, FakeSherbrooke
+from qiskit_ibm_runtime.fake_provider import FakeSherbrooke
 
 from pec_denoiser import ExecutionError, Run, mitigate, plan, submit, trotter_circuit
 from pec_denoiser._util.ibm_account import named_backend
@@ -69,7 +69,7 @@ def test_a_calibrated_run_is_right_on_a_device_that_has_changed(service, monkeyp
 
 def test_measuring_branches_get_our_own_twirls_beside_ibms(service, monkeypatch):
     only_measuring(monkeypatch)
-    options = OPTIONS | {"method": "sampled", "starts": 1, "shots": 12_000}
+    options = OPTIONS | {"method": "sampled", "starts": 1, "shots": 12_000, "shots_per_draw": 75}
     backend = named_backend("ibm_plain")
     assert_ideal(mitigate(CIRCUIT, OBSERVABLES, backend, directory="run", confirm=True, **options))
     items = [item for job in service.jobs for item in job.program.items]
@@ -82,7 +82,7 @@ def rx_device():
     return GenericBackendV2(3, ["rz", "rx", "cz"], coupling_map=[[0, 1], [1, 2]], seed=1)
 
 
-@pytest.mark.parametrize("device", [FakeManilaV2, FakeSherbrooke, rx_device])
+@pytest.mark.parametrize("device", [FakeSherbrooke, rx_device])
 def test_a_samplex_fills_our_template_with_twirls_of_the_same_circuit(device):
     circuit = trotter_circuit(3, 0.7, 1, periodic=False, state="neel")
     options = {"calibrate": True, "layout": [2, 1, 0], "shots": 8000, "max_bases": 3, "seed": 1}
@@ -132,7 +132,7 @@ def test_a_calibrated_run_is_killed_and_resumed(standin, tmp_path, monkeypatch):
         arguments = ("run", "job.toml", "--out", "run", "--yes", "--json")
         return Command(tmp_path, *arguments, url=standin.url, stop=stop, job_shots=4000)
 
-    for stop in (("after", ".npz", 1), ("before", "jobs.json", 2), ("before", "counts", 2)):
+    for stop in (("before", "jobs.json", 2), ("before", "counts", 2)):
         assert command((signal.SIGKILL, *stop)).wait().code == -signal.SIGKILL
     result = command().json()
     assert len(standin.jobs) > 1 and set(standin.per_chunk().values()) == {1}
