@@ -33,6 +33,8 @@ _HAAR, _BITS, _ORDERED = 0.7, 0.2, 0.1
 _AXES = 1
 #: Domain walls stand at up to this many places around the observable.
 _WALLS = 7
+#: So many strings are turned to double precision at a time, which takes a few MiB.
+_STRINGS_AT_ONCE = 2**13
 
 
 class Part(NamedTuple):
@@ -46,9 +48,9 @@ class Part(NamedTuple):
     measured: PauliSum
     amplified: tuple[PauliSum, ...] | None = None
 
-    @property
-    def at_gains(self) -> list[PauliSum]:
-        return [self.measured, *(self.amplified or ())]
+    def at_gains(self, count: int) -> list[PauliSum]:
+        """What is measured at each of `count` gains."""
+        return [self.measured, *(self.amplified or [self.wanted.select([])] * (count - 1))]
 
     def scaled(self, factor: float) -> Part:
         amplified = self.amplified and tuple(each.scaled(factor) for each in self.amplified)
@@ -57,7 +59,7 @@ class Part(NamedTuple):
 
 def measured_sums(wanted: PauliSum, parts: Sequence[Part], gains: int) -> list[PauliSum]:
     """What is measured for a whole observable at each gain."""
-    later = ([p.amplified[k] for p in parts if p.amplified] for k in range(gains - 1))
+    later = ([part.at_gains(gains)[k] for part in parts] for k in range(1, gains))
     return [
         wanted.with_terms([p.measured for p in parts]),
         *(PauliSum.total(each, wanted.width) for each in later),
@@ -113,8 +115,14 @@ class Ensemble:
         self.rows[:, self.identity] = 0
 
     def gram(self, vectors: np.ndarray) -> np.ndarray:
-        ordered = vectors @ self.rows.T
-        return np.asarray((vectors * self.weights) @ vectors.T + ordered @ ordered.T, float)
+        """In double precision: images at nearby gains are all but linearly dependent."""
+        squares, ordered = np.zeros((len(vectors),) * 2), np.zeros((len(vectors), len(self.rows)))
+        for start in range(0, vectors.shape[1], _STRINGS_AT_ONCE):
+            some = slice(start, start + _STRINGS_AT_ONCE)
+            block = vectors[:, some].astype(float)
+            squares += (block * self.weights[some]) @ block.T
+            ordered += block @ self.rows[:, some].T
+        return np.asarray(squares + ordered @ ordered.T)
 
 
 class Metric:

@@ -73,7 +73,9 @@ def choose(
     if compare and problem.varying:
         # A circuit that is compiled for a calibration has no room for a wall that was not asked
         # for.
-        names = {"folded"} if problem.calibrated else {"folded", "sampled"}
+        names = {"folded"} if problem.calibrated or first.followed else {"folded", "sampled"}
+        if first.followed:
+            fitter.failures["sampled"] = "It cannot use amplified noise, so it was not fitted."
         for name in sorted(names - {candidate.method for candidate in candidates}):
             candidates += fitter.attempt(name, budget)
         count = len(problem.compiled.segments)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,33 +17,41 @@ from pec_denoiser.denoisers.folded.fit import versions_of
 from pec_denoiser.denoisers.folded.versions import decays_of
 from pec_denoiser.errors import InputError
 from pec_denoiser.estimation.estimation import Estimation
+from pec_denoiser.estimation.reading import Reading
 from pec_denoiser.operators.paulis import PauliSum, common_strings
+from pec_denoiser.planning.calibrating import CalibrationCost
 from pec_denoiser.planning.candidate import Candidate
 from pec_denoiser.result import Result
 
 #: Is given Pauli strings and a gain, and returns their means and standard errors.
 Measure = Callable[[PauliList, float], tuple[ArrayLike, ArrayLike]]
+#: A mean beyond this, by over five standard errors, is no Pauli value, even with its readout
+#: overcorrected.
+_LARGEST = 1.5
 
 
 def estimate_from(candidate: Candidate, estimation: Estimation, measure: Measure) -> Result:
-    problem, gains, readings = candidate.problem, candidate.gains, estimation.readings
+    problem, gains = candidate.problem, candidate.gains
     if candidate.denoiser.walls:
         raise InputError('A sampled denoiser needs circuits of its own. Plan with method="folded".')
-    # Whoever measured has amplified every error alike, where we would have repeated some gates.
-    found = decays_of(versions_of(problem, folding=False), candidate.parts, gains)
-    readings = [
-        replace(r, decay=found[k][0], bias=found[k][1]._replace(model=r.bias.model))
-        if k in found
-        else r
-        for k, r in enumerate(readings)
-    ]
-    if problem.calibrated and not (candidate.refit and candidate.refit.reused):
+    if candidate.refit and not candidate.refit.reused:
         raise InputError(
             "This plan measures the device's noise in circuits of its own. Plan with "
             "calibrate=False, or with a stored calibration."
         )
+    if not callable(measure):
+        raise InputError(
+            f"`measure` is a {type(measure).__name__}. Pass a function of the Paulis and the gain."
+        )
+    own = set(problem.compiled.ends)
+    if not all(own.issuperset(operator.support) for operator in chain(*candidate.sums)):
+        raise InputError(
+            "The plan measures a qubit that routing has borrowed, and that the circuit does not "
+            'have. Plan with terms="own", or pass the transpiled circuit.'
+        )
+    readings = _readings(candidate, estimation)
     count, columns = len(readings), zip(*candidate.sums, strict=True)
-    first = _means([*next(columns), *problem.operators], problem.compiled, measure, 1)
+    first = _means([*next(columns), *problem.operators], problem.compiled, measure, 1.0)
     later = [
         _means(operators, problem.compiled, measure, gain)
         for gain, operators in zip(gains[1:], columns, strict=True)
@@ -50,6 +60,22 @@ def estimate_from(candidate: Candidate, estimation: Estimation, measure: Measure
     return replace(estimation, readings=readings, precision=None).concluded(
         means, (raw, raw_stds), 0, 0
     )
+
+
+def _readings(candidate: Candidate, estimation: Estimation) -> list[Reading]:
+    # Whoever measured has amplified every error alike, where we would have repeated some gates.
+    versions = versions_of(candidate.problem, folding=False)
+    found, readings = decays_of(versions, candidate.parts, candidate.gains), []
+    # No shots taken elsewhere shrink the errors of a stored calibration.
+    unlearned = np.zeros(len(estimation.readings))
+    if refit := candidate.refit:
+        cost = CalibrationCost(refit, candidate.problem.operators, candidate.sums, candidate.gains)
+        unlearned = np.hypot(*cost.at(0, unlearned)[1:])
+    for k, reading in enumerate(estimation.readings):
+        decay, bias = found.get(k, (None, reading.bias))
+        model = math.hypot(reading.bias.model, unlearned[k])
+        readings.append(replace(reading, decay=decay, bias=bias._replace(model=model)))
+    return readings
 
 
 def _means(
@@ -75,5 +101,10 @@ def _means(
     if not (np.isfinite([means, stds]).all() and (stds >= 0).all()):
         raise InputError(
             f"At the gain {gain:g}, `measure` gave a NaN, an infinity or a negative standard error."
+        )
+    if (excess := np.abs(means) - 5 * stds).max() > _LARGEST:
+        raise InputError(
+            f"At the gain {gain:g}, `measure` gave the mean {means[excess.argmax()]:g}. Return the "
+            "value of each Pauli string alone, which lies between −1 and 1."
         )
     return np.array([constants + table @ means, np.sqrt(table.power(2) @ stds**2)])

@@ -48,6 +48,8 @@ _LOG_PRIOR = -2.5 * np.log1p(_GRID**2 / 2)
 
 #: Noise is not off by more than the exponential of this, about fivefold.
 _FARTHEST = 1.6
+#: A χ² of this many times its usual bound is a clash. Chance gives that once in 2,000 times.
+_CLASHING = 2.5
 
 
 class Decay(NamedTuple):
@@ -56,18 +58,25 @@ class Decay(NamedTuple):
     Attributes:
         rates: κ for each y, which the factor s shrinks by a further exp(−(s − 1)·κ).
         doubt: the uncertainty of ln s.
+        spreading: what s adds to the covariance in first and second order of s − 1, because the
+            strings of an operator do not all decay at the rate κ.
         sizes: the usual size of t over the ensemble, and the greatest that it can have.
+        offsets: the mean of each y over all inputs. It is 0 unless the operators' constants were
+            fitted for other noise, or for another way to amplify it.
     """
 
     covariance: np.ndarray
     rates: np.ndarray
     doubt: float
+    spreading: np.ndarray
     sizes: tuple[float, float]
+    offsets: np.ndarray | float = 0.0
 
     def _at(self, deviations: np.ndarray) -> np.ndarray:
         changes = np.expm1(np.clip(self.doubt * deviations, -_FARTHEST, _FARTHEST))
         factors = np.exp(-np.outer(changes, [0, *self.rates]))
-        return np.asarray(self.covariance * factors[:, :, None] * factors[:, None])
+        spread = self.covariance + np.tensordot(changes[:, None] ** [1, 2], self.spreading, 1)
+        return np.asarray(spread * factors[:, :, None] * factors[:, None])
 
     @property
     def averaged(self) -> np.ndarray:
@@ -104,6 +113,7 @@ class Decay(NamedTuple):
         )
 
     def extrapolate(self, values: np.ndarray, stds: np.ndarray) -> Extrapolated:
+        values = values - self.offsets
         value, variance, square = self._posterior(values, stds)
         steps = np.diag(np.maximum(stds, 1e-6 * np.abs(values).max() + 1e-12))
         shifts = [
@@ -114,16 +124,19 @@ class Decay(NamedTuple):
         std = float(np.linalg.norm(slopes * stds))
         # Data that fit no decay of the model widen the bias, as far as they exceed their usual χ².
         misfit = max(square / (len(values) + 2 * math.sqrt(2 * len(values))), 1)
-        return Extrapolated(
-            value, std, math.sqrt(max(misfit * variance - std**2, 0)), slopes, misfit > 1
-        )
+        # Any gain may then be at fault, so the value from gain 1 alone is as credible.
+        alone = values[0] * self.covariance[0, 1] / (self.covariance[1, 1] + stds[0] ** 2 + 1e-300)
+        apart = (1 - 1 / misfit) * (value - alone)
+        bias = math.sqrt(max(misfit * variance - std**2, apart**2))
+        return Extrapolated(value, std, bias, slopes, misfit > _CLASHING)
 
     def to_json(self) -> list[Any]:
-        return [self.covariance.tolist(), self.rates.tolist(), self.doubt, list(self.sizes)]
+        return [np.asarray(field).tolist() for field in self]
 
     @classmethod
     def from_json(cls, content: list[Any]) -> Decay:
-        return cls(np.array(content[0]), np.array(content[1]), content[2], tuple(content[3]))
+        covariance, rates, doubt, spreading, sizes, offsets = map(np.array, content)
+        return cls(covariance, rates, float(doubt), spreading, tuple(sizes.tolist()), offsets)
 
 
 def sizes_of(wanted: PauliSum, signal: float) -> tuple[float, float]:
@@ -159,8 +172,11 @@ class Followed(NamedTuple):
 
     def scaled(self, factors: np.ndarray) -> Followed:
         """The same for each measured operator times its factor."""
-        both = np.append(1, factors)
-        decay = self.decay._replace(covariance=self.decay.covariance * np.outer(both, both))
+        both, decay = np.append(1, factors), self.decay
+        pairs = np.outer(both, both)
+        decay = decay._replace(
+            covariance=decay.covariance * pairs, spreading=decay.spreading * pairs
+        )
         return self._replace(decay=decay, offsets=self.offsets * factors, own=self.own * both)
 
 
@@ -188,7 +204,8 @@ def follow(
     gram += _FAINT * square * np.outer(faint, faint)
     gains = [*range(count), *(k for k, _ in further)]
     rates = -np.log(np.clip(gram[0, 1:] / gram[0, 0], 1e-12, None))[gains]
-    signal, covariance = gram[0, 0] + unseen.variance * square, gram
+    signal, covariance = gram[0, 0] + unseen.variance * square, gram.copy()
+    own = np.array([overlap(wanted, operator) / square for _, operator in features])
     if unseen.variance > 1e-12:
         # Each image's lost part is a multiple of the ideal one's, and a rest of its own.
         other = np.maximum(unseen.norms / unseen.variance - along**2, 0)
@@ -198,16 +215,21 @@ def follow(
             response = [1, *(along * shrunk)]
             covariance += weight * unseen.variance * square * np.outer(response, response)
         # For the observable's own terms that rest is the scatter, which is counted already.
-        own = np.array([overlap(wanted, operator) / square for _, operator in features])
         other = np.maximum(other - own**2 * other[gains], 0)
         covariance[1:, 1:] += unseen.variance * square * np.diag(other * np.exp(-2 * ahead))
         rates = -np.log(np.clip(covariance[0, 1:] / signal, 1e-12, None))[gains]
     doubt = math.hypot(model_error, _UNSEEN_DOUBT * math.sqrt(unseen.share), _LEAST_DOUBT)
+    # The part of O's image that is no multiple of t grows with s, as far as s is the noise's true
+    # strength and not a stand-in for what was lost.
+    uneven = np.eye(len(gram))[1:] - np.outer(gram[0, 1:] / gram[0, 0], np.eye(len(gram))[0])
+    real = (model_error**2 + _LEAST_DOUBT**2) / doubt**2
+    growth = np.vstack([0 * uneven[0], real * own[:, None] * uneven[gains]])
+    spreading = np.array([growth @ gram + gram @ growth.T, growth @ gram @ growth.T])
     later = iter(range(count, len(gains)))
     places = [k if operator.key == wanted.key else next(later) for k, operator in measured]
     rows = [0, *(1 + place for place in places)]
-    covariance = covariance[np.ix_(rows, rows)] / signal
-    decay = Decay(covariance, rates[places], doubt, sizes_of(wanted, signal))
+    covariance, spreading = (m[..., rows, :][..., rows] / signal for m in (covariance, spreading))
+    decay = Decay(covariance, rates[places], doubt, spreading, sizes_of(wanted, signal))
     offsets = vectors[:, ensemble.identity].sum(axis=1, dtype=float)
     own_values = vectors @ images.strings.means(state) - offsets
     return Followed(decay, float(signal), unseen.share, offsets[rows[1:]], own_values[rows])

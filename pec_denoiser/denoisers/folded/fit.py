@@ -99,6 +99,11 @@ def fit_folded(problem: Problem, shots: int, taken: Measurements | None = None) 
         )
     compiled, options = problem.compiled, problem.options
     narrow, cap = compiled.width <= problem.window + 2, options.max_gamma
+    if cap is not None and len(options.gains or ()) > 1:
+        raise InputError(
+            "An extrapolation from amplified noise cannot keep a cap on γ. Leave out `gains` or "
+            "`max_gamma`."
+        )
     most = options.max_bases or (min(48 + 16 * len(problem.observables), 128) if narrow else 24)
     least = _TWIRLED_SHOTS if compiled.twirled else _PLAIN_SHOTS
     # Gains cannot keep a cap on γ. Without twirls they do not amplify a device's coherent errors.
@@ -166,9 +171,8 @@ def assess(
     """Each observable's bias, and its decay if it was fitted to that."""
     state, followed = problem.compiled.input_state, {}
     if any(part.amplified is not None for row in parts for part in row):
-        terms = digest(
-            *(digest(each.key) for row in parts for part in row for each in part.at_gains)
-        )
+        operators = (each for part in chain(*parts) for each in part.at_gains(len(gains)))
+        terms = digest(*(digest(each.key, repr(each.constant)) for each in operators))
         key = (problem.digest, terms, *gains, problem.model_error, state.tobytes())
         followed = remembered(key, lambda: decays_of(versions_of(problem), parts, gains))
     others = [[] if k in followed else row for k, row in enumerate(parts)]

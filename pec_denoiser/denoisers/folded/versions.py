@@ -106,29 +106,28 @@ def decays_of(
     versions: Versions, rows: Sequence[Sequence[Part]], gains: Sequence[float]
 ) -> dict[int, tuple[Decay, Bias]]:
     """For each observable that was fitted to its decay: that decay, and the bias that is left."""
-    chosen = {
-        k: row for k, row in enumerate(rows) if row and all(p.amplified is not None for p in row)
-    }
+    chosen = {k: row for k, row in enumerate(rows) if any(p.amplified is not None for p in row)}
     asked = [
-        (part.wanted, list(enumerate(part.at_gains))) for row in chosen.values() for part in row
+        (part.wanted, list(enumerate(part.at_gains(len(gains)))))
+        for row in chosen.values()
+        for part in row
     ]
     followed, found = iter(versions.follow(asked, gains) if asked else ()), {}
     for index, row in chosen.items():
-        wanted, each = (
-            PauliSum.total([p.wanted for p in row], row[0].wanted.width),
-            [next(followed) for _ in row],
-        )
+        wanted = PauliSum.total([part.wanted for part in row], row[0].wanted.width)
+        each = [next(followed) for _ in row]
         signals = np.array(
             [f.signal + 1e-9 * part.wanted.norm**2 for f, part in zip(each, row, strict=True)]
         )
-        covariance, rates, doubt, lost = (
+        covariance, rates, doubt, spreading, lost = (
             np.average(column, 0, signals)
-            for column in zip(*((*f.decay[:3], f.lost) for f in each), strict=True)
+            for column in zip(*((*f.decay[:4], f.lost) for f in each), strict=True)
         )
-        decay, own = (
-            Decay(covariance, rates, float(doubt), sizes_of(wanted, signals.sum())),
-            np.sum([f.own for f in each], axis=0),
-        )
+        constants = [[operator.constant for operator in p.at_gains(len(gains))] for p in row]
+        offsets = np.sum([*constants, *(f.offsets for f in each)], axis=0)
+        sizes = sizes_of(wanted, signals.sum())
+        decay = Decay(covariance, rates, float(doubt), spreading, sizes, offsets)
+        own = np.sum([f.own for f in each], axis=0)
         error, signal = np.array([-1.0, *[1] * len(gains)]), math.sqrt(signals.sum())
         share = math.sqrt(max(error @ decay.averaged @ error, 0))
         found[index] = (

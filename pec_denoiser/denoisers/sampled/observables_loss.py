@@ -9,6 +9,7 @@ from pec_denoiser._util.memory import require_memory
 from pec_denoiser.denoisers.loss import Metric
 from pec_denoiser.denoisers.sampled.bonds import channels_in_cones
 from pec_denoiser.denoisers.sampled.brickwall import PARAMETERS, Bond, Brickwall
+from pec_denoiser.denoisers.sampled.termwise import Termwise, needs_strings, termwise
 from pec_denoiser.engine.dense.chain import Chain
 from pec_denoiser.engine.dense.engine import REAL, DenseEngine
 from pec_denoiser.engine.dense.propagator import evolve
@@ -101,8 +102,14 @@ class ObservablesLoss:
             )
 
         parts = [(o.norm**-2, part) for o in observables for part in split(o, light_cones, window)]
-        jobs, numbers = [], 0
-        for _, part in parts:
+        wide = [needs_strings(light_cones, part, reach(part)[1], window) for _, part in parts]
+        self._narrow = np.flatnonzero(np.logical_not(wide))
+        self._wide: dict[int, Termwise] = {
+            k: termwise(light_cones, parts[k][1], bonds, parts[k][0])
+            for k in np.flatnonzero(wide).tolist()
+        }
+        narrow, jobs, numbers = [parts[k] for k in self._narrow], [], 0
+        for _, part in narrow:
             channels, at = reach(part)
             engine = light_cones.dense(at, window)
             inside = engine.window.qubits
@@ -115,7 +122,7 @@ class ObservablesLoss:
         losses = ask_once(_prepare, jobs, keys, "Fitting windows")
         tilts = noisy_channels(readout.blocks())
         self._pieces = []
-        for (weight, part), loss in zip(parts, losses, strict=True):
+        for (weight, part), loss in zip(narrow, losses, strict=True):
             channels, qubits = reach(part)
             local = {qubit: index for index, qubit in enumerate(qubits)}
             near = [
@@ -151,17 +158,17 @@ class ObservablesLoss:
         a·c² − 2b·c + rest and the variance v·c², the best factor is c = b / (a + v).
         """
         variances = np.bincount(self._owners, self._variances_with(log_gammas))
-        factors, total = [], 0.0
-        for piece, chain, variance in zip(
-            self._pieces, self._built_chains(), variances, strict=True
-        ):
+        forms = np.zeros((3, len(variances)))
+        for k, piece, chain in zip(self._narrow, self._pieces, self._built_chains(), strict=True):
             denoised = chain.forward(matrices[piece.channels].mT, piece.operator)[0]
             rest, at_zero = piece.loss.pull(np.zeros_like(denoised))
             b = -float(at_zero @ denoised)
             a = float(piece.loss.pull(denoised)[1] @ denoised) + b
-            factors.append(b / (a + variance / piece.weight))
-            total += piece.weight * max(rest - b * factors[-1], 0.0)
-        return np.array(factors), total
+            forms[:, k] = piece.weight * np.array([a, b, rest])
+        for k, terms in self._wide.items():
+            forms[:, k] = terms.form(matrices)[0]
+        factors = forms[1] / (forms[0] + variances)
+        return factors, float(np.maximum(forms[2] - forms[1] * factors, 0).sum())
 
     def _variances_with(self, log_gammas: np.ndarray) -> np.ndarray:
         return self._variances * np.exp(np.minimum(2 * self._cones @ log_gammas, 300))
@@ -184,4 +191,8 @@ class ObservablesLoss:
             loss, half = piece.loss.pull(denoised[0])
             total += piece.weight * loss
             environments[piece.channels] += 2 * piece.weight * chain.backward(half[None]).mT
+        for terms in self._wide.values():
+            (a, b, rest), slopes = terms.form(matrices)
+            total += max(a - 2 * b + rest, 0.0)
+            environments += slopes
         return total, environments, 2 * variances @ self._cones
