@@ -37,10 +37,12 @@ def test_every_figure_is_drawn_and_resumed(tmp_path, monkeypatch):
     before = (tmp_path / "stacking.csv").read_text()
     rows = [row for row in csv.DictReader(before.splitlines()) if row["depth"] == "2"]
     backend, wide = depolarizing(0.01), trotter_circuit(6, 1.0, 1)
-    table = transfer(fit(trotter_circuit(4, 1.0, 1), backend, depth=2, starts=1), wide, backend)
-    assert [float(row["value"]) for row in rows] == (
-        pytest.approx(analysis.correlator(wide, backend, denoiser=table, stack=[1, 2]))
-    )
+    for own, conserved in ((rows[:2], []), (rows[2:], "auto")):
+        short = fit(trotter_circuit(4, 1.0, 1), backend, depth=2, starts=1, conserved=conserved)
+        table = transfer(short, wide, backend)
+        assert [float(row["value"]) for row in own] == (
+            pytest.approx(analysis.correlator(wide, backend, denoiser=table, stack=[1, 2]))
+        )
 
     damaged = next(tmp_path.glob("cache/*/czz/*_6_2.json"))
     damaged.write_text("{")
