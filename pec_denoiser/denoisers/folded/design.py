@@ -65,6 +65,7 @@ def best_design(
     variance_caps: Sequence[float] = (),
     own: bool = False,
     strings: int | None = None,
+    overhead: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> Folded:
     """Minimise the sum of bias² + variance over `observables`, each relative to its norm.
 
@@ -74,6 +75,7 @@ def best_design(
         strings: the cap of the sparse engine.
         least_shots: the fewest that a basis may get.
         variance_caps: the largest variance for one shot that each observable may have.
+        overhead: the factor γ² on the variance of each Pauli string, if the blocks are sampled.
     """
     width = len(readout.scores)
     light_cones = LightCones([*blocks, *readout.blocks()], width, strings)
@@ -105,7 +107,8 @@ def best_design(
         _Piece(owner, part, form, strings, observables[owner].norm ** -2)
         for (owner, part), form, strings in zip(wanted, forms, rows, strict=True)
     ]
-    design = _Design(pieces, letters, shots / spreads(readout.scores, letters))
+    variances = spreads(readout.scores, letters) * (overhead(letters) if overhead else 1)
+    design = _Design(pieces, letters, shots / variances)
     with threadpool_limits(1, user_api="blas"):
         if taken is None:
             required = covering_bases(terms, sizes)
