@@ -106,9 +106,10 @@ class Keywords(TypedDict, total=False):
         starts: the starting points of a sampled fit.
         max_gamma: a cap on γ.
         window: how many qubits around an observable a fit simulates.
-        max_bases: a cap on a folded denoiser's measurement bases.
+        max_bases: a cap on the measurement bases that a fit may choose.
         gains: the amplifications of the noise to run, such as (1, 3). By default they are chosen.
-        terms: "own" measures the observables' own Pauli terms only.
+        terms: "own" measures the observables' own Pauli terms only. A sampled denoiser is then the
+            paper's plain table.
         max_strings: how many Pauli strings are followed where no window holds an observable.
         bond_dimension: fit the Frobenius objective with a tensor network of this size.
         segments: cut the circuit, and put a sampled denoiser after each piece.
@@ -259,6 +260,11 @@ class Options(BaseModel):
         implied = self.objective == "frobenius" or (self.segments or 1) > 1
         implied |= bool(self.conserved) and self.denoiser is None
         return self.method == "sampled" or (self.method == "auto" and implied)
+
+    @property
+    def plain_table(self) -> bool:
+        """Whether a sampled denoiser must measure the observables' own terms, as in the paper."""
+        return self.terms == "own" or self.sampling == "independent"
 
     @classmethod
     def read(cls, given: Mapping[str, Any]) -> Options:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -66,22 +67,25 @@ def expectation(
     counts = stacks_of(stack)
     read_steps(circuit)
     wanted = observables_on(circuit, observables)
-    channel = CircuitChannel(
+    channel_with = partial(
+        CircuitChannel,
         circuit,
         backend,
-        denoiser,
         flips="once",
         layout=layout,
         observed={q for _, o in wanted for q in o.support},
         folded=max(counts) == 1,
     )
-    found = {}
+    channel, found = channel_with(denoiser), {}
     for count in sorted(set(counts), reverse=True):
         stacked = channel.stacked(count)
         operators = [stacked.compiled.locate(operator) for _, operator in wanted]
         if denoiser is not None and count == 1:
+            applied = denoiser.serving(operators, plain=len(stacked.compiled.segments) > 1)
+            if applied is denoiser.regressed:
+                stacked = channel_with(applied).stacked(1)
             pairs = zip(wanted, operators, strict=True)
-            operators = [_measured(denoiser, given.label, o) for given, o in pairs]
+            operators = [_measured(applied, given.label, o) for given, o in pairs]
         # Correcting the readout leaves the tilt that coherent errors give to its axes.
         tilt = stacked.compiled.readout.blocks() if denoiser and denoiser.corrects_readout else []
         channels = noisy_channels([*stacked.blocks, *tilt])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, Literal
 
@@ -31,8 +31,8 @@ class Denoiser:
 
     Attributes:
         method: "sampled", "folded" or "none".
-        gamma: the product of all channels' γ; for a folded denoiser, the largest γ of an
-            observable.
+        gamma: the product of all channels' γ; where fitted operators are measured in place of the
+            observables, the largest γ of an observable.
         epsilon: the squared Frobenius distance from the ideal circuit over 4^n, with the denoiser.
             That is the mean squared error of all Paulis. Under the observables objective the mean
             runs over the fitted observables only.
@@ -63,6 +63,8 @@ class Denoiser:
     walls: list[Brickwall] = field(default_factory=list)
     #: Each observable that is not measured as it is, by its label.
     fitted: list[tuple[str, list[Part]]] = field(default_factory=list)
+    #: What runs in place of `walls` and `fitted` for the very observables of the fit.
+    regressed: Denoiser | None = None
     history: list[float] = field(default_factory=list)
     discarded_weight: float | None = None
 
@@ -114,6 +116,15 @@ class Denoiser:
     def gains(self) -> list[float]:
         """The amplifications of the noise that it runs, from 1 up."""
         return [1.0]
+
+    def serving(self, operators: Sequence[PauliSum], *, plain: bool) -> Denoiser:
+        """What runs for these operators: the regression if it knows them all, unless `plain`."""
+        if self.regressed is None:
+            return self
+        known = [bool(self.regressed.fitted_parts(o)) for o in operators if len(o)]
+        if known and all(known) and not plain:
+            return self.regressed
+        return replace(self, regressed=None)
 
     def parts(self, problem: Problem) -> list[list[Part]]:
         """What is measured for each observable."""

@@ -27,8 +27,10 @@ class DenoisedCircuit:
 
     @property
     def cones(self) -> np.ndarray:
+        """For each qubit, the channels in its light cone that have a branch to draw."""
         walls = [stage.wall for stage in self.stages]
-        return channels_in_cones(walls, self.compiled.segment_blocks, self.compiled.width)
+        felt = channels_in_cones(walls, self.compiled.segment_blocks, self.compiled.width)
+        return np.asarray(felt & (self.etas[:, 1] != 0))
 
     def blocks(self) -> list[Block]:
         """The channels of the signed sum over all patterns, up to the readout."""

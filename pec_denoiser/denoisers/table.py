@@ -6,7 +6,7 @@ import json
 import math
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import chain
 from typing import Annotated, Any, Literal, Self
 
@@ -28,13 +28,15 @@ from pec_denoiser.denoisers.sampled.brickwall import (
     Brickwall,
 )
 from pec_denoiser.denoisers.sampled.fit import SampledDenoiser
+from pec_denoiser.denoisers.sampled.regressed import RegressedDenoiser
 from pec_denoiser.errors import InputError
 from pec_denoiser.operators.grouping import Measurements
 from pec_denoiser.operators.paulis import PauliSum, dense_label, dense_letters
 
 FORMAT = "pec-denoiser table"
-#: Version 2 adds the key `rescaled` and 3 `amplified`. A table has the lowest that it needs.
-VERSIONS = (1, 2, 3)
+#: The version that added each key. A table has the lowest version that it needs.
+_ADDED = {"rescaled": 2, "amplified": 3, "regressed": 4}
+VERSIONS = (1, *_ADDED.values())
 
 #: The keys that are attributes of every denoiser as they stand.
 _SUMMARY = (
@@ -126,11 +128,19 @@ class FoldedRecord(Frozen):
     amplified: list[tuple[Annotated[float, Field(gt=1)], Shares]] | None = None
 
 
+class RegressedRecord(Frozen):
+    """The wall that runs for a sampled table's own observables, and what is measured after it."""
+
+    wall: WallRecord
+    bases: Annotated[Shares, Field(min_length=1)]
+    observables: list[ObservableRecord]
+
+
 class Table(Frozen):
     """All that a table file holds. Qubits count those in `fitted_for.qubits` from 0."""
 
     format: Literal["pec-denoiser table"] = "pec-denoiser table"
-    version: Literal[1, 2, 3] = 1
+    version: Literal[1, 2, 3, 4] = 1
     method: Method
     objective: Literal["frobenius", "observables"]
     gamma: float
@@ -142,6 +152,7 @@ class Table(Frozen):
     walls: list[WallRecord] = Field(default=[])
     folded: FoldedRecord | None = None
     rescaled: list[ObservableRecord] | None = None
+    regressed: RegressedRecord | None = None
     history: list[float] = Field(default=[])
 
     @model_validator(mode="after")
@@ -151,7 +162,12 @@ class Table(Frozen):
             raise ValueError("a sampled table needs one wall a segment, and any other table none")
         if (self.folded is not None) != (self.method == "folded"):
             raise ValueError("a folded table, and no other, needs the key 'folded'")
-        for layer in (layer for wall in self.walls for layer in wall.half_layers):
+        if self.regressed:
+            if len(self.walls) != 1:
+                raise ValueError("only a sampled table of one segment may have the key 'regressed'")
+            if any(len(basis) != width for basis in self.regressed.bases):
+                raise ValueError(f"each basis needs {width} letters")
+        for layer in (layer for wall in self._walls() for layer in wall.half_layers):
             used = [qubit for channel in layer for qubit in channel.qubits]
             if len(set(used)) < len(used):
                 raise ValueError("a half layer uses a qubit twice")
@@ -170,10 +186,14 @@ class Table(Frozen):
             raise ValueError(f"qubits must lie between 0 and {width - 1}")
         return self
 
+    def _walls(self) -> list[WallRecord]:
+        return [*self.walls, self.regressed.wall] if self.regressed else self.walls
+
     def _qubits(self) -> Iterator[int]:
-        for wall in self.walls:
+        for wall in self._walls():
             yield from (q for layer in wall.half_layers for item in layer for q in item.qubits)
-        for observable in self.folded.observables if self.folded else self.rescaled or ():
+        records = self.folded.observables if self.folded else self.rescaled or []
+        for observable in chain(records, self.regressed.observables if self.regressed else ()):
             for part in observable.parts:
                 yield from map(
                     int,
@@ -183,9 +203,8 @@ class Table(Frozen):
                 )
 
 
-def to_table(denoiser: Denoiser) -> Table:
-    """A denoiser in the form that is stored."""
-    fitted = [
+def _records(denoiser: Denoiser) -> list[ObservableRecord]:
+    return [
         ObservableRecord(
             label=label,
             parts=[
@@ -199,6 +218,11 @@ def to_table(denoiser: Denoiser) -> Table:
         )
         for label, parts in denoiser.fitted
     ]
+
+
+def to_table(denoiser: Denoiser) -> Table:
+    """A denoiser in the form that is stored."""
+    fitted = _records(denoiser)
     content: dict[str, Any] = {name: getattr(denoiser, name) for name in _SUMMARY}
     if isinstance(denoiser, FoldedDenoiser):
         shares: dict[float, dict[str, float]] = {gain: {} for gain in denoiser.gains}
@@ -212,6 +236,12 @@ def to_table(denoiser: Denoiser) -> Table:
         )
     elif fitted:
         content |= {"rescaled": fitted, "version": 2}
+    if isinstance(found := denoiser.regressed, RegressedDenoiser):
+        bases = {dense_label(b): float(s) for b, s, _ in zip(*found.measurements, strict=True)}
+        record = RegressedRecord(
+            wall=WallRecord.of(found.walls[0]), bases=bases, observables=_records(found)
+        )
+        content |= {"regressed": record, "version": 4}
     return Table(method=denoiser.method, walls=list(map(WallRecord.of, denoiser.walls)), **content)
 
 
@@ -219,21 +249,34 @@ def from_table(table: Table) -> Denoiser:
     def operator(terms: Terms) -> PauliSum:
         return PauliSum.from_dict(terms, len(table.fitted_for.qubits))
 
+    def fitted(records: Iterable[ObservableRecord]) -> list[tuple[str, list[Part]]]:
+        return [
+            (
+                record.label,
+                [
+                    Part(
+                        operator(p.wanted),
+                        operator(p.measured),
+                        None if p.amplified is None else tuple(map(operator, p.amplified)),
+                    )
+                    for p in record.parts
+                ],
+            )
+            for record in records
+        ]
+
     content = {name: getattr(table, name) for name in _SUMMARY}
-    content["fitted"] = [
-        (
-            record.label,
-            [
-                Part(
-                    operator(p.wanted),
-                    operator(p.measured),
-                    None if p.amplified is None else tuple(map(operator, p.amplified)),
-                )
-                for p in record.parts
-            ],
+    if table.regressed:
+        bases = table.regressed.bases
+        content["regressed"] = RegressedDenoiser(
+            walls=[table.regressed.wall.brickwall()],
+            fitted=fitted(table.regressed.observables),
+            measurements=Measurements.plain(
+                np.array(list(map(dense_letters, bases))), np.array(list(bases.values()))
+            ),
+            **content,
         )
-        for record in (table.folded.observables if table.folded else table.rescaled or ())
-    ]
+    content["fitted"] = fitted(table.folded.observables if table.folded else table.rescaled or ())
     if table.folded:
         levels = [(1.0, table.folded.bases), *(table.folded.amplified or ())]
         rows = [
@@ -255,11 +298,7 @@ def from_table(table: Table) -> Denoiser:
 def _without_unused(content: Any) -> Any:
     """Without the empty keys of later versions, which a reader of version 1 would refuse."""
     if isinstance(content, dict):
-        kept = (
-            (k, v)
-            for k, v in content.items()
-            if v is not None or k not in ("rescaled", "amplified")
-        )
+        kept = ((k, v) for k, v in content.items() if v is not None or k not in _ADDED)
         return {key: _without_unused(value) for key, value in kept}
     return list(map(_without_unused, content)) if isinstance(content, list) else content
 

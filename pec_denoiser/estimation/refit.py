@@ -284,7 +284,7 @@ class Refit:
         slots: list[np.ndarray],
     ) -> list[Brickwall]:
         """The wall with its η fitted again, if it is one wall and its γ is free."""
-        if len(self.walls) != 1 or self.max_gamma is not None or not self.walls[0].layers:
+        if len(self.walls) != 1 or self.max_gamma is not None or not experiment.etas[:, 1].any():
             return self.walls
         model, (wall,) = self.calibration.prior.model, self.walls
         waits = [

@@ -39,15 +39,22 @@ def bare_layout(blank: Experiment, measurements: Measurements) -> Experiment:
 
 
 def sampled_layout(
-    blank: Experiment, observables: Sequence[PauliSum], shots: int, *, independent: bool
+    blank: Experiment,
+    observables: Sequence[PauliSum],
+    measured: Sequence[PauliSum],
+    measurements: Measurements,
+    shots: int,
+    *,
+    independent: bool,
 ) -> Experiment:
     """Patterns in each basis, with shots in proportion to their part in the standard error.
 
-    A few shots go to the circuit without the denoiser, for the raw values.
+    `measured` has the operator that stands for each observable after the wall. A few shots go to
+    the circuit without the denoiser, for the raw values.
     """
-    bases, shares = own_bases(observables)
-    bare = bare_layout(blank, Measurements.plain(bases, shares))
-    letters = np.concatenate([o.letters for o in observables])
+    own, (bases, shares, _) = Measurements.plain(*own_bases(observables)), measurements
+    bare = bare_layout(blank, own)
+    letters = np.concatenate([o.letters for o in measured])
     cones = (letters > 0) @ blank.cones
     groups, strata = list(bare.groups), list(bare.strata)
     for basis, share, covered in zip(bases, shares, covers(bases, letters), strict=True):
@@ -68,11 +75,11 @@ def sampled_layout(
         return layout
 
     norms = np.array([o.norm or 1 for o in observables])
-    spread = np.sqrt((Weights(layout, observables, raw=False).variances() / norms**2).sum(axis=1))
+    spread = np.sqrt((Weights(layout, measured, raw=False).variances() / norms**2).sum(axis=1))
     overhead = spread.sum() ** 2 / len(observables)
     for_raw = float(np.clip(1 / (1 + overhead), 0.01, 0.05))
     parts = (1 - for_raw) * spread / spread.sum()
-    parts[: len(shares)] = for_raw * shares
+    parts[: len(own.shares)] = for_raw * own.shares
     return replace(
         layout, strata=[s._replace(share=float(p)) for s, p in zip(strata, parts, strict=True)]
     )

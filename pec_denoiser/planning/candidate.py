@@ -58,6 +58,9 @@ class Candidate:
     def __init__(self, problem: Problem, denoiser: Denoiser) -> None:
         self.problem, self.denoiser, compiled = problem, denoiser, problem.compiled
         self._budgets: dict[int, Budget] = {}
+        plain = problem.options.plain_table or len(compiled.segments) > 1
+        #: The part of the table that runs.
+        self.applied = denoiser = denoiser.serving(problem.operators, plain=plain)
         stages = [Stage(wall, compiled.noise) for wall in denoiser.walls]
         self.denoised = DenoisedCircuit(
             compiled, stages * (len(compiled.segments) // max(len(stages), 1))
@@ -130,16 +133,16 @@ class Candidate:
 
     @cached_property
     def _measurements(self) -> Measurements:
-        return self.denoiser.measured_in(self.problem, self.sums)
+        return self.applied.measured_in(self.problem, self.sums)
 
     @property
     def description(self) -> str:
         parts = [part for row in self.parts for part in row]
-        return self.denoiser.description(len(self.denoised.stages), parts, self._measurements)
+        return self.applied.description(len(self.denoised.stages), parts, self._measurements)
 
     @cached_property
     def gammas(self) -> np.ndarray:
-        return self.denoiser.gammas(self.denoised, self.problem, self.sums)
+        return self.applied.gammas(self.denoised, self.problem, self.sums)
 
     @property
     def readings(self) -> list[Reading]:
@@ -183,7 +186,14 @@ class Candidate:
         if not self.denoiser.walls:
             return bare_layout(blank, self._measurements)
         independent = self.problem.options.sampling == "independent"
-        return sampled_layout(blank, self.problem.operators, shots, independent=independent)
+        return sampled_layout(
+            blank,
+            self.problem.operators,
+            self.measured,
+            self._measurements,
+            shots,
+            independent=independent,
+        )
 
     def budget(self, shots: int) -> Budget:
         if shots not in self._budgets:

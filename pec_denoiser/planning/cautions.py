@@ -109,12 +109,13 @@ def _idle_options(candidate: Candidate) -> Iterator[str]:
     options, method = candidate.problem.options, candidate.method
     frobenius = candidate.denoiser.objective == "frobenius"
     fitted = options.denoiser is None
+    regressing = method == "sampled" and not (frobenius or options.plain_table or options.max_gamma)
     heeded = {
         "depth": fitted and method == "sampled",
         "shared": fitted and method == "sampled",
         "starts": fitted and options.method in ("auto", "sampled"),
         "bond_dimension": fitted and frobenius,
-        "max_bases": fitted and options.method in ("auto", "folded"),
+        "max_bases": fitted and (options.method in ("auto", "folded") or regressing),
         "gains": options.gains == candidate.gains or options.gains == [1],
         "max_gamma": fitted or candidate.gammas.max() <= (options.max_gamma or 0) * (1 + 1e-9),
     }
@@ -132,7 +133,7 @@ def _idle_options(candidate: Candidate) -> Iterator[str]:
     if not fitted:
         why = "the denoiser was given, so nothing is fitted. Pass such options to `fit`"
     elif method == "sampled":
-        why = 'bond_dimension is for objective="frobenius", and max_bases for method="folded"'
+        why = 'bond_dimension is for objective="frobenius", and max_bases not for a plain table'
     else:
         why = f'the method is "{method}". For the paper\'s brickwall, ask for method="sampled"'
     yield f"{' and '.join(given)} {'has' if len(given) == 1 else 'have'} no effect: {why}."

@@ -8,6 +8,7 @@ from importlib import resources
 from typing import Any
 
 import jinja2
+import numpy as np
 from matplotlib.figure import Figure
 
 from pec_denoiser._util.progress import tracked
@@ -133,7 +134,10 @@ def _denoiser(estimation: Estimation, table: Table) -> Figure | None:
     if table.method == "folded":
         return diagrams.windows(estimation.readings, qubits)
     if table.walls and table.walls[0].half_layers:
-        return diagrams.wall(table.walls[0], qubits)
+        (wall, *_), ran = table.walls, estimation.experiment.etas
+        if table.regressed and np.array_equal(ran, table.regressed.wall.brickwall().etas):
+            wall = table.regressed.wall
+        return diagrams.wall(wall, qubits)
     return None
 
 

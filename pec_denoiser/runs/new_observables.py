@@ -4,10 +4,12 @@ from dataclasses import replace
 from typing import Any
 
 from pec_denoiser.circuits.observables import observables_on
+from pec_denoiser.denoisers.base import Denoiser
 from pec_denoiser.denoisers.folded.fit import fit_folded
+from pec_denoiser.denoisers.sampled.regressed import RegressedDenoiser, regress
 from pec_denoiser.errors import InputError
 from pec_denoiser.estimation.estimation import Estimation
-from pec_denoiser.estimation.refit import measurements_of
+from pec_denoiser.estimation.refit import measurements_of, taken_in
 from pec_denoiser.experiment.weights import Weights
 from pec_denoiser.operators.observables import Observable
 from pec_denoiser.planning.candidate import Candidate
@@ -29,12 +31,20 @@ def estimation_for(stored: StoredRun, observables: Any) -> Estimation:
     problem = replace(fitted, observables=located)
     # Refuses a term whose basis was not measured, before any fit.
     Weights(experiment, problem.operators, raw=True)
+    applied = stored.candidate().applied
     try:
-        candidate = Candidate(problem, stored.denoiser)
+        candidate = Candidate(problem, applied)
+        if isinstance(applied, RegressedDenoiser):
+            # The table may hold operators whose bases this run left out.
+            Weights(experiment, candidate.measured, raw=False)
     except InputError:
-        if estimation.method != "folded":
+        found: Denoiser
+        if isinstance(applied, RegressedDenoiser):
+            Weights(experiment, problem.operators, raw=False)
+            found = regress(problem, applied.walls[0], experiment.shots, taken_in(experiment, 1))[0]
+        elif estimation.method == "folded":
+            found = fit_folded(problem, experiment.shots, measurements_of(experiment))
+        else:
             raise
-        candidate = Candidate(
-            problem, fit_folded(problem, experiment.shots, measurements_of(experiment))
-        )
+        candidate = Candidate(problem, found)
     return replace(estimation, readings=candidate.readings)

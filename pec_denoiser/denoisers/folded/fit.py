@@ -91,6 +91,14 @@ def versions_of(problem: Problem, *, folding: bool = True) -> Versions:
     )
 
 
+def basis_limits(problem: Problem) -> tuple[int, int]:
+    """The most bases that a regression may ask for, and the fewest shots that each may get."""
+    narrow = problem.compiled.width <= problem.window + 2
+    usual = min(48 + 16 * len(problem.observables), 128) if narrow else 24
+    least = _TWIRLED_SHOTS if problem.compiled.twirled else _PLAIN_SHOTS
+    return problem.options.max_bases or usual, least
+
+
 def fit_folded(problem: Problem, shots: int, taken: Measurements | None = None) -> Denoiser:
     """Fit a folded denoiser for `shots` shots, or for measurements that are `taken` already."""
     if not problem.observables:
@@ -98,14 +106,12 @@ def fit_folded(problem: Problem, shots: int, taken: Measurements | None = None) 
             'A folded denoiser is fitted to observables. Give them, or use method="sampled".'
         )
     compiled, options = problem.compiled, problem.options
-    narrow, cap = compiled.width <= problem.window + 2, options.max_gamma
+    cap, (most, least) = options.max_gamma, basis_limits(problem)
     if cap is not None and len(options.gains or ()) > 1:
         raise InputError(
             "An extrapolation from amplified noise cannot keep a cap on γ. Leave out `gains` or "
             "`max_gamma`."
         )
-    most = options.max_bases or (min(48 + 16 * len(problem.observables), 128) if narrow else 24)
-    least = _TWIRLED_SHOTS if compiled.twirled else _PLAIN_SHOTS
     # Gains cannot keep a cap on γ. Without twirls they do not amplify a device's coherent errors.
     plain = cap is not None or (problem.noise_kind == "published" and options.model_error is None)
     gains = taken.levels if taken else options.gains or ([1.0] if plain else None)

@@ -21,6 +21,7 @@ from pec_denoiser.denoisers.sampled.epsilon import Epsilon
 from pec_denoiser.denoisers.sampled.growth import grow_wall
 from pec_denoiser.denoisers.sampled.observables_loss import ObservablesLoss
 from pec_denoiser.denoisers.sampled.optimiser import Fitted, Objective, log_gammas
+from pec_denoiser.denoisers.sampled.regressed import best_regression
 from pec_denoiser.denoisers.sampled.search import Effort, ansaetze, fit_wall
 from pec_denoiser.errors import InputError
 from pec_denoiser.noise.noisy import NoisyCircuit
@@ -102,22 +103,25 @@ def fit_sampled(
     starts = options.starts or (1 if quick else 2 if large else 4)
     effort = Effort(starts, seed, options.max_gamma, quick, warm)
 
+    # A quick fit is a rival to the folded denoiser, which has done that regression without a wall.
+    regressing = observed and not (quick or options.plain_table) and options.max_gamma is None
+
     def compute() -> Denoiser:
         return (
-            _observed(problem, shots, depth, effort)
+            _observed(problem, shots, depth, effort, regressing)
             if observed
             else _frobenius(problem, depth, effort)
         )
 
     if warm is not None:
         return compute()
-    return remembered(
-        (problem.digest, observed and shots, depth, effort, options.shared, options.bond_dimension),
-        compute,
-    )
+    asked = (options.shared, options.bond_dimension, regressing, options.max_bases)
+    return remembered((problem.digest, observed and shots, depth, effort, *asked), compute)
 
 
-def _observed(problem: Problem, shots: int, depth: int, effort: Effort) -> Denoiser:
+def _observed(
+    problem: Problem, shots: int, depth: int, effort: Effort, regressing: bool
+) -> Denoiser:
     compiled, blocks = problem.compiled, problem.compiled.blocks()
     layers = half_layers(blocks, compiled.width) * depth
     objective = ObservablesLoss(
@@ -138,15 +142,19 @@ def _observed(problem: Problem, shots: int, depth: int, effort: Effort) -> Denoi
     )
     if not fitted.wall.shared:
         fitted.wall.parameters[objective.unfelt, ETA] = 0
-    parts, rescaled = problem.plain_parts, []
+    parts, rescaled, reached = problem.plain_parts, [], fitted.loss
     if layers and problem.options.max_gamma is None:
         wall = fitted.wall
         matrices = WallChannels(compiled.noise, wall.ansatz, layers).matrices(wall.parameters)
         factors, loss = objective.factors(matrices, log_gammas(wall.parameters[:, ETA])[0])
         if loss < _RESCALING_GAIN * fitted.loss:
-            each = iter(factors)
+            each, reached = iter(factors), loss
             parts = [[Part(w, w.scaled(next(each))) for w, *_ in row] for row in parts]
             rescaled = list(zip(problem.labels, parts, strict=True))
+    if regressing and layers and (found := best_regression(problem, fitted.wall, shots, reached)):
+        names = ("gamma", "epsilon", "epsilon_before", "fitted_for", "history")
+        facts = {name: getattr(found, name) for name in names}
+        return SampledDenoiser(walls=[fitted.wall], fitted=rescaled, regressed=found, **facts)
     denoised = DenoisedCircuit(compiled, [Stage(fitted.wall, compiled.noise)])
     facts = summary(problem, biases_of(problem, denoised, parts), fitted.history, shots)
     return SampledDenoiser(gamma=fitted.wall.gamma, walls=[fitted.wall], fitted=rescaled, **facts)
