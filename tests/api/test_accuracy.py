@@ -62,7 +62,7 @@ def prepared(circuit, bloch):
 def test_headline_task(steps, method, target):
     """One fit for all inputs. The error is the bias on 10,000 of them, and the scatter on 24."""
     circuit, rng = trotter_circuit(8, 1.0, steps), np.random.default_rng(0)
-    table = fit(circuit, NOISE, "Z4", method=method)
+    table = fit(circuit, NOISE, "Z4", method=method, terms="own" if method == "sampled" else "all")
     error = error_operator(plan(circuit, "Z4", NOISE, denoiser=table), circuit)
     blochs = rng.normal(size=(10_000, 8, 3))
     blochs /= np.linalg.norm(blochs, axis=2, keepdims=True)

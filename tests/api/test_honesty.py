@@ -173,7 +173,7 @@ def test_the_bias_covers_an_operator_that_leaves_its_window(angle):
         ({"depth": 4}, "depth = 4 has no effect.*sampled"),
         ({"method": "folded", "starts": 3, "shared": True}, "shared = True and starts = 3 have no"),
         ({"sampling": "independent"}, "independent.* has no effect"),
-        ({"method": "sampled", "max_bases": 3}, "max_bases = 3 has no effect"),
+        ({"method": "sampled", "terms": "own", "max_bases": 3}, "max_bases = 3 has no effect"),
         ({"method": "sampled", "bond_dimension": 3}, "bond_dimension = 3 has no effect"),
     ],
 )

@@ -39,7 +39,7 @@ def assert_calibrated(errors, stds):
     [
         ({"method": "none"}, {"shots": 2000}),
         ({"method": "folded", "max_bases": 12}, {"shots": 4000}),
-        ({"method": "sampled"}, {"shots": 4096}),
+        ({"method": "sampled", "terms": "own"}, {"shots": 4096}),
         (PAPER, {"shots": 300}),
         (PAPER, {"shots": 4096, "sampling": "independent"}),
         (PAPER, {"shots": 8192, "sampling": "independent", "shots_per_draw": 64}),
@@ -53,7 +53,8 @@ def test_coverage(fit_options, run_options):
 def test_coverage_with_readout_errors_on_a_device():
     circuit = trotter_circuit(3, 0.3, 2, state="neel", periodic=False)
     backend = Backend(FakeManilaV2())
-    assert_calibrated(*deviations(circuit, backend, {"method": "sampled"}, {"shots": 20_000}))
+    options = {"method": "sampled", "max_bases": 6}
+    assert_calibrated(*deviations(circuit, backend, options, {"shots": 20_000}))
 
 
 def test_consecutive_seeds_are_independent_on_the_literal_route():
