@@ -84,5 +84,5 @@ def test_a_table_of_format_4_opens_and_gives_the_same_value(tmp_path):
     content = json.loads(FIXTURE.read_text(encoding="utf-8"))
     content["regressed"]["bases"] = {"ZZ": 1.0}
     (tmp_path / "damaged.json").write_text(json.dumps(content))
-    with pytest.raises(InputError, match="each basis needs 3 letters"):
+    with pytest.raises(InputError, match="basis needs 3 letters"):
         Denoiser.load(tmp_path / "damaged.json")

@@ -69,7 +69,7 @@ def test_absurd_budget_is_refused_with_the_number_and_a_remedy():
 
 def test_bias_beyond_the_tolerance_is_reported():
     with pytest.warns(MitigationWarning, match="bias .* exceeds the tolerance"):
-        plan(CIRCUIT, "Z0", NOISE, tolerance=0.005, method="sampled")
+        plan(CIRCUIT, "Z0", NOISE, tolerance=0.005, method="sampled", terms="own")
 
 
 @pytest.mark.parametrize(

@@ -53,7 +53,7 @@ def test_coverage(fit_options, run_options):
 def test_coverage_with_readout_errors_on_a_device():
     circuit = trotter_circuit(3, 0.3, 2, state="neel", periodic=False)
     backend = Backend(FakeManilaV2())
-    options = {"method": "sampled", "max_bases": 6}
+    options = {"method": "sampled", "terms": "own"}
     assert_calibrated(*deviations(circuit, backend, options, {"shots": 20_000}))
 
 

@@ -66,7 +66,8 @@ def test_values_from_a_device_are_the_ideal_ones(standin, monkeypatch, name, met
     circuit = trotter_circuit(model="heisenberg", qubits=2, time=0.1, steps=1, state="neel")
     observables, backend = ["Z0", "Z1", "Z0 Z1"], named_backend(name)
     options = {"method": method, "shots": 8030, "shots_per_draw": 100, "layout": [2, 1], "seed": 1}
-    options["calibrate"] = False
+    # The plain table runs measuring branches.
+    options |= {"calibrate": False, "terms": "own" if method == "sampled" else "all"}
     planned = plan(circuit, observables, backend, **options)
     result = mitigate(circuit, observables, backend, directory="run", confirm=True, **options)
 

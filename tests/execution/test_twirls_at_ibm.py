@@ -70,6 +70,7 @@ def test_a_calibrated_run_is_right_on_a_device_that_has_changed(service, monkeyp
 def test_measuring_branches_get_our_own_twirls_beside_ibms(service, monkeypatch):
     only_measuring(monkeypatch)
     options = OPTIONS | {"method": "sampled", "starts": 1, "shots": 12_000, "shots_per_draw": 75}
+    options["terms"] = "own"
     backend = named_backend("ibm_plain")
     assert_ideal(mitigate(CIRCUIT, OBSERVABLES, backend, directory="run", confirm=True, **options))
     items = [item for job in service.jobs for item in job.program.items]
