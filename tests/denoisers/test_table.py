@@ -74,7 +74,7 @@ def damaged(content, kind):
     elif kind == "qubit":
         channel["qubits"][0] = 9
     elif kind == "version":
-        content["version"] = 99
+        content["version"] = 3
     elif kind == "walls":
         content["walls"] = []
     return json.dumps([1] if kind == "other" else content)[: 500 if kind == "cut" else None]
@@ -86,7 +86,7 @@ def damaged(content, kind):
         ("eta", "add up to 1"),
         ("nan", "alpha.*finite"),
         ("qubit", "between 0 and 3"),
-        ("version", "version 99.*Upgrade"),
+        ("version", "version 3.*Upgrade"),
         ("walls", "one wall a segment"),
         ("other", "not a denoiser table"),
         ("cut", "cut short"),

@@ -57,14 +57,13 @@ def test_truncation_error_is_fair(method):
     """A fit on 4 of 8 qubits, judged on 6 as in a wide circuit, against the truth on all 8."""
     circuit, noise = trotter_circuit(8, 0.5, 6, periodic=False), depolarizing(0.01)
     labels = ["Z3"] * 13  # So many observables are not given the exact check that a few get.
-    options = {"method": method, "starts": 1, "terms": "own" if method == "sampled" else "all"}
-    table = fit(circuit, noise, "Z3", window=4, **options)
+    table = fit(circuit, noise, "Z3", method=method, window=4, starts=1)
     stated, truth, best = (
         made.candidate.biases[0]
         for made in (
             plan(circuit, labels, noise, denoiser=table, window=4),
             plan(circuit, "Z3", noise, denoiser=table, window=8),
-            plan(circuit, "Z3", noise, window=8, **options),
+            plan(circuit, "Z3", noise, method=method, window=8, starts=1),
         )
     )
     lost = np.sqrt(abs(truth.typical**2 - best.typical**2))
