@@ -4,9 +4,11 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from typing import Any
 
-from threadpoolctl import threadpool_limits
+import scipy.linalg  # noqa: F401 (loads the libraries that are to be limited)
+from threadpoolctl import ThreadpoolController
 
 from pec_denoiser._util.forks import after_fork
 
@@ -21,10 +23,20 @@ def _unlock() -> None:
     _lock = threading.Lock()
 
 
-def _in_short_thread(function: Callable[..., Any], *given: Any) -> Any:
+@cache
+def _libraries() -> ThreadpoolController:
+    """Looked up once, since that takes longer than many a task."""
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _limited() -> Any:
+    return _libraries().limit(limits=1)
+
+
+def _in_short_thread(function: Callable[[], Any]) -> Any:
     """While the thread that set a limit lives, threadpoolctl lets no other thread lift it."""
     with ThreadPoolExecutor(1) as pool:
-        return pool.submit(function, *given).result()
+        return pool.submit(function).result()
 
 
 @contextmanager
@@ -37,11 +49,11 @@ def one_blas_thread() -> Iterator[None]:
     global _users
     with _lock:
         if not _users:
-            limits = _in_short_thread(threadpool_limits, 1, "blas")
+            limits = _in_short_thread(_limited)
             _limit.callback(_in_short_thread, limits.restore_original_limits)
         _users += 1
     try:
-        with threadpool_limits(1, user_api="blas"):
+        with _limited():
             yield
     finally:
         with _lock:

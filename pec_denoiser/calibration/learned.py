@@ -251,20 +251,24 @@ class Calibration:
         chance = float(chdtrc(freedom, freedom * found / expected))
         return float(found - expected) / total, math.sqrt(variance) / total, chance
 
-    def errors(self, slopes: np.ndarray, *, reused: bool) -> tuple[np.ndarray, np.ndarray]:
-        """The standard error and the bias that are left in each column of `slopes`."""
+    def errors(self, slopes: np.ndarray, age: timedelta | None) -> tuple[np.ndarray, np.ndarray]:
+        """The standard error and the bias that are left in each column of `slopes`.
+
+        Args:
+            age: the calibration's when it was reused, or None if it is part of the run.
+        """
         rates, posterior = self._fit
         noise, unlearned = posterior.variances(slopes)
         layers = slice(self.prior.model.preparation[0])
         # A steady drift δ gives the noise the relative variance δ²/12. Averaged over it, decays of
         # about 1 are off by half of that.
-        drift = max(self.drift**2 - self.drift_error**2, 0) / 24
+        drift = math.sqrt(max(self.drift**2 - self.drift_error**2, 0))
         least = _SHARED_MISFIT if () in self.prior.model.layers else _LEAST_MISFIT
-        share = math.hypot(max(self.misfit, least), drift)
+        share = math.hypot(max(self.misfit, least), drift**2 / 24)
         squares = unlearned + (share * rates[layers] @ slopes[layers]) ** 2
-        if reused:
+        if age is not None:
             change = math.hypot(
-                _LEAST_CHANGE, self.drift, _DAILY_CHANGE * math.sqrt(self.age / timedelta(days=1))
+                _LEAST_CHANGE, drift, _DAILY_CHANGE * math.sqrt(age / timedelta(days=1))
             )
             squares += change**2 * (
                 (rates @ slopes) ** 2 + np.sum((rates[:, None] * slopes) ** 2, axis=0)

@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from functools import cached_property
 from itertools import chain
 from typing import Any
@@ -17,6 +18,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize
 
+from pec_denoiser._util.cache import remembered
+from pec_denoiser._util.hashing import digest
 from pec_denoiser._util.progress import tracked
 from pec_denoiser.calibration.learned import Calibration, as_tuples
 from pec_denoiser.calibration.outcomes import Outcome, calibration_from
@@ -73,6 +76,7 @@ class Refit:
         state: the ideal input, for the stated errors alone.
         own: whether only the observables' own terms may be used.
         strings: the cap of the sparse engine.
+        age: that of a reused calibration when the run was planned, however late it is read.
     """
 
     calibration: Calibration
@@ -84,6 +88,7 @@ class Refit:
     own: bool = False
     strings: int | None = None
     model_error: float = 0.0
+    age: timedelta | None = None
 
     @property
     def reused(self) -> bool:
@@ -149,9 +154,13 @@ class Refit:
         for index, histogram in counts:
             if (number := experiment.group_of(experiment.settings[index]).calibrates) is not None:
                 found[number].append(Outcome(number, index / len(experiment.settings), histogram))
-        calibration, first = self.calibration, len(self.sequences)
-        if not self.reused:
-            calibration = calibration_from(calibration, list(chain(*found[:first])))
+        given, first = self.calibration, len(self.sequences)
+        outcomes = list(chain(*found[:first]))
+        # The runs of a loop, and the circuits of a joint run, share one calibration and its fit.
+        calibration = remembered(
+            digest(given.to_json()["checksum"], *chain(*(o.histogram for o in outcomes))),
+            lambda: given if self.reused else calibration_from(given, outcomes),
+        )
         rates, wanted = calibration.rates, [reading.wanted for reading in readings]
         readout = TwirledReadout(calibration.prior.model, rates)
         slots, slot_error = self._slots(found[first:], rates)
@@ -169,7 +178,7 @@ class Refit:
             rows, "Weighing the calibration", len(readings)
         ):
             measured, *later = sums = measured_sums(reading.wanted, row, len(channels))
-            stds, doubts = calibration.errors(slopes_of(each, sums, states), reused=self.reused)
+            stds, doubts = calibration.errors(slopes_of(each, sums, states), self.age)
             # Each measuring branch in a term's cone has two qubits with two uncertain entries.
             exposed = (measured.letters > 0) @ experiment.cones @ etas[:, 1] ** 2
             spread = math.hypot(
@@ -331,7 +340,7 @@ class Refit:
             "own": self.own,
             "strings": self.strings,
             "model_error": self.model_error,
-        }
+        } | ({} if self.age is None else {"age": self.age.total_seconds()})
 
     @classmethod
     def from_json(cls, content: dict[str, Any]) -> Refit:
@@ -345,7 +354,10 @@ class Refit:
             np.array(content["state"]),
             content["window"],
             content["max_gamma"],
-            **{name: content[name] for name in content.keys() & {"own", "strings", "model_error"}},
+            content["own"],
+            content["strings"],
+            content["model_error"],
+            timedelta(seconds=content["age"]) if "age" in content else None,
         )
 
 

@@ -124,6 +124,7 @@ def refit_for(problem: Problem, walls: list[Brickwall]) -> Refit:
         options.terms == "own",
         options.max_strings,
         problem.model_error,
+        known.age if known.values else None,
     )
 
 
@@ -164,7 +165,7 @@ class CalibrationCost:
         if refit.reused:
             shares, squares = (
                 np.zeros(0),
-                np.square(refit.calibration.errors(self._slopes, reused=True)),
+                np.square(refit.calibration.errors(self._slopes, refit.age)),
             )
         else:
             variance = float(np.sum(variances[steering] / self._norms[steering] ** 2))

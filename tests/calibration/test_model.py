@@ -112,7 +112,7 @@ def test_known_rates_are_recovered_with_true_error_bars_and_no_false_alarm(blank
     slopes = np.hstack([np.vstack(checks).T, slopes_at(rates)])
     found = [measured(blank, distributions, seed) for seed in range(12)]
     errors = np.array([(each.rates - rates) @ slopes for each in found])
-    stated = np.array([each.errors(slopes, reused=False) for each in found])
+    stated = np.array([each.errors(slopes, None) for each in found])
     before = np.std((blank.prior.means - rates) @ slopes)
     assert np.sqrt(np.mean(errors**2)) < before / 4
     # The standard error is the scatter, and the bias covers what is left of the mean.
@@ -136,7 +136,7 @@ def test_noise_of_another_kind_in_the_checks_warns_and_enters_the_bias(blank, tr
     assert wrong.misfit == pytest.approx(0.4, abs=0.1)
     assert ["misjudges" in text for text in wrong.cautions()] == [True]
     slopes = slopes_at(rates)
-    assert wrong.errors(slopes, reused=False)[1] > 3 * right.errors(slopes, reused=False)[1]
+    assert wrong.errors(slopes, None)[1] > 3 * right.errors(slopes, None)[1]
 
 
 def test_a_part_of_a_layer_has_crosstalk_only_beside_its_gates():

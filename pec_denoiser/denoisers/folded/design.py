@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
-from threadpoolctl import threadpool_limits
 
+from pec_denoiser._util.blas import one_blas_thread
 from pec_denoiser._util.memory import require_memory
 from pec_denoiser._util.progress import tracked
 from pec_denoiser.denoisers.folded.regression import Quadratic, select_strings
@@ -109,7 +109,7 @@ def best_design(
     ]
     variances = spreads(readout.scores, letters) * (overhead(letters) if overhead else 1)
     design = _Design(pieces, letters, shots / variances)
-    with threadpool_limits(1, user_api="blas"):
+    with one_blas_thread():
         if taken is None:
             required = covering_bases(terms, sizes)
             bases, shares = design.optimise(required, own_rows, max_bases, least_shots / shots)

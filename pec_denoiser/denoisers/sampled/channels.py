@@ -7,6 +7,7 @@ at three values of each angle: the fit differentiates the very instructions that
 
 from collections.abc import Sequence
 from itertools import product
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -24,6 +25,8 @@ from pec_denoiser.noise.base import Noise
 #: The three angles at which a section is compiled.
 _NODES = 2 * np.pi * np.arange(3) / 3
 _BEFORE, _AFTER, _BASIS, _FLIP, _PREPARE = range(5)
+#: The sections that have been compiled under each noise model, which all its walls share.
+_series: WeakKeyDictionary[Noise, dict[tuple[object, ...], np.ndarray]] = WeakKeyDictionary()
 
 
 def _harmonics(angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -71,7 +74,7 @@ class WallChannels:
         self.bonds = [bond for layer in layers for bond in layer]
         self.fractional = device.gates.on_device and device.gates.variable == "rzz"
 
-        series: dict[tuple[object, ...], np.ndarray] = {}
+        series = _series.setdefault(noise, {})
 
         def section(name: str, qubit: int) -> np.ndarray:
             key = (qubit, *(step.name for step in builder.rotation(name, (0, 0, 0), qubit)))

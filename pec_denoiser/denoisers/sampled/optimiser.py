@@ -7,9 +7,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.optimize import OptimizeResult, brentq, minimize
-from threadpoolctl import threadpool_limits
 
 from pec_denoiser._util import progress
+from pec_denoiser._util.blas import one_blas_thread
 from pec_denoiser._util.tasks import run_tasks
 from pec_denoiser.denoisers.sampled.brickwall import ALPHA, ETA, PARAMETERS, Brickwall
 from pec_denoiser.denoisers.sampled.channels import WallChannels
@@ -126,7 +126,7 @@ def descend(search: Search) -> Fitted:
     if channels.fractional:
         bounds[:, ALPHA] = 1e-3, np.pi / 4
     # The matrices are tiny: BLAS threads would only spin against the engine's.
-    with threadpool_limits(1, user_api="blas"):
+    with one_blas_thread():
         found = minimize(
             evaluate,
             (_capped(search.start, cap)[firsts] / scales).ravel(),
