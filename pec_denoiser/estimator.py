@@ -360,9 +360,8 @@ class Estimator(BaseEstimatorV2):
         alike = (problem.compiled.device.qubits, gates, tuple(problem.labels))
         with self._lock:
             known, near = self._fitted.get(same), self._fitted.get(alike)
-        plan = make_plan(
-            arguments, known=known, warm=near.walls[0] if near and near.walls else None
-        )
+        warm = near.walls[0] if near and near.walls else getattr(near, "measurements", None)
+        plan = make_plan(arguments, known=known, warm=warm)
         with self._lock:
             self._fitted[same] = self._fitted[alike] = plan.denoiser
         return plan

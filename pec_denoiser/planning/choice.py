@@ -11,6 +11,7 @@ from pec_denoiser.denoisers.problem import Problem
 from pec_denoiser.denoisers.sampled.brickwall import Brickwall
 from pec_denoiser.denoisers.sampled.fit import fit_sampled
 from pec_denoiser.errors import InputError
+from pec_denoiser.operators.grouping import Measurements
 from pec_denoiser.options import DEFAULT_SHOTS
 from pec_denoiser.planning.budget import hoeffding_factor
 from pec_denoiser.planning.calibrating import SHOTS_A_SEQUENCE
@@ -36,13 +37,13 @@ def choose(
     *,
     compare: bool = False,
     seed: int = 0,
-    warm: Brickwall | None = None,
+    warm: Brickwall | Measurements | None = None,
     known: Denoiser | None = None,
 ) -> Choice:
     """Fit what the options ask for. With `compare`, also fit what else could have run.
 
     Args:
-        warm: a wall to start a sampled fit from.
+        warm: a wall to start a sampled fit from, or bases for a folded one.
         known: what an earlier call chose for the same problem and options.
     """
     options, known = problem.options, problem.options.denoiser or known
@@ -88,8 +89,10 @@ def choose(
 class _Fitter:
     """Makes the candidates for one problem, and notes why some cannot be made."""
 
-    def __init__(self, problem: Problem, seed: int, warm: Brickwall | None) -> None:
-        self._problem, self._seed, self._warm = problem, seed, warm
+    def __init__(self, problem: Problem, seed: int, warm: Brickwall | Measurements | None) -> None:
+        self._problem, self._seed = problem, seed
+        self._wall = warm if isinstance(warm, Brickwall) else None
+        self._bases = warm if isinstance(warm, Measurements) else None
         self.plain = Candidate(problem, unmitigated(problem))
         self.failures: dict[str, str] = {}
 
@@ -99,9 +102,9 @@ class _Fitter:
         if name == "none" or not problem.varying:
             return self.plain
         if name == "folded":
-            return Candidate(problem, fit_folded(problem, shots))
+            return Candidate(problem, fit_folded(problem, shots, warm=self._bases))
         depth = problem.options.depth or depth
-        found = fit_sampled(problem, shots, depth, quick=quick, seed=self._seed, warm=self._warm)
+        found = fit_sampled(problem, shots, depth, quick=quick, seed=self._seed, warm=self._wall)
         return Candidate(problem, found)
 
     def attempt(
@@ -139,9 +142,13 @@ class _Fitter:
 def _leaves_room(folded: Candidate, plain: Candidate, shots: int) -> bool:
     """Whether a sampled denoiser could do better than this folded one.
 
-    At the end of a circuit a sampled denoiser is close to one of the folded ones, with more noise.
-    It can win only where the folded one was held back: by few bases, a cap on γ, or its window.
+    What a measuring branch reads at the end of a circuit, a further basis reads too, without its
+    noise. So a sampled fit is worth its time only where an option holds the folded one back, and
+    leaves it a bias.
     """
+    options = folded.problem.options
+    if not (options.max_bases or options.max_gamma or options.terms == "own"):
+        return False
     norms = np.array([operator.norm or 1 for operator in folded.problem.operators])
     variance, floor = (np.sum((p.errors(shots)[0] / norms) ** 2) for p in (folded, plain))
     return bool(folded.score(shots) > 1.5 * max(variance, floor))

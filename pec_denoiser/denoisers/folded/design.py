@@ -61,6 +61,7 @@ def best_design(
     window: int,
     max_bases: int,
     taken: Taken | None = None,
+    warm: Measurements | None = None,
     least_shots: int = 1,
     variance_caps: Sequence[float] = (),
     own: bool = False,
@@ -71,6 +72,7 @@ def best_design(
 
     Args:
         taken: the measurements, if they are given because their shots have been taken.
+        warm: those of a like circuit, to start the search for bases from.
         own: measure the observables' own terms only.
         strings: the cap of the sparse engine.
         least_shots: the fewest that a basis may get.
@@ -112,7 +114,9 @@ def best_design(
     with one_blas_thread():
         if taken is None:
             required = covering_bases(terms, sizes)
-            bases, shares = design.optimise(required, own_rows, max_bases, least_shots / shots)
+            bases, shares = design.optimise(
+                required, own_rows, max_bases, least_shots / shots, warm
+            )
             coverage = shares @ covers(bases, letters)
         else:
             bases, shares, coverage = taken.bases, taken.shares, taken.coverage(letters)
@@ -211,7 +215,12 @@ class _Design:
         return squares / self._precisions, worth * self._precisions
 
     def optimise(
-        self, required: np.ndarray, own_rows: np.ndarray, most: int, least_share: float
+        self,
+        required: np.ndarray,
+        own_rows: np.ndarray,
+        most: int,
+        least_share: float,
+        warm: Measurements | None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Bases and shares, starting from the `required` ones that cover the observables."""
         letters = self._letters
@@ -219,6 +228,10 @@ class _Design:
         bases, shares = required, np.full(len(required), 1 / len(required))
         most = max(min(most, int(0.25 / least_share)), len(required))
         least_share = max(least_share, 0.05 / most)
+        if warm is not None:
+            bases, where = np.unique(np.vstack([required, warm.bases]), axis=0, return_inverse=True)
+            shares = np.bincount(where.ravel(), np.append(least_share * shares, warm.shares))
+            shares /= shares.sum()
         covered = covers(bases, letters)
         for round_ in tracked(range(_ROUNDS), "Choosing bases", _ROUNDS):
             squares, worth = self._demand(shares @ covered)

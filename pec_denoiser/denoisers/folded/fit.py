@@ -99,8 +99,18 @@ def basis_limits(problem: Problem) -> tuple[int, int]:
     return problem.options.max_bases or usual, least
 
 
-def fit_folded(problem: Problem, shots: int, taken: Measurements | None = None) -> Denoiser:
-    """Fit a folded denoiser for `shots` shots, or for measurements that are `taken` already."""
+def fit_folded(
+    problem: Problem,
+    shots: int,
+    taken: Measurements | None = None,
+    *,
+    warm: Measurements | None = None,
+) -> Denoiser:
+    """Fit a folded denoiser for `shots` shots, or for measurements that are `taken` already.
+
+    Args:
+        warm: the measurements of a like circuit, to start from.
+    """
     if not problem.observables:
         raise InputError(
             'A folded denoiser is fitted to observables. Give them, or use method="sampled".'
@@ -128,6 +138,7 @@ def fit_folded(problem: Problem, shots: int, taken: Measurements | None = None) 
             and Taken(
                 taken.bases[taken.gains == 1], taken.shares[taken.gains == 1], taken.coverage
             ),
+            warm=warm,
             least_shots=least,
             variance_caps=[]
             if cap is None
@@ -163,7 +174,7 @@ def fit_folded(problem: Problem, shots: int, taken: Measurements | None = None) 
         )
 
     key = (problem.digest, shots, most, cap, options.terms, repr(gains), problem.model_error)
-    return compute() if taken else remembered(key, compute)
+    return compute() if taken or warm else remembered(key, compute)
 
 
 def assess(
