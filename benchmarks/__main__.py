@@ -20,6 +20,8 @@ PARTS = (
     "tensor",
     "sparse",
     "waiting",
+    "overflow",
+    "hardware",
 )
 
 

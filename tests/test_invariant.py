@@ -18,7 +18,7 @@ from qiskit_aer.noise import NoiseModel, thermal_relaxation_error
 from qiskit_ibm_runtime.fake_provider import FakeFractionalBackend, FakeManilaV2
 from scipy.stats import chisquare
 
-from pec_denoiser import depolarizing, plan
+from pec_denoiser import depolarizing
 from pec_denoiser.circuits.steps import to_circuit
 from pec_denoiser.denoisers.denoised import DenoisedCircuit
 from pec_denoiser.denoisers.sampled.bonds import half_layers
@@ -37,6 +37,7 @@ from pec_denoiser.noise.backend import Backend
 from pec_denoiser.operators.blocks import noisy_channels
 from pec_denoiser.operators.channels import Channel
 from pec_denoiser.operators.paulis import indices_of, product_vector
+from tests.estimation.support import planned
 from tests.support import NOISE_KINDS, limit_values, noisy_simulator, with_random_input
 
 PROJECTORS = [Operator(np.diag([1, 0])), Operator(np.diag([0, 1]))]
@@ -186,7 +187,7 @@ def test_signed_sum_of_real_circuits_is_the_fitted_channel(kind, ansatz):
 @pytest.mark.parametrize("kind", [*NOISE_KINDS, "paper", "device"])
 def test_literal_and_fast_routes_agree(kind):
     backend, simulator = backend_and_simulator(kind)
-    made = plan(
+    made = planned(
         small_circuit(), "X0 Z1", backend, method="sampled", objective="frobenius", starts=1
     )
     settings = [s._replace(shots=3000) for s in made.estimation.experiment.settings]
@@ -211,7 +212,7 @@ def test_literal_and_fast_routes_agree(kind):
 @pytest.mark.parametrize("method", ["sampled", "folded"])
 @pytest.mark.parametrize("kind", NOISE_KINDS)
 def test_estimator_tends_to_the_value_that_the_fit_predicts(kind, method):
-    made = plan(
+    made = planned(
         small_circuit(), ["Z0", "X0 Y1 - 2 Z2 + 3"], noisy_simulator(kind), method=method, starts=1
     )
     compiled = made.problem.compiled

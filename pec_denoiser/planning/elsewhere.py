@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from itertools import chain
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -42,12 +41,6 @@ def estimate_from(candidate: Candidate, estimation: Estimation, measure: Measure
     if not callable(measure):
         raise InputError(
             f"`measure` is a {type(measure).__name__}. Pass a function of the Paulis and the gain."
-        )
-    own = set(problem.compiled.ends)
-    if not all(own.issuperset(operator.support) for operator in chain(*candidate.sums)):
-        raise InputError(
-            "The plan measures a qubit that routing has borrowed, and that the circuit does not "
-            'have. Plan with terms="own", or pass the transpiled circuit.'
         )
     readings = _readings(candidate, estimation)
     count, columns = len(readings), zip(*candidate.sums, strict=True)

@@ -13,6 +13,7 @@ from pec_denoiser.engine.dense.means import pauli_means
 from pec_denoiser.operators.blocks import ideal_channels, noisy_channels
 from pec_denoiser.operators.channels import adjoint
 from pec_denoiser.operators.paulis import product_vector
+from tests.estimation.support import planned
 from tests.support import ideal_values, noisy_simulator, operator, random_circuit
 
 NOISE = depolarizing(0.01)
@@ -63,7 +64,7 @@ def test_headline_task(steps, method, target):
     """One fit for all inputs. The error is the bias on 10,000 of them, and the scatter on 24."""
     circuit, rng = trotter_circuit(8, 1.0, steps), np.random.default_rng(0)
     table = fit(circuit, NOISE, "Z4", method=method)
-    error = error_operator(plan(circuit, "Z4", NOISE, denoiser=table), circuit)
+    error = error_operator(planned(circuit, "Z4", NOISE, denoiser=table), circuit)
     blochs = rng.normal(size=(10_000, 8, 3))
     blochs /= np.linalg.norm(blochs, axis=2, keepdims=True)
     biases = means(error, blochs)
@@ -80,13 +81,17 @@ def test_headline_task(steps, method, target):
         assert result.biases[0] == pytest.approx(max(abs(bias), rms(biases)), rel=0.03)
     assert 0.001 < scipy.stats.chi2.sf(np.sum(np.square(pulls)), len(pulls)) < 0.999
     assert np.hypot(rms(biases), rms(stds[4:])) <= target
+    if (steps, method) == (16, "folded"):
+        assert np.hypot(means(error, inputs[:4]), stds[:4]).max() <= 0.012
 
 
 @pytest.mark.parametrize("method", ["none", "sampled", "folded"])
 def test_predicted_bias_is_the_root_mean_square_over_inputs(method):
     rng = np.random.default_rng(1)
     observable, backend = "Z0 + 0.5 X1 Y2", noisy_simulator("damping")
-    made = plan(random_circuit(3, 4, rng), observable, backend, method=method, shots=2000, starts=1)
+    made = planned(
+        random_circuit(3, 4, rng), observable, backend, method=method, shots=2000, starts=1
+    )
     compiled, (measured,), (wanted,) = (
         made.problem.compiled,
         made.candidate.measured,
@@ -142,8 +147,8 @@ def test_auto_leaves_a_nearly_clean_circuit_alone():
 @pytest.mark.parametrize("cap", [1.01, 1.5])
 def test_a_cap_on_gamma_holds(method, cap):
     arguments = (trotter_circuit(4, 1.0, 16), ["Z0", "X0 X1 - Z2"], NOISE)
-    assert plan(*arguments, method="folded").gammas.min() > 1.5
-    made = plan(*arguments, method=method, max_gamma=cap)
+    assert planned(*arguments, method="folded").gammas.min() > 1.5
+    made = planned(*arguments, method=method, max_gamma=cap)
     assert made.gammas.max() <= cap
     assert made.method != "folded" or made.gammas.min() > 0.999 * cap
 

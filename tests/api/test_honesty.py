@@ -19,7 +19,6 @@ from pec_denoiser import (
     fit,
     learning_layers,
     mitigate,
-    plan,
     trotter_circuit,
     with_learned_noise,
 )
@@ -30,6 +29,7 @@ from pec_denoiser.operators.blocks import Block, ideal_channels, noisy_channels
 from pec_denoiser.operators.wires import to_wires
 from pec_denoiser.options import Options
 from pec_denoiser.planning.choice import choose
+from tests.estimation.support import planned
 from tests.support import ideal_values, random_circuit
 
 NOISE = depolarizing(0.01)
@@ -67,8 +67,8 @@ def test_a_destroyed_signal_has_a_huge_error_bar(circuit, p, options):
 @pytest.mark.parametrize("reset", [False, True])
 def test_counts_from_another_input_give_that_inputs_value(reset, options):
     make = after_resets if reset else lambda state: trotter_circuit(4, 1.0, 6, state=state)
-    planned, other = make("neel"), make("0101")
-    made = plan(planned, "Z0", NOISE, shots=40_000, seed=0, **options)
+    meant, other = make("neel"), make("0101")
+    made = planned(meant, "Z0", NOISE, shots=40_000, seed=0, **options)
     # The two inputs differ by an X on every qubit of the chain, just before its first gate.
     simulator, counts = AerSimulator(noise_model=NOISE.noise_model), []
     for index, circuit in enumerate(made.to_circuits()):
@@ -81,7 +81,7 @@ def test_counts_from_another_input_give_that_inputs_value(reset, options):
         run = simulator.run(changed, shots=circuit.metadata["shots"], seed_simulator=index << 32)
         counts.append(run.result().get_counts())
     result = made.estimate(counts)
-    assert ideal_values(other, ["Z0"]) == pytest.approx(-ideal_values(planned, ["Z0"]))
+    assert ideal_values(other, ["Z0"]) == pytest.approx(-ideal_values(meant, ["Z0"]))
     assert abs(result.values - ideal_values(other, ["Z0"])) < 3 * whole_error(result) < 0.3
 
 
@@ -99,7 +99,7 @@ def test_the_bias_on_the_users_input_after_imperfect_resets(method, seed):
         amplitude_damping_error(0.02).tensor(amplitude_damping_error(0.01)), "cx"
     )
     model.add_all_qubit_quantum_error(pauli_error([("X", 0.05), ("I", 0.95)]), "reset")
-    made = plan(circuit, "Z1 + X2", model, method=method, shots=2000)
+    made = planned(circuit, "Z1 + X2", model, method=method, shots=2000)
     bias = made.candidate.biases[0]
     limit = analysis.expectation(circuit, "Z1 + X2", model, denoiser=made.denoiser)
     error = abs(limit[0] - ideal_values(circuit, ["Z1", "X2"]).sum())
@@ -148,19 +148,19 @@ def test_windows_on_a_heavy_hexagon_lattice_are_connected_and_own_up_to_their_le
 
 def folded_forecast(circuit, label):
     """The forecast of the folded denoiser alone."""
-    problem = compile_problem(circuit, label, NOISE, Options(method="folded"))
+    problem = compile_problem(circuit, label, NOISE, Options(method="folded", max_strings=2000))
     return choose(problem).chosen.forecast(100_000, 0.01)
 
 
 @pytest.mark.parametrize("angle", [0.5, 0.9])
 def test_the_bias_covers_an_operator_that_leaves_its_window(angle):
-    """Thirteen qubits are too many for the exact check, so two small windows are all it sees."""
+    """Thirteen qubits are too many for the exact check, and few strings are followed."""
     edges = [(5, 0), (5, 1), (5, 2), (0, 3), (1, 4), (2, 6), (3, 7), (4, 8), (6, 9), (7, 10)]
     graph = rx.PyGraph()
     graph.extend_from_edge_list([*edges, (8, 10), (9, 11), (11, 12)])
     circuit = kicked_ising(graph, 10, angle)
-    problem = compile_problem(circuit, "Z5", NOISE, Options(method="folded", window=4))
-    chosen = choose(problem).chosen
+    options = Options(method="folded", window=4, max_strings=16, gains=[1])
+    chosen = choose(compile_problem(circuit, "Z5", NOISE, options)).chosen
     limit = analysis.expectation(circuit, "Z5", NOISE, denoiser=chosen.denoiser)
     error = abs(limit - ideal_values(circuit, ["Z5"]))[0]
     assert chosen.biases[0].unseen > 0.1

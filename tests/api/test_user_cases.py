@@ -110,8 +110,9 @@ def test_gates_that_cancel_both_run():
 
 def test_one_seed_repeats_and_none_is_recorded():
     arguments = (trotter_circuit(3, 1.0, 2, state="neel"), "Z0", depolarizing(0.02))
-    first = mitigate(*arguments, method="sampled", sampling="independent")
-    again = mitigate(*arguments, method="sampled", sampling="independent", seed=first.seed)
+    options = {"method": "sampled", "sampling": "independent", "starts": 1}
+    first = mitigate(*arguments, **options)
+    again = mitigate(*arguments, **options, seed=first.seed)
     assert first.to_dict() == again.to_dict()
 
 
@@ -220,7 +221,7 @@ def test_a_gate_that_the_noise_model_misses_is_reported():
 @pytest.mark.parametrize("observables", [None, "Z0"])
 def test_wrong_model(observables):
     circuit = trotter_circuit(4, 1.0, 3)
-    table = fit(circuit, depolarizing(0.01), observables)
+    table = fit(circuit, depolarizing(0.01), observables, starts=1)
     with warnings.catch_warnings():
         warnings.simplefilter("error", MitigationWarning)
         neel = trotter_circuit(4, 1.0, 3, state="neel")

@@ -13,9 +13,9 @@ from pec_denoiser import (
     depolarizing,
     fit,
     mitigate,
-    plan,
     trotter_circuit,
 )
+from tests.estimation.support import planned
 from tests.support import limit_values
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -28,7 +28,7 @@ NOISE = depolarizing(0.01)
 def test_tables_of_format_1_open_and_give_the_same_value(name, value):
     table = Denoiser.load(FIXTURES / f"table-v1-{name}.json")
     assert table.method == name
-    assert limit_values(plan(CIRCUIT, "Z0", NOISE, denoiser=table))[0] == pytest.approx(
+    assert limit_values(planned(CIRCUIT, "Z0", NOISE, denoiser=table))[0] == pytest.approx(
         value, abs=1e-8
     )
 
@@ -43,7 +43,7 @@ def lopsided():
 
 def test_a_table_of_format_2_rescales_its_own_observables():
     table = Denoiser.load(FIXTURES / "table-v2-rescaled.json")
-    assert limit_values(plan(*lopsided(), denoiser=table)) == pytest.approx([1, 1], abs=1e-3)
+    assert limit_values(planned(*lopsided(), denoiser=table)) == pytest.approx([1, 1], abs=1e-3)
     assert analysis.expectation(*lopsided(), denoiser=table) == pytest.approx([1, 1], abs=1e-3)
 
 
@@ -59,7 +59,7 @@ def test_round_trip(method, tmp_path):
 
 def test_a_folded_table_serves_sums_of_its_observables_and_nothing_else():
     table = fit(CIRCUIT, NOISE, ["Z0", "Z1"], method="folded")
-    values = limit_values(plan(CIRCUIT, ["Z0", "Z1", "2 Z0 - Z1 + 1"], NOISE, denoiser=table))
+    values = limit_values(planned(CIRCUIT, ["Z0", "Z1", "2 Z0 - Z1 + 1"], NOISE, denoiser=table))
     assert values[2] == pytest.approx(2 * values[0] - values[1] + 1)
     with pytest.raises(InputError, match="'Z2' is no sum"):
         mitigate(CIRCUIT, "Z2", NOISE, denoiser=table)
@@ -74,7 +74,7 @@ def damaged(content, kind):
     elif kind == "qubit":
         channel["qubits"][0] = 9
     elif kind == "version":
-        content["version"] = 3
+        content["version"] = 99
     elif kind == "walls":
         content["walls"] = []
     return json.dumps([1] if kind == "other" else content)[: 500 if kind == "cut" else None]
@@ -86,7 +86,7 @@ def damaged(content, kind):
         ("eta", "add up to 1"),
         ("nan", "alpha.*finite"),
         ("qubit", "between 0 and 3"),
-        ("version", "version 3.*Upgrade"),
+        ("version", "version 99.*Upgrade"),
         ("walls", "one wall a segment"),
         ("other", "not a denoiser table"),
         ("cut", "cut short"),

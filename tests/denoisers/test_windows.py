@@ -8,14 +8,23 @@ from hypothesis import strategies as st
 from qiskit import QuantumCircuit
 from qiskit_aer import AerSimulator
 
-from pec_denoiser import MitigationWarning, depolarizing, fit, mitigate, plan, trotter_circuit
+from pec_denoiser import (
+    InputError,
+    MitigationWarning,
+    depolarizing,
+    fit,
+    mitigate,
+    trotter_circuit,
+)
 from pec_denoiser.denoisers.folded import design as folded
+from pec_denoiser.denoisers.sampled.termwise import Termwise
 from pec_denoiser.engine.dense.engine import DenseEngine
 from pec_denoiser.engine.light_cones import LightCones
 from pec_denoiser.engine.sparse.engine import SparseEngine
 from pec_denoiser.noise.backend import Backend
 from pec_denoiser.operators.observables import parse
 from pec_denoiser.operators.paulis import indices_of
+from tests.estimation.support import planned
 from tests.support import ideal_values, noisy_simulator, random_circuit
 
 DAMPING = noisy_simulator("damping")
@@ -55,15 +64,17 @@ def test_strings_agree_with_dense_vectors(seed):
 @pytest.mark.parametrize("method", ["folded", "sampled"])
 def test_truncation_error_is_fair(method):
     """A fit on 4 of 8 qubits, judged on 6 as in a wide circuit, against the truth on all 8."""
-    circuit, noise = trotter_circuit(8, 0.5, 6, periodic=False), depolarizing(0.01)
+    # The time is short enough for the dense engine: under 5% of the operator leaves 4 qubits.
+    circuit, noise = trotter_circuit(8, 0.25, 6, periodic=False), depolarizing(0.01)
     labels = ["Z3"] * 13  # So many observables are not given the exact check that a few get.
-    table = fit(circuit, noise, "Z3", method=method, window=4, starts=1)
+    # A cap on γ, however loose, keeps the fit from turning to amplified noise.
+    table = fit(circuit, noise, "Z3", method=method, starts=1, max_gamma=100, window=4)
     stated, truth, best = (
         made.candidate.biases[0]
         for made in (
-            plan(circuit, labels, noise, denoiser=table, window=4),
-            plan(circuit, "Z3", noise, denoiser=table, window=8),
-            plan(circuit, "Z3", noise, method=method, window=8, starts=1),
+            planned(circuit, labels, noise, denoiser=table, window=4),
+            planned(circuit, "Z3", noise, denoiser=table, window=8),
+            planned(circuit, "Z3", noise, method=method, window=8, starts=1),
         )
     )
     lost = np.sqrt(abs(truth.typical**2 - best.typical**2))
@@ -75,9 +86,9 @@ def test_truncation_error_is_fair(method):
 
 
 def test_a_window_that_is_too_small_is_reported():
-    circuit = trotter_circuit(8, 0.5, 6, periodic=False)
+    circuit = trotter_circuit(8, 1.0, 6, periodic=False)
     with pytest.warns(MitigationWarning, match="truncation error .* dominates"):
-        mitigate(circuit, "Z3", depolarizing(0.01), method="folded", window=4)
+        mitigate(circuit, "Z3", depolarizing(0.01), method="folded", window=4, max_strings=16)
 
 
 def test_equal_windows_are_fitted_once(monkeypatch):
@@ -119,7 +130,7 @@ def test_heavy_hex(method):
         for edge in graph.edge_list():
             circuit.rzz(0.7, *edge)
     hub = max(graph.node_indices(), key=graph.degree)
-    made = plan(circuit, f"Z{hub}", depolarizing(0.01), method=method, starts=1, window=6)
+    made = planned(circuit, f"Z{hub}", depolarizing(0.01), method=method, starts=1, window=6)
     raw = next(forecast for forecast in made.forecasts if forecast.method == "none")
     assert made.biases[0] < raw.biases[0] / 3
 
@@ -128,9 +139,42 @@ def test_heavy_hex(method):
 def test_wide_ghz_observables_feel_every_gate(label):
     """Either meets all 29 noisy gates, of which a window would see only a few."""
     observable = "X" * 30 if label == "parity" else "Z0 Z29"
-    made = plan(ghz(30), observable, depolarizing(0.01))
+    made = planned(ghz(30), observable, depolarizing(0.01))
     (measured,) = made.candidate.measured
     assert measured.coefficients == pytest.approx([(1 - 0.16 / 15) ** -29], rel=1e-3)
+
+
+@pytest.mark.parametrize("observable", ["X" * 20, "Z0 Z19"], ids=["parity", "ends"])
+def test_a_sampled_denoiser_for_observables_that_no_window_holds(observable):
+    made = planned(ghz(20), observable, depolarizing(0.01), method="sampled", starts=1, seed=0)
+    result = mitigate(
+        ghz(20), observable, depolarizing(0.01), denoiser=made.denoiser, shots=4000, seed=0
+    )
+    assert made.candidate.biases[0].size == pytest.approx(1)
+    assert made.biases[0] < 0.01
+    assert abs(result.values[0] - 1) < 4.5 * result.stds[0] < 0.3
+
+
+def test_the_termwise_loss_has_its_gradient_and_is_exact_for_pauli_channels():
+    rng = np.random.default_rng(0)
+    terms = Termwise(np.array([0.7, 0.3]), np.array([[5, 1, 0], [12, 1, 15]]), 0.8)
+    kept = rng.uniform(0.9, 1.3, (3, 16))
+    matrices, step = kept[..., None] * np.eye(16), 1e-6 * rng.normal(size=(3, 16, 16))
+
+    def loss(matrices):
+        return terms.form(matrices)[0] @ np.array([1, -2, 1])
+
+    errors = 0.8 * kept[range(3), terms.rows].prod(axis=1) - 1
+    assert loss(matrices) == pytest.approx(terms.squares @ errors**2)
+    matrices += 0.1 * rng.normal(size=matrices.shape)
+    change = (loss(matrices + step) - loss(matrices - step)) / 2
+    assert np.sum(terms.form(matrices)[1] * step) == pytest.approx(change, rel=1e-6)
+
+
+def test_a_wide_term_that_scrambles_is_refused_with_the_remedy():
+    circuit = random_circuit(14, 40, np.random.default_rng(0))
+    with pytest.raises(InputError, match=r'14 qubits spreads .* Use method="folded"'):
+        fit(circuit, depolarizing(0.01), "X" * 14, method="sampled", max_strings=16)
 
 
 def test_a_value_too_large_for_a_typical_input_raises_the_bias():
@@ -141,7 +185,7 @@ def test_a_value_too_large_for_a_typical_input_raises_the_bias():
     # The same counts, read with the plan for an input on which the value and its bias vanish.
     other = QuantumCircuit(8)
     other.h(range(1, 8))
-    made = plan(other.compose(arguments[0]), *arguments[1:], method="none")
+    made = planned(other.compose(arguments[0]), *arguments[1:], method="none")
     agree = round(made.shots * (1 + result.values[0]) / 2)
     late = made.estimate([{"0" * 8: agree, "0" * 7 + "1": made.shots - agree}])
     assert made.biases[0] < 0.01

@@ -13,6 +13,7 @@ from pec_denoiser import (
 )
 from pec_denoiser.estimation.histogram import Histogram
 from pec_denoiser.planning.budget import hoeffding_shots, hoeffding_tolerance
+from tests.estimation.support import planned
 
 CIRCUIT = trotter_circuit(4, 1.0, 8, state="neel")
 NOISE = depolarizing(0.01)
@@ -37,7 +38,7 @@ def test_bound_refuses_nonsense(bad):
 
 def test_budget_scales_with_range_and_counts_all_observables():
     def shots(observables):
-        return plan(CIRCUIT, observables, NOISE, tolerance=0.05, method="none").shots
+        return planned(CIRCUIT, observables, NOISE, tolerance=0.05, method="none").shots
 
     assert shots("Z0") == hoeffding_shots(1, 0.05)
     assert shots("3 Z0") == shots("Z0 + 2 Z1") == hoeffding_shots(3, 0.05)
@@ -45,7 +46,8 @@ def test_budget_scales_with_range_and_counts_all_observables():
 
 
 def test_sampled_budget_is_the_papers_for_the_light_cone():
-    made = plan(CIRCUIT, "Z0", NOISE, tolerance=0.05, objective="frobenius", sampling="independent")
+    options = {"objective": "frobenius", "sampling": "independent", "starts": 1}
+    made = planned(CIRCUIT, "Z0", NOISE, tolerance=0.05, **options)
     assert 1 <= made.shots / hoeffding_shots(made.gammas[0], 0.05) <= 1.06
 
 
@@ -69,7 +71,7 @@ def test_absurd_budget_is_refused_with_the_number_and_a_remedy():
 
 def test_bias_beyond_the_tolerance_is_reported():
     with pytest.warns(MitigationWarning, match="bias .* exceeds the tolerance"):
-        plan(CIRCUIT, "Z0", NOISE, tolerance=0.005, method="sampled")
+        mitigate(CIRCUIT, "Z0", NOISE, tolerance=0.005, method="sampled", starts=1)
 
 
 @pytest.mark.parametrize(

@@ -5,24 +5,23 @@ import pytest
 from qiskit import QuantumCircuit
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
-from pec_denoiser import InputError, depolarizing, mitigate, plan, trotter_circuit
+from pec_denoiser import InputError, depolarizing, mitigate, trotter_circuit
 from pec_denoiser.estimation.histogram import Histogram
 from pec_denoiser.execution.simulators.routes import simulate
 from pec_denoiser.noise.backend import Backend
+from tests.estimation.support import planned, repeated
 from tests.support import limit_values, random_counts
 
 CIRCUIT = trotter_circuit(4, 0.3, 6, state="neel")
 OBSERVABLES = ["Z0", "Z1 Z2 + 0.5 Z0 - X0 X1", "Z0 + Z1 - Z2"]
-PAPER = {"method": "sampled", "objective": "frobenius"}
+PAPER = {"method": "sampled", "objective": "frobenius", "starts": 1}
 
 
 def deviations(circuit, backend, fit_options, run_options, seeds=200):
     """Each seed's errors against the exact denoised values, and its standard errors."""
-    made = plan(circuit, OBSERVABLES, backend, shots=10**7, starts=1, **fit_options)
-    results = [
-        mitigate(circuit, OBSERVABLES, backend, denoiser=made.denoiser, seed=seed, **run_options)
-        for seed in range(seeds)
-    ]
+    made = planned(circuit, OBSERVABLES, backend, shots=10**7, **{"starts": 1} | fit_options)
+    run = planned(circuit, OBSERVABLES, backend, denoiser=made.denoiser, **run_options)
+    results = repeated(run, range(seeds))
     errors = np.array([result.values for result in results]) - limit_values(made)
     return errors, np.array([result.stds for result in results])
 
@@ -56,12 +55,14 @@ def test_coverage_with_readout_errors_on_a_device():
     assert_calibrated(*deviations(circuit, backend, {"method": "sampled"}, {"shots": 20_000}))
 
 
-def test_consecutive_seeds_are_independent_on_the_literal_route():
-    circuit = trotter_circuit(3, 0.3, 1, state="neel", periodic=False)
-    errors, stds = deviations(
-        circuit, depolarizing(0.05), PAPER, {"shots": 400, "route": "literal"}, 60
-    )
-    scores = (errors / stds)[:, 0]
+@pytest.mark.parametrize("route", ["literal", "fast"])
+def test_consecutive_seeds_are_independent(route):
+    arguments = (trotter_circuit(3, 0.3, 1, state="neel", periodic=False), "Z0", depolarizing(0.05))
+    made = planned(*arguments, shots=10**7, **PAPER)
+    options = {"denoiser": made.denoiser, "shots": 400, "route": route}
+    results = [mitigate(*arguments, seed=seed, **options) for seed in range(60)]
+    (limit,) = limit_values(made)
+    scores = np.array([(result.values[0] - limit) / result.stds[0] for result in results])
     assert scores.std() == pytest.approx(1, abs=4 / np.sqrt(120))
     assert abs(np.corrcoef(scores[1:], scores[:-1])[0, 1]) < 4 / np.sqrt(60)
 
@@ -83,7 +84,7 @@ def test_a_run_without_a_single_error_does_not_claim_zero():
 
 
 def test_incomplete_counts_are_named():
-    schedule = plan(CIRCUIT, "Z0", depolarizing(0.03), sampling="independent", **PAPER)
+    schedule = planned(CIRCUIT, "Z0", depolarizing(0.03), sampling="independent", **PAPER)
     estimation = schedule.estimation
     counts = list(simulate(schedule.workload, schedule.problem.compiled.noise, 0))
     with pytest.raises(InputError, match="missing for 1 of 9 circuits: 8"):
@@ -98,7 +99,7 @@ def test_incomplete_counts_are_named():
 def test_counts_of_pure_noise_give_nothing(method):
     """No ideal value leaks in: real counts give a large value, random ones none."""
     circuit = trotter_circuit(4, 1.0, 6, state="neel")
-    estimation = plan(circuit, "Z0", depolarizing(0.03), method=method).estimation
-    honest = mitigate(circuit, "Z0", depolarizing(0.03), method=method, seed=0)
+    estimation = planned(circuit, "Z0", depolarizing(0.03), method=method, starts=1).estimation
+    honest = mitigate(circuit, "Z0", depolarizing(0.03), method=method, starts=1, seed=0)
     result = estimation.estimate(random_counts(estimation.experiment, np.random.default_rng(0)))
     assert abs(result.values[0]) < 4 * result.stds[0] < abs(honest.values[0]) / 4
