@@ -124,7 +124,7 @@ def decays_of(
             for column in zip(*((*f.decay[:4], f.lost) for f in each), strict=True)
         )
         constants = [[operator.constant for operator in p.at_gains(len(gains))] for p in row]
-        offsets = np.sum([*constants, *(f.offsets for f in each)], axis=0)
+        offsets = np.sum(np.add(constants, [f.offsets for f in each]), axis=0)
         sizes = sizes_of(wanted, signals.sum())
         decay = Decay(covariance, rates, float(doubt), spreading, sizes, offsets)
         own = np.sum([f.own for f in each], axis=0)

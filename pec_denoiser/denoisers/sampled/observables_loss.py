@@ -103,7 +103,7 @@ class ObservablesLoss:
 
         parts = [(o.norm**-2, part) for o in observables for part in split(o, light_cones, window)]
         wide = [needs_strings(light_cones, part, reach(part)[1], window) for _, part in parts]
-        self._narrow = np.flatnonzero(np.logical_not(wide))
+        self._narrow = [k for k, is_wide in enumerate(wide) if not is_wide]
         self._wide: dict[int, Termwise] = {
             k: termwise(light_cones, parts[k][1], bonds, parts[k][0])
             for k in np.flatnonzero(wide).tolist()
