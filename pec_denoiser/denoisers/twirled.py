@@ -8,7 +8,7 @@ from itertools import zip_longest
 import numpy as np
 
 from pec_denoiser.circuits.layers import layer_key
-from pec_denoiser.circuits.steps import Step, barrier
+from pec_denoiser.circuits.steps import Step, barrier, is_pair_gate
 from pec_denoiser.circuits.twirls import (
     PAULIS,
     TO_Z,
@@ -23,6 +23,17 @@ from pec_denoiser.denoisers.sampled.brickwall import Builder
 from pec_denoiser.denoisers.sampled.local import HalfLayer, Probe, half_layers_of
 from pec_denoiser.noise.calibrated import RateNoise, layer_body, wait_ticks
 from pec_denoiser.noise.rates import WAIT
+
+
+def _back_to_back(body: Body) -> np.ndarray:
+    """The round that repeats a layer as a learner does, with no change of frame in between.
+
+    That needs gates that are their own inverse, as CZ, CX and ECR are. Others repeat as CZs.
+    """
+    gates = [step.operation.to_matrix() for step in body.steps if is_pair_gate(step)]
+    if all(np.isclose(abs(np.trace(gate @ gate)), 4) for gate in gates):
+        return np.asarray((body.after @ body.before).conj().mT)
+    return identities(len(body.before))
 
 
 class Twirls:
@@ -54,7 +65,12 @@ class Twirls:
             order = np.repeat(np.arange(len(layers)), segment.repeats or 1).tolist()
             rounds[-1] = between[0] @ rounds[-1]
             for this, following in zip_longest(order, order[1:]):
-                rounds.append(identities(len(basis)) if this == following else between[this + 1])
+                if this != following:
+                    rounds.append(between[this + 1])
+                elif self._calibrated:
+                    rounds.append(identities(len(basis)))
+                else:
+                    rounds.append(_back_to_back(self._learned_layer(segment.layered.layers[this])))
             if self._calibrated:
                 bodies += [self.twirler.layer(layers[k]) for k in order]
                 for half in (

@@ -32,7 +32,7 @@ from pec_denoiser.result import Result
 
 NAME = "manifest.json"
 FORMAT = "pec-denoiser manifest"
-#: Version 2 has calibration circuits and twirled measurements, and so no weights to apply by hand.
+#: Version 2 has calibration circuits or amplified noise, and so no weights to apply by hand.
 VERSIONS = (1, 2)
 ENDINGS = {"qasm3": ".qasm", "qpy": ".qpy"}
 Counts = Mapping[str, int]
@@ -120,11 +120,11 @@ def write_manifest(plan: Plan, folder: PathLike, format: Literal["qasm3", "qpy"]
         "shots": experiment.shots,
         "observables": [
             {"label": reading.label}
-            | ({} if estimation.refit else {"constant": reading.measured.constant})
+            | ({} if estimation.version > 1 else {"constant": reading.measured.constant})
             for reading in estimation.readings
         ],
         "circuits": entries,
-        **({} if estimation.refit else {"scores": experiment.scores.tolist()}),
+        **({} if estimation.version > 1 else {"scores": experiment.scores.tolist()}),
         "recipe": stored,
         "checksum": checksum,
     }
@@ -135,8 +135,11 @@ def write_manifest(plan: Plan, folder: PathLike, format: Literal["qasm3", "qpy"]
 def _readings(estimation: Estimation) -> Iterator[dict[str, Any]]:
     """How each setting's counts are read. With a calibration, weights are fitted to the counts."""
     experiment = estimation.experiment
-    if estimation.refit is None:
+    if estimation.version == 1:
         yield from ({"weights": weights} for weights in _weights(estimation))
+        return
+    if estimation.refit is None:
+        yield from ({"gain": experiment.group_of(each).gain} for each in experiment.settings)
         return
     for setting in experiment.settings:
         yield {

@@ -113,7 +113,7 @@ def test_repeated_layers_of_a_calibrated_circuit(entangler, gain):
 
 
 @each_gain
-@pytest.mark.parametrize("entangler", ["cx"])
+@pytest.mark.parametrize("entangler", ["cx", "ecr"])
 def test_repeated_layers_under_learned_noise_on_aer(entangler, gain):
     """Every twirl has the learned channel, if it is a Pauli channel that commutes with the gate."""
     image = Pauli("IY").evolve({"cx": CXGate(), "ecr": ECRGate()}[entangler]).to_label()[-2:]

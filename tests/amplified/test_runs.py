@@ -83,6 +83,8 @@ def test_a_run_is_read_again_extended_and_reported(tmp_path):
 def test_a_manifest_gives_the_plans_own_result(tmp_path):
     made = planned(CIRCUIT, "Z2", NOISE, shots=40_000, **OPTIONS)
     entries = json.loads(write_manifest(made, tmp_path / "out", "qpy").read_bytes())["circuits"]
+    assert {entry["gain"] for entry in entries} == {1, 3}
+    assert not any("weights" in entry for entry in entries)
     simulator, counts = AerSimulator(noise_model=NOISE.noise_model), []
     for index, entry in enumerate(entries):
         with (tmp_path / "out" / entry["file"]).open("rb") as stream:
