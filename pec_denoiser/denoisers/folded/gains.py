@@ -32,6 +32,11 @@ _MATTERS = 0.5
 #: The gains that are tried lie this many decay lengths 1/κ above 1. The first is about the best for
 #: extrapolating an exponential, and the second shows its curvature.
 _SPACINGS = (1.0, 2.5)
+#: An operator counts as scrambled if the first fit lost this share of its squared norm.
+_SCRAMBLED = 0.5
+#: Gains above these become odd numbers, the second for a scrambled operator. The model cannot tell
+#: which gates that meets, and its value decays only about half as fast as its norm.
+_ODD_FROM = (2.5, 1.6)
 #: Higher gains make circuits so long that drift and leakage spoil them.
 _HIGHEST = (5, 9)
 #: A further gain, or measuring M as well as O, must lower the loss by this share.
@@ -179,21 +184,20 @@ def _missed(leaks: Sequence[Leak], model_error: float) -> float:
 def _trial_gains(leaks: Sequence[Leak], versions: Versions, wanted: PauliSum) -> list[float]:
     """Odd gains where they are high enough, since those fold every gate alike."""
     rate = -math.log1p(-min(float(np.median([leak.destroyed for leak in leaks])), 0.999))
-    if not rate or max(leak.share for leak in leaks) == 1:
+    lost = max(leak.share for leak in leaks)
+    odd_from = _ODD_FROM[lost > _SCRAMBLED]
+    if not rate or lost == 1:
+        odd_from = _ODD_FROM[0]
         rate = float(versions.follow([(wanted, [(0, wanted)])], [1])[0].decay.rates[0])
     gains = (
         min(1 + spacing / max(rate, 1e-3), most)
         for spacing, most in zip(_SPACINGS, _HIGHEST, strict=True)
     )
-    return sorted(
-        {
-            1.0,
-            *(
-                2 * round((g - 1) / 2) + 1.0 if g > 2.5 else max(round(5 * g) / 5, 1.2)
-                for g in gains
-            ),
-        }
+    rounded = (
+        max(2 * round((g - 1) / 2) + 1.0, 3.0) if g > odd_from else max(round(5 * g) / 5, 1.2)
+        for g in gains
     )
+    return sorted({1.0, *rounded})
 
 
 def _pieces(
