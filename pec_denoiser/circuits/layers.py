@@ -5,10 +5,10 @@ from collections.abc import Collection, Iterable, Sequence
 from functools import cache, cached_property
 
 import numpy as np
-from qiskit.circuit.library import get_standard_gate_name_mapping
 
 from pec_denoiser.circuits.colouring import edge_colours
 from pec_denoiser.circuits.device import Device
+from pec_denoiser.circuits.entanglers import as_cx
 from pec_denoiser.circuits.gates import euler_angles
 from pec_denoiser.circuits.steps import Step
 from pec_denoiser.circuits.twirls import Body, CzCircuit
@@ -40,9 +40,9 @@ def local_layers(keys: Iterable[LayerKey], qubits: Sequence[int]) -> dict[LayerK
 @cache
 def images_under(name: str) -> np.ndarray:
     """The two-qubit Pauli that each one becomes behind an entangler, up to its sign."""
-    return np.abs(transfer_matrix(get_standard_gate_name_mapping()[name].to_matrix())).argmax(
-        axis=0
-    )
+    recipe = as_cx(name)
+    assert recipe is not None
+    return np.abs(transfer_matrix(recipe.gate.to_matrix())).argmax(axis=0)
 
 
 class Layered:

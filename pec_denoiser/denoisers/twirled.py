@@ -8,7 +8,7 @@ from itertools import zip_longest
 import numpy as np
 
 from pec_denoiser.circuits.layers import layer_key
-from pec_denoiser.circuits.steps import Step, barrier, is_pair_gate
+from pec_denoiser.circuits.steps import Step, barrier
 from pec_denoiser.circuits.twirls import (
     PAULIS,
     TO_Z,
@@ -26,14 +26,8 @@ from pec_denoiser.noise.rates import WAIT
 
 
 def _back_to_back(body: Body) -> np.ndarray:
-    """The round that repeats a layer as a learner does, with no change of frame in between.
-
-    That needs gates that are their own inverse, as CZ, CX and ECR are. Others repeat as CZs.
-    """
-    gates = [step.operation.to_matrix() for step in body.steps if is_pair_gate(step)]
-    if all(np.isclose(abs(np.trace(gate @ gate)), 4) for gate in gates):
-        return np.asarray((body.after @ body.before).conj().mT)
-    return identities(len(body.before))
+    """The round that repeats a layer as a learner does, with no change of frame in between."""
+    return np.asarray((body.after @ body.before).conj().mT)
 
 
 class Twirls:

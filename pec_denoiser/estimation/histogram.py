@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from numbers import Real
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,15 +19,28 @@ class Histogram(NamedTuple):
     counts: np.ndarray
 
     @classmethod
+    def from_plain(cls, counts: Mapping[Any, Any], width: int) -> Histogram | None:
+        """The usual case, read at once: keys of `width` bits, with whole counts above 0."""
+        if set(map(type, counts)) != {str} or set(map(type, counts.values())) != {int}:
+            return None
+        text = "".join(counts)
+        if set(map(len, counts)) != {width} or text.strip("01") or min(counts.values()) < 1:
+            return None
+        return cls._from_text(text, counts, width)
+
+    @classmethod
+    def _from_text(cls, text: str, counts: Mapping[str, int], width: int) -> Histogram:
+        bits = np.frombuffer(text.encode(), np.uint8).reshape(-1, width) - ord("0")
+        return cls(bits[:, ::-1], np.array(list(counts.values()), np.int64))
+
+    @classmethod
     def from_counts(cls, counts: Mapping[str, int], width: int) -> Histogram:
         """Read Qiskit counts. The final outcomes are the rightmost `width` bits of each key."""
+        if (found := cls.from_plain(counts, width)) is not None:
+            return found
         merged: dict[str, int] = {}
-        plain = re.compile(f"[01]{{{width}}}").fullmatch
         for key, count in counts.items():
             text = str(key).strip()
-            if type(count) is int and count >= 0 and text not in merged and plain(text):
-                merged[text] = count
-                continue
             if re.fullmatch(r"0x[0-9a-fA-F]+", text):
                 text = format(int(text, 16), f"0{width}b")
             last = text.split()[-1] if text else ""
@@ -40,8 +53,7 @@ class Histogram(NamedTuple):
             if isinstance(count, bool) or not isinstance(count, Real) or count < 0 or count % 1:
                 raise InputError(f"The count of '{text:.60}' is {count!r}, not a whole number ≥ 0.")
             merged[last[-width:]] = merged.get(last[-width:], 0) + int(count)
-        bits = np.frombuffer("".join(merged).encode(), np.uint8).reshape(-1, width) - ord("0")
-        return cls(bits[:, ::-1], np.array(list(merged.values()), np.int64))
+        return cls._from_text("".join(merged), merged, width)
 
     @classmethod
     def from_shots(cls, bits: np.ndarray) -> Histogram:

@@ -130,6 +130,8 @@ def read_counts(counts: Mapping[Any, Any], circuit: QuantumCircuit) -> Histogram
     """
     sizes = [register.size for register in reversed(circuit.cregs)]
     total, width = circuit.num_clbits, sizes[-1]
+    if total == width and (found := Histogram.from_plain(counts, width)) is not None:
+        return found
     # Qiskit drops all leading zeros where a result does not say how many bits it has.
     unpadded = not any(str(key)[:2] in ("00", "01", "0 ") for key in counts)
     readable: dict[str, Any] = {}

@@ -103,6 +103,8 @@ class LindbladNoise(Noise):
         repeats = segment.repeats or [1] * len(found.layers)
         for layer, dressing, count in zip(found.layers, found.dressings, repeats, strict=False):
             key = layer_key(layer)
+            if count > 1 and not all(_is_own_inverse(ideal_matrix(step)) for step in layer):
+                raise InputError("A learned layer that is not its own inverse cannot be repeated.")
             # A learner gives a Pauli and its image behind the layer one rate, so repeats add up.
             noise = [block._replace(noisy=block.noisy**count) for block in errors[key]]
             exact = [((q,), transfer_matrix(unitary)) for q, unitary in enumerate(dressing)]
@@ -110,6 +112,10 @@ class LindbladNoise(Noise):
             blocks += [Block(qubits, matrix, matrix) for qubits, matrix in exact]
             blocks += noise + entanglers if self._layers[key].before else entanglers + noise
         return merged([*blocks, *self.blocks(found.closing(found.dressings[-1]))])
+
+
+def _is_own_inverse(matrix: np.ndarray) -> bool:
+    return np.allclose(matrix, matrix.T)
 
 
 def _errors(generators: Generators, local: dict[int, int]) -> list[Block]:

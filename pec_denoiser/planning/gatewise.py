@@ -19,8 +19,15 @@ def _log_gamma(block: Block) -> float:
     return float(np.log(np.abs(signs @ (1 / np.where(fidelities == 0, 1e-30, fidelities))).sum()))
 
 
-def gatewise_forecast(problem: Problem, plain: Candidate, shots: int, tolerance: float) -> Forecast:
-    """Unbiased, with γ taken over each observable's light cone. `plain` is no mitigation."""
+def gatewise_forecast(
+    problem: Problem, plain: Candidate, shots: int, tolerance: float, calibrating: int
+) -> Forecast:
+    """Unbiased, with γ taken over each observable's light cone.
+
+    Args:
+        plain: no mitigation.
+        calibrating: the shots that go to a calibration, which PEC needs too.
+    """
     blocks = problem.compiled.blocks()
     logs = [_log_gamma(block) for block in blocks]
     gammas = np.ones(len(problem.observables))
@@ -33,11 +40,12 @@ def gatewise_forecast(problem: Problem, plain: Candidate, shots: int, tolerance:
         readout = spreads(problem.compiled.readout.scores, operator.letters).max(initial=1.0)
         gammas[index] = np.exp(min(total, 100.0)) * np.sqrt(readout)
     stds, scales, circuits = plain.errors(shots)
+    factors = gammas * np.sqrt(shots / (shots - calibrating) if calibrating else 1)
     return forecast_of(
         problem,
         shots,
-        gammas * stds,
-        gammas * scales,
+        factors * stds,
+        factors * scales,
         tolerance,
         method="gate-wise PEC",
         description="gate-wise PEC",

@@ -333,7 +333,7 @@ class Plan(ShallowCopies):
         return (
             self._forecast,
             *(candidate.forecast(shots, tolerance) for candidate in choice.others),
-            gatewise_forecast(self.problem, plain, shots, tolerance),
+            gatewise_forecast(self.problem, plain, shots, tolerance, self.calibration_shots),
         )
 
     def to_dict(self) -> JsonObject:

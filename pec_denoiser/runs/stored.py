@@ -81,6 +81,7 @@ class StoredRun:
         self.arguments = arguments
         self.backend = None if arguments is None else arguments.backend
         self._candidate: Candidate | None = None
+        self._recipe: tuple[bytes, Estimation] | None = None
         with directory.reading(RUN_FILE):
             self.header = RunHeader(**directory.read(RUN_FILE))
 
@@ -169,8 +170,12 @@ class StoredRun:
     def planned(self) -> Estimation:
         """Read anew each time, since another process may have added shots."""
         with self.directory.reading("recipe.json"):
-            content = self.directory.read("recipe.json")
-            return (JointEstimation if "parts" in content else Estimation).from_json(content)
+            stored = (self.directory.path / "recipe.json").read_bytes()
+            if self._recipe is None or stored != self._recipe[0]:
+                content = self.directory.read("recipe.json")
+                kind = JointEstimation if "parts" in content else Estimation
+                self._recipe = stored, kind.from_json(content)
+            return self._recipe[1]
 
     def replace_estimation(self, estimation: Estimation) -> None:
         """Make added settings part of the run. The old result then no longer holds."""

@@ -8,7 +8,7 @@ from qiskit.quantum_info import Operator, Pauli, Statevector
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, amplitude_damping_error, pauli_error
 
-from pec_denoiser import learning_layers, with_learned_noise
+from pec_denoiser import InputError, learning_layers, with_learned_noise
 from pec_denoiser.circuits.folding import fold_counts
 from pec_denoiser.circuits.steps import is_pair_gate, to_circuit
 from pec_denoiser.circuits.twirls import flipped_bits
@@ -19,6 +19,7 @@ from pec_denoiser.noise.backend import Backend
 from pec_denoiser.operators.blocks import noisy_channels
 from tests.calibration.support import layered
 from tests.calibration.test_twirls import backend_with, gates_of
+from tests.estimation.support import planned
 from tests.noise.test_learned import twirled_map
 from tests.support import random_circuit, with_random_input
 from tests.test_invariant import backend_and_simulator, small_circuit
@@ -130,3 +131,13 @@ def test_repeated_layers_under_learned_noise_on_aer(entangler, gain):
     found = (1 - 2 * (BITS @ BITS.T % 2)) @ simulator.run(run).result().data()["probabilities"]
     assert found == pytest.approx(modelled(compiled.amplified(gain)), abs=1e-8)
     assert np.abs(found - modelled(compiled)).max() > 0.01
+
+
+def test_learned_gates_that_are_not_their_own_inverse_are_not_repeated():
+    backend = backend_with(["rxx", "rz", "sx", "x"])
+    layers = learning_layers(chain(), backend)
+    error = pauli_error([("IY", 0.02), ("II", 0.98)])
+    learned = with_learned_noise(backend, layers, [twirled_map(each, error) for each in layers])
+    assert planned(chain(), "Z1", learned, model_error=0.3).gains == (1,)
+    with pytest.raises(InputError, match="not their own inverse"):
+        planned(chain(), "Z1", learned, gains=(1, 3))

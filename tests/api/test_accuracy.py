@@ -58,7 +58,14 @@ def prepared(circuit, bloch):
 
 @pytest.mark.parametrize(
     ("steps", "method", "target"),
-    [(32, "sampled", 0.042), (32, "folded", 0.020), (16, "sampled", 0.025), (16, "folded", 0.010)],
+    [
+        (32, "sampled", 0.042),
+        # A fit to random inputs alone has 0.0196 on them, and 0.052 from the Néel state. Serving
+        # ordered states too may cost the random ones 15%.
+        (32, "folded", 1.15 * 0.0196),
+        (16, "sampled", 0.025),
+        (16, "folded", 0.010),
+    ],
 )
 def test_headline_task(steps, method, target):
     """One fit for all inputs. The error is the bias on 10,000 of them, and the scatter on 24."""
@@ -81,8 +88,9 @@ def test_headline_task(steps, method, target):
         assert result.biases[0] == pytest.approx(max(abs(bias), rms(biases)), rel=0.03)
     assert 0.001 < scipy.stats.chi2.sf(np.sum(np.square(pulls)), len(pulls)) < 0.999
     assert np.hypot(rms(biases), rms(stds[4:])) <= target
-    if (steps, method) == (16, "folded"):
-        assert np.hypot(means(error, inputs[:4]), stds[:4]).max() <= 0.012
+    if method == "folded":
+        ordered = np.hypot(means(error, inputs[:4]), stds[:4])
+        assert ordered.max() <= {16: 0.012, 32: 0.020}[steps]
 
 
 @pytest.mark.parametrize("method", ["none", "sampled", "folded"])

@@ -13,6 +13,7 @@ from qiskit.quantum_info import SparsePauliOp
 from pec_denoiser import Estimator, InputError, MitigationWarning, Run, depolarizing
 from pec_denoiser._util import progress
 from pec_denoiser._util.ibm_account import named_backend
+from pec_denoiser.denoisers.folded.fit import fit_folded
 from pec_denoiser.denoisers.sampled.fit import fit_sampled
 from pec_denoiser.planning import choice
 from tests.execution.conftest import standin  # noqa: F401
@@ -182,6 +183,24 @@ def test_sampled_fits_are_reused_and_start_from_the_last(monkeypatch):
     # The last set differs only in a gate that prepares the input state.
     assert warm_starts == [False, True]
     assert not any("no effect" in text for text in found.metadata["warnings"])
+    assert_close(found, StatevectorEstimator().run([pub]).result()[0].data.evs)
+
+
+def test_folded_fits_start_from_the_last_bases_and_lose_nothing(monkeypatch):
+    losses = []
+
+    def spy(problem, shots, warm):
+        found = fit_folded(problem, shots, warm=warm)
+        losses.append(
+            (warm is not None, found.history[-1] / fit_folded(problem, shots).history[-1])
+        )
+        return found
+
+    monkeypatch.setattr(choice, "fit_folded", spy)
+    pub = (ansatz(), "ZZ", [[0.2, 0.9], [0.3, 0.9], [1.4, 0.9]])
+    (found,) = Estimator(depolarizing(0.03), seed=1).run([pub]).result()
+    assert [warm for warm, _ in losses] == [False, True, True]
+    assert max(ratio for _, ratio in losses) < 1.02
     assert_close(found, StatevectorEstimator().run([pub]).result()[0].data.evs)
 
 

@@ -24,6 +24,7 @@ from pec_denoiser.engine.sparse.engine import SparseEngine
 from pec_denoiser.noise.backend import Backend
 from pec_denoiser.operators.observables import parse
 from pec_denoiser.operators.paulis import indices_of
+from pec_denoiser.planning.arguments import Arguments
 from tests.estimation.support import planned
 from tests.support import ideal_values, noisy_simulator, random_circuit
 
@@ -190,3 +191,12 @@ def test_a_value_too_large_for_a_typical_input_raises_the_bias():
     late = made.estimate([{"0" * 8: agree, "0" * 7 + "1": made.shots - agree}])
     assert made.biases[0] < 0.01
     assert late.biases[0] == pytest.approx(1 - late.values[0], abs=4 * late.stds[0])
+
+
+@pytest.mark.parametrize(("steps", "window"), [(3, 6), (4, 7), (6, 8)])
+def test_many_observables_get_the_narrowest_window_that_holds_them(steps, window):
+    """After k kicks a Z has spread over 2k − 1 qubits."""
+    circuit = trotter_circuit(17, steps / 2, steps, model="kicked-ising", periodic=False)
+    every_z = [f"Z{qubit}" for qubit in range(17)]
+    assert Arguments.read(circuit, every_z, depolarizing(0.01), {}).problem.window == window
+    assert Arguments.read(circuit, every_z[:9], depolarizing(0.01), {}).problem.window == 8

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from datetime import timedelta
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,7 @@ from pec_denoiser import (
     trotter_circuit,
     with_learned_noise,
 )
+from pec_denoiser._util.cache import forget
 from pec_denoiser.execution.imperfect.device import ImperfectDevice
 from pec_denoiser.runs.run import stored
 from tests.support import ideal_values
@@ -105,6 +107,14 @@ def test_a_reused_calibration_comes_from_the_directory(finished, tmp_path):
     run.add_shots(3000, confirm=True)
     assert_ideal(run.collect())
     assert all(group.calibrates is None for group in stored(run).planned.experiment.groups)
+
+
+def test_a_run_that_is_read_a_month_later_has_the_same_bias(finished, tmp_path, monkeypatch):
+    result = send(device(), tmp_path, shots=1000, calibrate=finished.calibration).collect()
+    monkeypatch.setattr(Calibration, "age", timedelta(days=30))
+    forget()
+    run = stored(Run(tmp_path))
+    assert run.planned.estimate(run.counts()).biases == pytest.approx(result.biases)
 
 
 def test_a_run_that_began_uncalibrated_goes_on_so(tmp_path):

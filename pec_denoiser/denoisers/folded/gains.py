@@ -113,8 +113,8 @@ def fit_gains(
     if not versions.alike(levels):
         if gains is not None:
             raise InputError(
-                "The noise of this circuit cannot be amplified, because of its resets. "
-                "Leave the gains out."
+                "The noise of this circuit cannot be amplified, because of its resets, or of "
+                "learned gates that are not their own inverse. Leave the gains out."
             )
         levels = [1.0]
     pieces = _pieces(versions, fit, chosen, levels)

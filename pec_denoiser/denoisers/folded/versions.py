@@ -16,6 +16,7 @@ from pec_denoiser.denoisers.folded.decay import Decay, Followed, follow, sizes_o
 from pec_denoiser.denoisers.loss import Part
 from pec_denoiser.engine.light_cones import LightCones
 from pec_denoiser.engine.protocol import Leak, ask_once
+from pec_denoiser.errors import InputError
 from pec_denoiser.operators.blocks import Block
 from pec_denoiser.operators.paulis import PauliSum, overlap
 
@@ -44,8 +45,11 @@ class Versions:
         self._at = cache(lambda gain: first if gain == 1 else first.under(blocks(gain), width))
 
     def alike(self, gains: Sequence[float]) -> bool:
-        """Whether amplifying keeps the list of blocks, as the engines need."""
-        return len({tuple(b.qubits for b in self._at(gain).blocks) for gain in (1, *gains)}) == 1
+        """Whether amplifying is possible, and keeps the list of blocks, as the engines need."""
+        try:
+            return len({tuple(b.qubits for b in self._at(g).blocks) for g in (1, *gains)}) == 1
+        except InputError:
+            return False
 
     def leak(self, wanted: PauliSum) -> Leak:
         """What the engine of the first fit misses."""
