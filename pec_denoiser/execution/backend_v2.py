@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import lru_cache
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -123,6 +124,14 @@ def counts_in(result: Any, place: int) -> Mapping[Any, Any]:
     return result.get_counts(place)
 
 
+@lru_cache(2**14, typed=True)
+def _as_bits(key: Any, width: int) -> Any:
+    """Qiskit's hexadecimal key as bits, and any other as it is."""
+    if isinstance(key, str) and re.fullmatch("0x[0-9a-f]+", key):
+        return format(int(key, 16), f"0{width}b")
+    return key
+
+
 def read_counts(counts: Mapping[Any, Any], circuit: QuantumCircuit) -> Histogram:
     """The outcomes of the circuit's first register. Raises ValueError for another layout.
 
@@ -130,8 +139,10 @@ def read_counts(counts: Mapping[Any, Any], circuit: QuantumCircuit) -> Histogram
     """
     sizes = [register.size for register in reversed(circuit.cregs)]
     total, width = circuit.num_clbits, sizes[-1]
-    if total == width and (found := Histogram.from_plain(counts, width)) is not None:
-        return found
+    if total == width:
+        usual = {_as_bits(key, width): count for key, count in counts.items()}
+        if len(usual) == len(counts) and (found := Histogram.from_plain(usual, width)) is not None:
+            return found
     # Qiskit drops all leading zeros where a result does not say how many bits it has.
     unpadded = not any(str(key)[:2] in ("00", "01", "0 ") for key in counts)
     readable: dict[str, Any] = {}
