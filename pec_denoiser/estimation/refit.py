@@ -354,9 +354,9 @@ class Refit:
             np.array(content["state"]),
             content["window"],
             content["max_gamma"],
-            content["own"],
-            content["strings"],
-            content["model_error"],
+            content.get("own", False),
+            content.get("strings"),
+            content.get("model_error", 0.0),
             timedelta(seconds=content["age"]) if "age" in content else None,
         )
 

@@ -69,13 +69,15 @@ def test_truncation_error_is_fair(method):
     circuit, noise = trotter_circuit(8, 0.25, 6, periodic=False), depolarizing(0.01)
     labels = ["Z3"] * 13  # So many observables are not given the exact check that a few get.
     # A cap on γ, however loose, keeps the fit from turning to amplified noise.
-    table = fit(circuit, noise, "Z3", method=method, starts=1, max_gamma=100, window=4)
+    # It also keeps a sampled table plain, so the best fit has it too.
+    options = {"method": method, "starts": 1, "max_gamma": 100}
+    table = fit(circuit, noise, "Z3", window=4, **options)
     stated, truth, best = (
         made.candidate.biases[0]
         for made in (
             planned(circuit, labels, noise, denoiser=table, window=4),
             planned(circuit, "Z3", noise, denoiser=table, window=8),
-            planned(circuit, "Z3", noise, method=method, window=8, starts=1),
+            planned(circuit, "Z3", noise, window=8, **options),
         )
     )
     lost = np.sqrt(abs(truth.typical**2 - best.typical**2))

@@ -116,7 +116,8 @@ def best_regression(
 
 def _unitary(problem: Problem, wall: Brickwall) -> Brickwall:
     """The wall with η₁ = 0, and with the fewest noisy instructions that the device allows."""
-    cheapest, parameters = ansaetze(problem.compiled.device)[0], wall.parameters.copy()
+    cheapest = replace(ansaetze(problem.compiled.device)[0], entangling=False)
+    parameters = wall.parameters.copy()
     parameters[:, ETA] = 0
     if cheapest.entangling != wall.ansatz.entangling:
         parameters[:] = 0  # The rotations were fitted around a ZZ rotation that is now gone.
