@@ -1,41 +1,31 @@
-"""Run the benchmarks and print their tables. Nothing else should be running meanwhile."""
+"""Run the benchmarks, print their tables and store them. Nothing else should run meanwhile."""
 
 from __future__ import annotations
 
 import argparse
-import os
-import platform
-from importlib import import_module
+from functools import partial
 
-from benchmarks.common import markdown
+from benchmarks import compare, runner
+from benchmarks.tables import CAPTIONS
 
-PARTS = (
-    "engine",
-    "fits",
-    "scale",
-    "accuracy",
-    "devices",
-    "calibration",
-    "wide",
-    "tensor",
-    "sparse",
-    "waiting",
-    "overflow",
-    "hardware",
-)
+PARTS = tuple(CAPTIONS)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")
-    parser.add_argument("--quick", action="store_true", help="small sizes only")
+    runner.add_options(parser)
     given = parser.parse_args()
     if unknown := set(given.parts) - set(PARTS):
         parser.error(f"there is no part {unknown.pop()}; choose from {', '.join(PARTS)}")
-    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
+    folder = runner.folder_for(parser, given.out, trial=given.quick)
+    jobs: dict[str, runner.Job] = {}
     for part in given.parts or PARTS:
-        rows = import_module(f"benchmarks.{part}").run(given.quick)
-        print(f"\n## {part}\n\n{markdown(rows)}", flush=True)
+        if part == "compare":
+            jobs |= compare.jobs(compare.NAMES, compare.QUICK if given.quick else compare.FULL)
+        else:
+            jobs[part] = partial(runner.part, part, given.quick)
+    runner.finish(jobs, runner.run(jobs, folder, quick=given.quick), quick=given.quick)
 
 
 if __name__ == "__main__":

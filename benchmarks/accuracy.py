@@ -8,29 +8,40 @@ it is wrong if the error bars are.
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
+from qiskit import QuantumCircuit
 
-from benchmarks.common import Row, ideal_z, rms, with_random_input
-from pec_denoiser import depolarizing, fit, mitigate, plan, trotter_circuit
+from benchmarks.common import OURS, Row, Tables, ideal_z, rms, side_by_side, with_random_input
+from benchmarks.comparison import scoring
+from pec_denoiser import Denoiser, depolarizing, fit, mitigate, plan, trotter_circuit
 
-NOISE = depolarizing(0.01)
+NOISE, SHOTS = depolarizing(0.01), 100_000
+#: Inputs that people prepare, by the qubits that are 1.
+PREPARED = {"zero": [], "Néel": [1, 3, 5, 7], "domain wall": [0, 1, 2, 3], "period 4": [0, 1, 4, 5]}
 
 
-def headline(steps: int, method: str, inputs: int) -> Row:
+def runs(circuits: list[QuantumCircuit], table: Denoiser, method: str) -> np.ndarray:
+    """The error, the standard error and the predicted bias of one run of each circuit."""
+    found = []
+    for seed, circuit in enumerate(circuits):
+        options = OURS[method] | {"denoiser": table, "shots": SHOTS, "seed": seed}
+        result = mitigate(circuit, "Z4", NOISE, **options)
+        found.append((result.values[0] - ideal_z(circuit, [4])[0], *result.stds, *result.biases))
+    return np.transpose(found)
+
+
+def on_random_inputs(steps: int, method: str, inputs: int) -> Row:
     circuit, rng = trotter_circuit(8, 1.0, steps), np.random.default_rng(steps)
-    table = fit(circuit, NOISE, "Z4", method=method, shots=100_000)
-    errors, stds = np.zeros((2, inputs))
-    for seed in range(inputs):
-        prepared = with_random_input(circuit, rng)
-        result = mitigate(prepared, "Z4", NOISE, denoiser=table, shots=100_000, seed=seed)
-        errors[seed], stds[seed] = result.values[0] - ideal_z(prepared, [4])[0], result.stds[0]
-    uncertainty = np.std(errors**2, ddof=1) / np.sqrt(inputs) / (2 * rms(errors))
-    predicted = plan(circuit, "Z4", NOISE, denoiser=table, shots=100_000).forecasts[0]
+    table = fit(circuit, NOISE, "Z4", shots=SHOTS, **OURS[method])
+    errors, stds, _ = runs([with_random_input(circuit, rng) for _ in range(inputs)], table, method)
+    predicted = plan(circuit, "Z4", NOISE, denoiser=table, shots=SHOTS, **OURS[method]).forecasts[0]
     return {
         "steps": steps,
         "method": method,
         "inputs": inputs,
-        "error": f"{rms(errors):.4f} ± {uncertainty:.4f}",
+        "error": scoring.rms(errors),
         "predicted error": float(predicted.errors()[0]),
         "standard error": rms(stds),
         "measured bias": float(np.sqrt(max(rms(errors) ** 2 - rms(stds) ** 2, 0))),
@@ -38,9 +49,24 @@ def headline(steps: int, method: str, inputs: int) -> Row:
     }
 
 
-def run(quick: bool) -> list[Row]:
-    return [
-        headline(steps, method, 20 if quick else 300 if steps == 32 and method != "none" else 100)
-        for steps in (16, 32)
-        for method in ("none", "sampled", "folded")
-    ]
+def on_prepared_input(name: str, seeds: int) -> Row:
+    circuit, prepared = trotter_circuit(8, 1.0, 16), QuantumCircuit(8)
+    for qubit in PREPARED[name]:
+        prepared.x(qubit)
+    table = fit(circuit, NOISE, "Z4", shots=SHOTS)
+    errors, stds, biases = runs([prepared.compose(circuit)] * seeds, table, "default")
+    stated = np.hypot(stds, biases)
+    return {
+        "input": name,
+        "seeds": seeds,
+        "error": scoring.rms(errors),
+        "stated error": rms(stated),
+        "covered (%)": 100 * np.mean(np.abs(errors) <= 2 * stated),
+    }
+
+
+def run(quick: bool) -> Tables:
+    depths, inputs, seeds = ((16,), 5, 3) if quick else ((16, 32), 100, 40)
+    random = [partial(on_random_inputs, n, method, inputs) for n in depths for method in OURS]
+    rows = side_by_side([*random, *(partial(on_prepared_input, name, seeds) for name in PREPARED)])
+    return {"random": rows[: len(random)], "prepared": rows[len(random) :]}

@@ -10,12 +10,13 @@ from __future__ import annotations
 import copy
 import tempfile
 import time
+from functools import partial
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
 
-from benchmarks.common import Row, alone, every_z, rms
+from benchmarks.common import Row, Tables, every_z, rms, side_by_side
 from pec_denoiser import imperfect, mitigate
 from pec_denoiser._util.ibm_account import named_backend
 from pec_denoiser.circuits.colouring import edge_colours
@@ -81,5 +82,6 @@ def learned(width: int) -> Row:
     }
 
 
-def run(quick: bool) -> list[Row]:
-    return [alone(learned, width) for width in ((20,) if quick else (20, 50, 100))]
+def run(quick: bool) -> Tables:
+    jobs = (partial(learned, width) for width in ((12,) if quick else (100, 50, 20)))
+    return {"widths": side_by_side(jobs, peaks=True)[::-1]}

@@ -1,23 +1,41 @@
-"""What the benchmarks share: fresh processes, clocks, ideal values and tables."""
+"""What the benchmarks share: fresh processes, clocks, ideal values and errors."""
 
 from __future__ import annotations
 
 import multiprocessing
+import os
 import resource
 import sys
 import time
 import warnings
-from collections.abc import Callable, Sequence
-from concurrent.futures import ProcessPoolExecutor
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
+from typing import Any, TypeVar
+from unittest.mock import patch
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp, Statevector
 
+from benchmarks.headline import DEFAULT, PLAIN, SAMPLED
 from pec_denoiser import MitigationWarning
+from pec_denoiser._util.threads import thread_count
 
+T = TypeVar("T")
+#: A cell holds a text, a number, None, or a pair of a value and its standard error.
 Row = dict[str, Any]
+#: What a part returns: its tables by name. captions.toml describes each.
+Tables = dict[str, list[Row]]
+
+#: Our three methods, and the options that ask for each.
+OURS: dict[str, dict[str, Any]] = {
+    DEFAULT: {},
+    SAMPLED: {"method": "sampled"},
+    PLAIN: {"method": "sampled", "terms": "own"},
+}
+_THREADS = ("NUMBA_NUM_THREADS", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "RAYON_NUM_THREADS")
+_SPAWN = multiprocessing.get_context("spawn")
 
 
 def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:
@@ -26,17 +44,41 @@ def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tupl
     return function(*arguments, **options), time.perf_counter() - start
 
 
-def _with_peak(function: Callable[..., Row], arguments: tuple[Any, ...]) -> Row:
+def gibibytes(peak: float) -> float:
+    """From the unit of `ru_maxrss`, which depends on the system."""
+    return peak / 2 ** (30 if sys.platform == "darwin" else 20)
+
+
+def _quietly(job: Callable[[], T]) -> T:
     warnings.simplefilter("ignore", MitigationWarning)
-    row = function(*arguments)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return row | {"peak (GiB)": peak / 2 ** (30 if sys.platform == "darwin" else 20)}
+    return job()
+
+
+def _with_peak(job: Callable[[], Row]) -> Row:
+    return job() | {"peak (GiB)": gibibytes(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)}
+
+
+def in_process(job: Callable[[], T]) -> T:
+    """The result of a job in a new process, where no fit is remembered."""
+    with ProcessPoolExecutor(1, _SPAWN) as pool:
+        return pool.submit(_quietly, job).result()
 
 
 def alone(function: Callable[..., Row], *arguments: Any) -> Row:
-    """A row made in a process of its own, with that process's peak memory. No fit is remembered."""
-    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_with_peak, function, arguments).result()
+    """A row made in a process of its own, with that process's peak memory."""
+    return in_process(partial(_with_peak, partial(function, *arguments)))
+
+
+def side_by_side(jobs: Iterable[Callable[[], Any]], *, peaks: bool = False) -> list[Any]:
+    """The results of jobs that measure no wall-clock time. Each core runs one, on one thread.
+
+    With `peaks`, each job makes a row, as in `alone`.
+    """
+    cores = thread_count()
+    with patch.dict(os.environ, dict.fromkeys(_THREADS, "1")):
+        pool = ThreadPoolExecutor(cores) if peaks else ProcessPoolExecutor(cores, _SPAWN)
+        with pool:
+            return list(pool.map(alone if peaks else _quietly, jobs))
 
 
 def every_z(qubits: int) -> list[str]:
@@ -62,18 +104,12 @@ def rms(values: Any) -> float:
     return float(np.sqrt(np.mean(np.square(values))))
 
 
-def markdown(rows: Sequence[Row]) -> str:
-    """One table for each run of rows with the same columns."""
+def geometric_mean(values: Any) -> float:
+    return float(np.exp(np.mean(np.log(values))))
 
-    def cell(value: Any) -> str:
-        if isinstance(value, float):
-            return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.3g}"
-        return "" if value is None else f"{value:,}" if type(value) is int else str(value)
 
-    lines, columns = [], None
-    for row in rows:
-        if list(row) != columns:
-            columns = list(row)
-            lines += ["", f"| {' | '.join(columns)} |", "|" + "---|" * len(columns)]
-        lines.append(f"| {' | '.join(map(cell, row.values()))} |")
-    return "\n".join(lines[1:])
+def geometric_mean_of_pairs(pairs: Any) -> tuple[float, float]:
+    """That of independent values with their standard errors, and its own standard error."""
+    values, errors = np.transpose(pairs)
+    mean = geometric_mean(values)
+    return mean, mean * float(np.linalg.norm(errors / values)) / len(values)

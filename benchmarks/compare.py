@@ -7,8 +7,8 @@ The peers are qiskit-mitigation (PEC, and ZNE by gate folding and by PEA) and qi
 They get the observable's light cone only, in gates that they take and with the same noisy channel.
 Each tries a grid of settings on pilot runs, judged against the true values, and keeps the best.
 Pilots cost no shots and have their own inputs and seeds; where a task has a single input, the
-peers are thus tuned on the very answer. Ours runs with its defaults. "PNA limit" is no package's
-output: it is what PNA would reach with unlimited classical time, computed on our engine.
+peers are thus tuned on the very answer. Ours is not tuned. "Converged PNA" is no package's output:
+it is PNA with unlimited classical time, computed on our engine. It counts as a peer.
 
 One shortcut makes this affordable. The peers' own code makes their programs, observables and (but
 for PNA, which has no estimator) estimates. Their shots, however, are drawn from the exact
@@ -25,27 +25,22 @@ shots and circuits. See benchmarks/comparison/rehearsal.py.
 from __future__ import annotations
 
 import argparse
-import functools
-import json
-import multiprocessing
-import os
-import sys
 from collections.abc import Callable, Iterable
-from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
-from typing import Any
 
-from benchmarks.comparison.scoring import Candidate, Effort, errors_of, select
-from benchmarks.comparison.table import markdown, scored
+from benchmarks import records, runner
+from benchmarks.common import OURS, Row, Tables, side_by_side
+from benchmarks.comparison.scoring import Candidate, Effort, errors_of, scored, select
 from benchmarks.comparison.tasks import REHEARSALS, TASKS, Task, draw_cases
-from pec_denoiser._util.threads import thread_count
 
 FULL = Effort(cases=80, pilots=(8, 20, 40), stride=1, error_terms=500, pna_work=60_000_000)
-QUICK = Effort(cases=6, pilots=(3,), stride=6, error_terms=30, pna_work=600_000, chips=2)
+QUICK = Effort(4, (2,), 12, error_terms=30, pna_work=60_000, shots=20_000, chips=2, circuits=200)
+NAMES = (*REHEARSALS, *TASKS)
 PEERS = ("qiskit-mitigation", "qiskit-addon-pna", "qiskit-noise-learning")
-PACKAGES = ("pec-denoiser", *PEERS, "qiskit", "qiskit-aer")
-_THREADS = ("NUMBA_NUM_THREADS", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "RAYON_NUM_THREADS")
+#: The PNA package takes minutes on the Heisenberg ring, and is still far from converged.
+_PACKAGE, _TOO_DEEP_FOR_IT = "PNA package", ("heisenberg-neel", "heisenberg-16", "heisenberg-32")
 
 Method = Callable[[Task, Effort], Iterable[Candidate]]
 
@@ -56,19 +51,16 @@ def methods() -> dict[str, tuple[str, Method]]:
 
     return {
         "no mitigation": ("none", absorption.unmitigated),
+        _PACKAGE: ("peer", absorption.pna),
+        "converged PNA": ("peer", absorption.limit),
+        "ZNE by PEA": ("peer", mitigation.pea),
+        "ZNE by folding": ("peer", mitigation.folding),
         "PEC": ("peer", mitigation.pec),
-        "ZNE, gate folding": ("peer", mitigation.folding),
-        "ZNE, PEA": ("peer", mitigation.pea),
-        "PNA": ("peer", absorption.pna),
-        "PNA limit": ("limit", absorption.limit),
-        **{
-            f"ours, {method}": ("ours", functools.partial(ours.denoised, method))
-            for method in ("sampled", "folded", "auto")
-        },
+        **{f"ours, {name}": ("ours", partial(ours.denoised, how)) for name, how in OURS.items()},
     }
 
 
-def measure(task: Task, method: str, effort: Effort, seed: int) -> dict[str, Any]:
+def measure(task: Task, method: str, effort: Effort, seed: int) -> Row:
     """One row: a method's errors on a task, with the setting that did best on the pilots."""
     side, make = methods()[method]
     candidates = list(make(task, effort))
@@ -88,96 +80,79 @@ def measure(task: Task, method: str, effort: Effort, seed: int) -> dict[str, Any
     }
 
 
-@functools.cache
-def _task(name: str) -> Task:
-    return TASKS[name]()
+def _measure_named(name: str, method: str, effort: Effort, seed: int) -> Row:
+    """For a worker, which builds the task itself: a simulator need not survive pickling."""
+    return measure(TASKS[name](), method, effort, seed)
 
 
-def _rows(name: str, method: str | None, effort: Effort, seed: int) -> list[dict[str, Any]]:
-    """One method's row. Those on an imperfect device share their learning, and come together."""
-    from benchmarks.comparison import rehearsal
-
-    if method is None:
-        rows = list(rehearsal.rows(REHEARSALS[name](), effort, seed))
-    else:
-        rows = [measure(_task(name), method, effort, seed)]
-    print(f"finished {name}: {method or 'all methods'}", file=sys.stderr, flush=True)
-    return rows
-
-
-def _described(name: str, effort: Effort) -> dict[str, Any]:
-    if name in REHEARSALS:
-        runs = f"imperfect chips, with at most {effort.circuits:,} circuits a run."
-        return {"description": REHEARSALS[name]().description, "random_inputs": False, "runs": runs}
-    task = _task(name)
-    runs = "random product inputs." if task.random_inputs else "seeds on its own input."
-    return {"description": task.description, "random_inputs": task.random_inputs, "runs": runs}
-
-
-def compare(names: list[str], effort: Effort, seed: int) -> dict[str, dict[str, Any]]:
-    """Every row of the named tasks. Each core runs one row at a time, on one thread."""
-    workers = thread_count()
-    os.environ.update(dict.fromkeys(_THREADS, "1"))
-    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
+def _missing_peer() -> str | None:
     try:
-        pending = {
-            name: [
-                pool.submit(_rows, name, method, effort, seed)
-                for method in (methods() if name in TASKS else [None])
-            ]
-            for name in names
-        }
-        return {
-            name: _described(name, effort)
-            | {"rows": scored([row for part in parts for row in part.result()])}
-            for name, parts in pending.items()
-        }
-    finally:
-        pool.shutdown(cancel_futures=True)
+        for package in PEERS:
+            version(package)
+    except PackageNotFoundError as error:
+        return f"{error.name} is missing. Install it with: pip install -e '.[peers]'"
+    return None
+
+
+def compare(name: str, effort: Effort, seed: int) -> Tables:
+    """One task: what it is, a row for each method, and the error of every single run."""
+    if missing := _missing_peer():
+        raise RuntimeError(missing)
+    if name in REHEARSALS:
+        from benchmarks.comparison import rehearsal
+
+        chain, seeds = REHEARSALS[name](), range(seed * effort.chips, (seed + 1) * effort.chips)
+        chips = side_by_side(partial(rehearsal.on_chip, chain, effort, each) for each in seeds)
+        rows, description = rehearsal.rows(chips), chain.description
+        runs = f"{effort.chips} imperfect chips, with at most {effort.circuits:,} circuits and "
+    else:
+        task = TASKS[name]()
+        chosen = [m for m in methods() if m != _PACKAGE or name not in _TOO_DEEP_FOR_IT]
+        rows = side_by_side(partial(_measure_named, name, m, effort, seed) for m in chosen)
+        inputs = "random product inputs" if task.random_inputs else "seeds on the one input"
+        runs, description = f"{effort.cases} {inputs}, with ", task.description
+    facts = {
+        "task": description[0].upper() + description[1:],
+        "runs": f"{runs}{effort.shots:,} shots a run",
+        "seed": seed,
+    }
+    errors = [{"method": row["method"], "errors": row["errors"]} for row in rows]
+    return {"task": [facts], "methods": scored(rows), "errors": errors}
+
+
+def jobs(names: Iterable[str], effort: Effort, seed: int = 0) -> dict[str, runner.Job]:
+    return {f"compare-{name}": partial(compare, name, effort, seed) for name in names}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
+    runner.add_options(parser)
     parser.add_argument(
-        "--quick", action="store_true", help="few runs and settings, and no heisenberg-32"
+        "--only", action="append", choices=NAMES, metavar="TASK", help="one of %(choices)s"
     )
-    parser.add_argument(
-        "--only",
-        action="append",
-        choices=[*TASKS, *REHEARSALS],
-        metavar="TASK",
-        help="one of %(choices)s",
-    )
-    parser.add_argument("--json", type=Path, metavar="FILE", help="also write every error here")
+    parser.add_argument("--json", type=Path, metavar="FILE", help="also write all tasks here")
     parser.add_argument("--seed", type=int, default=0, help="picks the inputs and the shots")
     parser.add_argument("--chips", type=int, help="the runs of each task on an imperfect device")
-    arguments = parser.parse_args()
-    if arguments.chips is not None and arguments.chips < 2:
+    given = parser.parse_args()
+    if given.chips is not None and given.chips < 2:
         parser.error("an error bar needs two chips or more")
-    if arguments.seed < 0:
+    if given.seed < 0:
         parser.error("the seed cannot be negative")
-    if arguments.json and (arguments.json.is_dir() or not arguments.json.parent.is_dir()):
-        parser.error(f"cannot write to {arguments.json}")
-    try:
-        versions = {package: version(package) for package in PACKAGES}
-    except PackageNotFoundError as error:
-        parser.error(f"{error.name} is missing. Install it with: pip install -e '.[peers]'")
+    if given.json and (given.json.is_dir() or not given.json.parent.is_dir()):
+        parser.error(f"cannot write to {given.json}")
+    if missing := _missing_peer():
+        parser.error(missing)
 
-    effort = QUICK if arguments.quick else FULL
-    effort = effort._replace(chips=arguments.chips or effort.chips)
-    usual = [
-        name for name in (*TASKS, *REHEARSALS) if not (arguments.quick and name == "heisenberg-32")
-    ]
-    tasks = compare(list(dict.fromkeys(arguments.only or usual)), effort, arguments.seed)
-    print(markdown(tasks))
-    print("\n" + ", ".join(f"{package} {number}" for package, number in versions.items()) + ".")
-    if arguments.quick:
-        print("\nA quick run hardly tunes the peers. Do not quote it.")
-    if arguments.json:
-        record = {"versions": versions, "effort": effort._asdict(), "seed": arguments.seed}
-        arguments.json.write_text(json.dumps(record | {"tasks": tasks}, indent=1) + "\n")
+    effort = QUICK if given.quick else FULL
+    effort = effort._replace(chips=given.chips or effort.chips)
+    folder = runner.folder_for(parser, given.out, trial=effort != FULL or given.seed != 0)
+    chosen = jobs(given.only or NAMES, effort, given.seed)
+    done = runner.run(chosen, folder, quick=given.quick)
+    if given.json:
+        records.write({"effort": effort._asdict(), "seed": given.seed, "tasks": done}, given.json)
+    runner.finish(chosen, done, quick=given.quick)
 
 
 if __name__ == "__main__":

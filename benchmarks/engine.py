@@ -3,7 +3,7 @@
 Both compute <Z> on qubit 0 of a periodic Heisenberg chain that starts in the Néel state and
 evolves to t = 1, with two-qubit depolarizing noise p = 0.01 after every gate. Each of Aer's
 settings is tried on 4 steps at 10 qubits, and the fastest in each precision runs the full circuits.
-At 12 qubits Aer needs minutes for 32 steps, so 12 are run. Light cones help more on a shorter
+At 12 qubits Aer needs minutes for 32 steps, so 6 are run. Light cones help more on a shorter
 circuit, so the like-for-like ratio is also given with every gate applied to the full vector.
 The engine's time covers fusing and scheduling, Aer's covers `run`; neither includes building the
 circuit, and the engine's kernels are compiled beforehand.
@@ -26,6 +26,7 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, depolarizing_error
 from scipy.linalg import expm
 
+from benchmarks.common import Tables
 from pec_denoiser.engine.dense.means import pauli_means
 from pec_denoiser.engine.dense.propagator import Propagator
 from pec_denoiser.operators.channels import Channel
@@ -121,16 +122,16 @@ def matmul_rate(dtype: type) -> float:
     return 2 * len(matrix) ** 3 / seconds
 
 
-def fastest_setting(precision: str) -> Setting:
+def fastest_setting(precision: str, width: int) -> Setting:
     settings = [Setting(precision, *flags) for flags in itertools.product((True, False), repeat=2)]
-    return min(settings * 2, key=lambda setting: time_aer(10, 4, setting)[0])
+    return min(settings * 2, key=lambda setting: time_aer(width, 4, setting)[0])
 
 
-def run(quick: bool) -> list[dict]:
+def run(quick: bool) -> Tables:
     """One row for each width and precision."""
     rows = []
-    settings = {name: fastest_setting(name) for name in PRECISIONS}
-    for width, steps in [(10, 16)] if quick else [(10, 32), (12, 12)]:
+    settings = {name: fastest_setting(name, 6 if quick else 10) for name in PRECISIONS}
+    for width, steps in [(8, 16)] if quick else [(10, 32), (12, 6)]:
         aer = {name: time_aer(width, steps, setting) for name, setting in settings.items()}
         best, exact = min(seconds for seconds, _ in aer.values()), aer["double"][1]
         for name, dtype in PRECISIONS.items():
@@ -142,14 +143,14 @@ def run(quick: bool) -> list[dict]:
                     "qubits": width,
                     "steps": steps,
                     "precision": name,
-                    "engine (s)": round(seconds, 4),
-                    "Aer (s)": round(aer[name][0], 2),
+                    "engine (s)": seconds,
+                    "Aer (s)": aer[name][0],
                     "Aer setting": str(settings[name]),
-                    "ratio, like for like": round(aer[name][0] / seconds, 1),
-                    "same, no light cone": round(aer[name][0] / full, 1),
-                    "ratio to Aer's best": round(best / seconds, 1),
+                    "ratio, like for like": aer[name][0] / seconds,
+                    "same, no light cone": aer[name][0] / full,
+                    "ratio to Aer's best": best / seconds,
                     "error from Aer in double": float(f"{abs(value - exact):.1e}"),
-                    "share of matmul rate": round(rate / matmul_rate(dtype), 2),
+                    "share of matmul rate": rate / matmul_rate(dtype),
                 }
             )
-    return rows
+    return {"ring": rows}

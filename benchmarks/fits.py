@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from qiskit_aer import AerSimulator
 
-from benchmarks.common import Row, alone, timed
+from benchmarks.common import Row, Tables, alone, timed
 from pec_denoiser import depolarizing, fit, trotter_circuit
 
 NOISE = depolarizing(0.01)
@@ -23,13 +23,12 @@ def one_fit(depth: int) -> Row:
     return {
         "depth": depth,
         "ε before": found.epsilon_before,
-        "ε": found.epsilon,
-        "its error": float(f"{found.epsilon_error:.0e}"),
+        "ε": (found.epsilon, found.epsilon_error),
         "γ": found.gamma,
         "fit (s)": seconds,
         "in Aer simulations": seconds / peer,
     }
 
 
-def run(quick: bool) -> list[Row]:
-    return [alone(one_fit, depth) for depth in ((1, 2) if quick else (1, 2, 3, 4, 6, 8))]
+def run(quick: bool) -> Tables:
+    return {"depths": [alone(one_fit, depth) for depth in ((1,) if quick else (1, 2, 4, 8))]}

@@ -8,13 +8,15 @@ from __future__ import annotations
 import json
 import math
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
 
-from benchmarks.common import Row, alone, rms
+from benchmarks.common import Row, Tables, geometric_mean_of_pairs, rms, side_by_side
+from benchmarks.comparison.scoring import ratio
 from pec_denoiser import depolarizing, plan
 
 DATA = json.loads(Path(__file__).with_name("eagle-127.json").read_text("utf-8"))
@@ -54,7 +56,7 @@ def mitigated(figure: dict[str, Any], point: dict[str, Any], p: float) -> Row:
         lambda paulis, gain: (point["values"][gains.index(gain)], point["stds"][gains.index(gain)])
     )
     return {
-        "θ": point["theta"],
+        "θ": f"{point['theta']:g}",
         "reference": point["reference"],
         "raw": point["values"][0],
         "published": point["published"],
@@ -67,7 +69,8 @@ def mitigated(figure: dict[str, Any], point: dict[str, Any], p: float) -> Row:
 def scored(name: str, quick: bool) -> Row:
     figure = DATA["figures"][name]
     p = error_rate(figure)
-    points = [mitigated(figure, point, p) for point in figure["points"][-2 if quick else 0 :]]
+    chosen = [figure["points"][0], figure["points"][-1]] if quick else figure["points"]
+    points = [mitigated(figure, point, p) for point in chosen]
     errors = {
         key: np.array([point[key] - point["reference"] for point in points])
         for key in ("raw", "published", "ours")
@@ -77,14 +80,22 @@ def scored(name: str, quick: bool) -> Row:
         "figure": name,
         "p": p,
         **{key: rms(each) for key, each in errors.items()},
-        "ours / published": rms(errors["ours"]) / rms(errors["published"]),
-        "covered": f"{covered.sum()} of {len(points)}",
+        "ours ÷ published": ratio(errors["ours"].tolist(), errors["published"].tolist()),
+        "points": len(points),
+        "covered": int(covered.sum()),
         "slowest plan (CPU s)": max(point["plan (CPU s)"] for point in points),
-        "points": points,
+        "angles": points,
     }
 
 
-def run(quick: bool) -> list[Row]:
-    figures = [alone(scored, name, quick) for name in list(DATA["figures"])[: 1 if quick else None]]
-    points = [{"figure": row["figure"]} | point for row in figures for point in row.pop("points")]
-    return [*figures, *points]
+def run(quick: bool) -> Tables:
+    # The last figures take longest, so they start first.
+    jobs = (partial(scored, name, quick) for name in reversed(DATA["figures"]))
+    figures = side_by_side(jobs, peaks=True)[::-1]
+    points = [{"figure": row["figure"]} | point for row in figures for point in row.pop("angles")]
+    summary = {
+        "figure": "all",
+        "ours ÷ published": geometric_mean_of_pairs([row["ours ÷ published"] for row in figures]),
+        **{key: sum(row[key] for row in figures) for key in ("points", "covered")},
+    }
+    return {"figures": [*figures, summary], "points": points}

@@ -6,10 +6,9 @@ bits for all methods.
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -19,8 +18,16 @@ from qiskit.circuit.library import CZGate, RZZGate, UnitaryGate
 from qiskit.quantum_info import SparsePauliOp
 from scipy.linalg import expm
 
-from benchmarks.common import Row, rms
-from pec_denoiser import MitigationWarning, depolarizing
+from benchmarks.common import (
+    Row,
+    Tables,
+    geometric_mean,
+    geometric_mean_of_pairs,
+    rms,
+    side_by_side,
+)
+from benchmarks.comparison import scoring
+from pec_denoiser import depolarizing
 from pec_denoiser.circuits.colouring import edge_colours
 from pec_denoiser.engine.dense.propagator import Propagator
 from pec_denoiser.experiment.weights import Weights
@@ -31,9 +38,9 @@ from pec_denoiser.planning.arguments import Arguments
 from pec_denoiser.planning.plan import Plan, make_plan
 
 WIDTH, SHOTS, NOISE = 12, 10**6, depolarizing(0.01)
-#: How often the shot noise is drawn for each input.
-DRAWS = 20
-ENGINES: dict[str, dict[str, Any]] = {"normal": {}, "starved": {"window": 6, "max_strings": 300}}
+#: How often the shot noise is drawn for each input: enough for ratios that are good to 3%.
+DRAWS, ZNE_DRAWS = 100, 1000
+ENGINES: dict[str, dict[str, Any]] = {"default": {}, "starved": {"window": 6, "max_strings": 300}}
 #: Zero, Néel, a domain wall, and nine random bit strings.
 INPUTS = np.array(
     [[0] * 12, [0, 1] * 6, [1] * 6 + [0] * 6, *np.random.default_rng(0).integers(0, 2, (9, WIDTH))]
@@ -84,20 +91,20 @@ def extrapolations(
 ) -> Iterator[tuple[str, np.ndarray]]:
     """Each usual extrapolation by name, with its values for each draw and input."""
     for gains in map(np.array, ((1, 3), (1, 5), (1, 3, 5))):
-        means = np.array([np.tile(noisy(gain), DRAWS) for gain in gains.tolist()])
+        means = np.array([np.tile(noisy(gain), ZNE_DRAWS) for gain in gains.tolist()])
         data, at = rng.normal(means, np.sqrt(len(gains) / SHOTS)), ", ".join(map(str, gains))
         for degree, name in enumerate(("linear", "quadratic")[: len(gains) - 1], 1):
-            yield f"{name} at {at}", np.polyfit(gains, data, degree)[-1].reshape(DRAWS, -1)
+            yield f"{name} at {at}", np.polyfit(gains, data, degree)[-1].reshape(ZNE_DRAWS, -1)
         # Least squares for a·exp(−κ·gain), with κ from a fine grid.
         curves = np.exp(-np.outer(np.linspace(0, 1.5, 1500), gains))
         squares = np.sum(curves**2, axis=1, keepdims=True)
         sizes = curves @ data / squares
         best = np.argmax(sizes**2 * squares, axis=0)
-        yield f"exponential at {at}", sizes[best, np.arange(len(best))].reshape(DRAWS, -1)
+        yield f"exponential at {at}", sizes[best, np.arange(len(best))].reshape(ZNE_DRAWS, -1)
 
 
 def ours(
-    made: Plan, noisy: Callable[[float], np.ndarray], rng: np.random.Generator
+    made: Plan, noisy: Callable[[float], np.ndarray], draws: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """The values and their stated errors, for each draw and input."""
     (reading,), experiment = made.estimation.readings, made.estimation.experiment
@@ -112,39 +119,56 @@ def ours(
         stds.append(np.sqrt(np.sum(variances / experiment.stratum_shots())))
     # One plan serves all inputs, so the bias on its own input is left out of the stated error.
     reading = replace(reading, bias=reading.bias._replace(own=0.0))
-    data = rng.normal(np.transpose(means), stds, (DRAWS, len(INPUTS), len(stds)))
+    data = rng.normal(np.transpose(means), stds, (draws, len(INPUTS), len(stds)))
     found = np.array([[reading.conclude(y, np.array(stds))[:3] for y in draw] for draw in data])
     return found[..., 0], np.hypot(found[..., 1], found[..., 2])
 
 
-def compared(task: str, engines: Sequence[str]) -> Iterator[Row]:
+def over_draws(errors: np.ndarray) -> tuple[float, float]:
+    """The root mean square, and the standard error that the draws leave. The inputs are fixed."""
+    return scoring.rms(np.sqrt(np.mean(errors**2, axis=1)).tolist())
+
+
+def compared(task: str, draws: int) -> dict[str, Row]:
+    """A row for each setting of the engines."""
     (build, label), rng = TASKS[task], np.random.default_rng(1)
     options = {"shots": SHOTS, "method": "folded", "seed": 1}
     plans = [
-        make_plan(Arguments.read(build(), label, NOISE, options | ENGINES[name]))
-        for name in engines
+        make_plan(Arguments.read(build(), label, NOISE, options | e)) for e in ENGINES.values()
     ]
     compiled, (wanted,) = plans[0].problem.compiled, plans[0].problem.operators
     ideal = exact(ideal_channels(compiled.blocks()), wanted)
     noisy = cache(lambda g: exact(noisy_channels(compiled.amplified(g).blocks()), wanted))
-    zne, how = min((rms(values - ideal), name) for name, values in extrapolations(noisy, rng))
-    for name, made in zip(engines, plans, strict=True):
-        values, stated = ours(made, noisy, rng)
-        yield {
+    tried = {name: over_draws(values - ideal) for name, values in extrapolations(noisy, rng)}
+    how, rows = min(tried, key=tried.__getitem__), {}
+    for name, made in zip(ENGINES, plans, strict=True):
+        values, stated = ours(made, noisy, draws, rng)
+        error, zne = over_draws(values - ideal), tried[how]
+        ratio, spread = error[0] / zne[0], np.hypot(error[1] / error[0], zne[1] / zne[0])
+        rows[name] = {
             "task": task,
-            "engines": name,
             "raw": rms(noisy(1) - ideal),
             "best ZNE": zne,
             "which": how,
-            "ours": rms(values - ideal),
-            "ours / ZNE": rms(values - ideal) / zne,
+            "ours": error,
+            "ours ÷ ZNE": (ratio, ratio * spread),
             "gains": ", ".join(f"{gain:g}" for gain in made.gains),
-            "stated": rms(stated),
-            "covered": f"{np.mean(np.abs(values - ideal) <= 2 * stated):.0%}",
+            "stated ÷ real": rms(stated) / error[0],
+            "covered (%)": 100 * np.mean(np.abs(values - ideal) <= 2 * stated),
         }
+    return rows
 
 
-def run(quick: bool) -> list[Row]:
-    warnings.simplefilter("ignore", MitigationWarning)
-    tasks, engines = (["grid"], ["starved"]) if quick else (list(TASKS), list(ENGINES))
-    return [row for task in tasks for row in compared(task, engines)]
+def with_mean(rows: list[Row]) -> list[Row]:
+    mean: Row = {"task": "geometric mean"}
+    for key in ("raw", "stated ÷ real"):
+        mean[key] = geometric_mean([row[key] for row in rows])
+    for key in ("best ZNE", "ours", "ours ÷ ZNE"):
+        mean[key] = geometric_mean_of_pairs([row[key] for row in rows])
+    return [*rows, mean]
+
+
+def run(quick: bool) -> Tables:
+    tasks, draws = (["ring with tails"], 10) if quick else (list(TASKS), DRAWS)
+    found = side_by_side(partial(compared, task, draws) for task in tasks)
+    return {name: with_mean([rows[name] for rows in found]) for name in ENGINES}

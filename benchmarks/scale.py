@@ -1,12 +1,8 @@
-"""Many shots of the paper's sampled job, and a correlator on a wider chain than was fitted.
-
-The literal route is timed on fewer shots and scaled up: Aer reruns a dynamic circuit for each
-shot, so its time is linear in them once they are many.
-"""
+"""Many shots of the paper's sampled job, and a correlator on a wider chain than was fitted."""
 
 from __future__ import annotations
 
-from benchmarks.common import Row, alone, timed
+from benchmarks.common import Row, Tables, alone, timed
 from pec_denoiser import Denoiser, analysis, depolarizing, fit, mitigate, transfer, trotter_circuit
 
 NOISE = depolarizing(0.01)
@@ -37,12 +33,10 @@ def correlator(qubits: int, table: Denoiser) -> Row:
     }
 
 
-def run(quick: bool) -> list[Row]:
-    table = fit(trotter_circuit(8, 1.0, 32), NOISE)
-    literal = alone(shots_on, "literal", 2_000 if quick else 50_000, table)
-    rows = [literal, *(alone(shots_on, "fast", shots, table) for shots in (10**6, 10**9))]
-    for row in rows:
-        row["shots a second, over literal"] = (
-            row["shots"] / row["time (s)"] * literal["time (s)"] / literal["shots"]
-        )
-    return [*rows, alone(correlator, 10 if quick else 14, table)]
+def run(quick: bool) -> Tables:
+    table, few = fit(trotter_circuit(8, 1.0, 32), NOISE), 100 if quick else 10_000
+    calls = [("literal", few), ("fast", few), ("fast", 10**9)]
+    return {
+        "shots": [alone(shots_on, route, shots, table) for route, shots in calls],
+        "correlator": [alone(correlator, 10 if quick else 14, table)],
+    }

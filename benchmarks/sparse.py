@@ -4,8 +4,7 @@ Both take one Z backwards through the same gates and drop coefficients below the
 after each. The circuits are 20 kicked Ising steps on the 127 qubits of an Eagle chip, with RX(θ) on
 every qubit and RZZ(−π/2) on every edge, from |0…0⟩; and a Heisenberg ring of 12 qubits to t = 1 in
 8 steps, from the Néel state. Each bond of the ring is one gate. Neither time includes building the
-circuit or compiling. The peer is not a dependency: without `pip install paulistrings-rs` its
-columns stay empty.
+circuit or compiling. The peer is needed: `pip install paulistrings-rs`.
 """
 
 from __future__ import annotations
@@ -22,7 +21,7 @@ from qiskit.quantum_info import PTM, SparsePauliOp
 from qiskit_ibm_runtime.fake_provider import FakeSherbrooke
 from scipy.linalg import expm
 
-from benchmarks.common import Row, alone, timed
+from benchmarks.common import Row, Tables, alone, geometric_mean, timed
 from pec_denoiser._util.threads import thread_count
 from pec_denoiser.engine.sparse.propagation import propagate
 
@@ -85,29 +84,31 @@ def compare(task: Task, threshold: float, threads: int) -> Row:
     """To be run in a process of its own, for the peer reads its thread count only once."""
     os.environ["NUMBA_NUM_THREADS"] = os.environ["RAYON_NUM_THREADS"] = str(threads)
     seconds, strings, value = time_engine(task, threshold)
-    peer = time_peer(task, threshold) if find_spec("paulistrings") else None
+    peer = time_peer(task, threshold)
     return {
         "circuit": task.name,
-        "threshold": threshold,
+        "threshold": f"{threshold:.0e}",
         "threads": threads,
         "strings": strings,
         "value": value,
         "engine (s)": seconds,
-        "peer (s)": peer and peer[0],
-        "ratio": peer and peer[0] / seconds,
-        "peer's strings": peer and peer[1],
-        "difference in value": peer and abs(peer[2] - value),
+        "peer (s)": peer[0],
+        "peer ÷ engine": peer[0] / seconds,
+        "peer's strings": peer[1],
+        "difference in value": abs(peer[2] - value),
     }
 
 
-def run(quick: bool) -> list[Row]:
+def run(quick: bool) -> Tables:
     """One row for each circuit, threshold and number of threads."""
+    if not find_spec("paulistrings"):
+        raise RuntimeError("The peer is missing. Install it with: pip install paulistrings-rs")
     ising, ring = kicked_ising(0.7), heisenberg_ring(8)
-    cases = [(ising, 1e-3), (ring, 3e-4)]
-    if not quick:
-        cases += [(kicked_ising(0.3), 1e-5), (ising, 2e-4), (ring, 5e-5)]
-    return [
+    cases = [(kicked_ising(0.3), 1e-5), (ising, 1e-3), (ising, 2e-4), (ring, 3e-4), (ring, 5e-5)]
+    rows = [
         alone(compare, task, threshold, threads)
-        for task, threshold in cases
+        for task, threshold in ([(ising, 1e-3)] if quick else cases)
         for threads in sorted({1, thread_count()})
     ]
+    mean = geometric_mean([row["peer ÷ engine"] for row in rows])
+    return {"propagation": [*rows, {"circuit": "geometric mean", "peer ÷ engine": mean}]}

@@ -8,17 +8,16 @@ mean over 1,024 random probes. The fits on 24 qubits have no dense value to comp
 
 from __future__ import annotations
 
-import time
-import warnings
+from functools import partial
 
 import numpy as np
 
+from benchmarks.common import Row, Tables, side_by_side
 from pec_denoiser import Denoiser, depolarizing, fit, trotter_circuit
 from pec_denoiser.denoisers.sampled import tensor
 from pec_denoiser.denoisers.sampled.brickwall import Stage
 from pec_denoiser.denoisers.table import to_table
 from pec_denoiser.engine.dense.distance import distance
-from pec_denoiser.errors import MitigationWarning
 from pec_denoiser.noise.backend import Backend
 from pec_denoiser.noise.noisy import NoisyCircuit
 from pec_denoiser.operators.blocks import Block, as_errors
@@ -34,54 +33,43 @@ def denoised(compiled: NoisyCircuit, denoiser: Denoiser) -> list[Block]:
     return [*compiled.blocks(), *as_errors(Stage(record.brickwall(), compiled.noise).channels)]
 
 
-def row(case: tuple, epsilon: float, discarded: float, check: float, error: float = 0.0) -> dict:
-    names = ("qubits", "chain", "t", "steps", "depth", "bond dimension")
-    return dict(zip(names, case, strict=True)) | {
-        "ε": f"{epsilon:.5f}",
-        "discarded": float(f"{discarded:.1e}"),
-        "check": f"{check:.5f}",
-        "its error": float(f"{error:.0e}"),
-        "difference": float(f"{epsilon - check:.1e}"),
-        "ε before": None,
-        "γ": None,
-        "fit (s)": None,
-    }
+def described(periodic: bool, duration: float, steps: int) -> Row:
+    return {"chain": "ring" if periodic else "open", "t": f"{duration:g}", "steps": steps}
 
 
-def against_dense(periodic: bool, duration: float, steps: int, caps: list[int]) -> list[dict]:
+def against_dense(periodic: bool, duration: float, steps: int, cap: int) -> list[Row]:
     circuit = trotter_circuit(8, duration, steps, periodic=periodic)
     compiled, rng, rows = Backend(NOISE).compile(circuit), np.random.default_rng(0), []
     after = denoised(compiled, fit(circuit, NOISE, starts=1))
-    for depth, blocks in enumerate((compiled.blocks(), after)):
+    for name, blocks in (("no", compiled.blocks()), ("yes", after)):
         dense = [distance(blocks, 8, rng)[0] for _ in range(DENSE_CALLS)]
-        check = float(np.mean(dense)), float(np.std(dense, ddof=1) / np.sqrt(DENSE_CALLS))
-        for cap in caps:
-            case = (8, "ring" if periodic else "open", duration, steps, depth, cap)
-            rows.append(row(case, *tensor.distance(blocks, 8, cap), *check))
+        row = described(periodic, duration, steps) | {"denoiser": name}
+        row["dense ε"] = f"{np.mean(dense):.6f} ± {np.std(dense, ddof=1) / DENSE_CALLS**0.5:.6f}"
+        for each in (cap, 2 * cap):
+            epsilon, discarded = tensor.distance(blocks, 8, each)
+            row |= {f"ε at cap {each}": f"{epsilon:.5f}", f"discarded at {each}": discarded}
+        rows.append(row)
     return rows
 
 
-def wide_fit(periodic: bool, duration: float, steps: int) -> dict:
+def wide_fit(periodic: bool, duration: float, steps: int, cap: int) -> Row:
     circuit = trotter_circuit(24, duration, steps, periodic=periodic)
-    start = time.perf_counter()
-    found = fit(circuit, NOISE, bond_dimension=BOND_DIMENSION)
-    seconds = time.perf_counter() - start
-    blocks = denoised(Backend(NOISE).compile(circuit), found)
-    case = (24, "ring" if periodic else "open", duration, steps, 1, BOND_DIMENSION)
-    check = tensor.distance(blocks, 24, 2 * BOND_DIMENSION)[0]
-    return row(case, found.epsilon, found.discarded_weight, check) | {
-        "ε before": round(found.epsilon_before, 5),
-        "γ": round(found.gamma, 1),
-        "fit (s)": round(seconds, 1),
+    found = fit(circuit, NOISE, bond_dimension=cap)
+    again, _ = tensor.distance(denoised(Backend(NOISE).compile(circuit), found), 24, 2 * cap)
+    return described(periodic, duration, steps) | {
+        "ε before": found.epsilon_before,
+        f"ε at cap {cap}": f"{found.epsilon:.5f}",
+        "discarded": found.discarded_weight,
+        f"ε again at cap {2 * cap}": f"{again:.5f}",
+        "γ": found.gamma,
     }
 
 
-def run(quick: bool) -> list[dict]:
-    """One row for each circuit, denoiser and bond dimension. Depth 0 is the bare circuit."""
-    narrow = [(False, 0.5, 8), (False, 1.0, 16), (True, 0.25, 4), (True, 0.5, 8)]
-    wide = [(False, 0.25, 4), (False, 0.5, 8), (True, 0.25, 4)]
-    caps = [BOND_DIMENSION] if quick else [BOND_DIMENSION, 2 * BOND_DIMENSION]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", MitigationWarning)  # The discarded weight is in the table.
-        rows = [r for case in narrow[: 1 if quick else None] for r in against_dense(*case, caps)]
-        return rows + [wide_fit(*case) for case in wide[: 1 if quick else None]]
+def run(quick: bool) -> Tables:
+    narrow = [(False, 0.5, 8), (False, 1.0, 16), (True, 0.5, 8)][: 1 if quick else None]
+    wide = [(False, 0.25, 4), (True, 0.25, 4)][: 1 if quick else None]
+    cap = 8 if quick else BOND_DIMENSION
+    fits = [partial(wide_fit, *case, cap) for case in wide]
+    found = side_by_side([*fits, *(partial(against_dense, *case, cap) for case in narrow)])
+    dense = [row for rows in found[len(fits) :] for row in rows]
+    return {"dense": dense, "wide": found[: len(fits)]}

@@ -1,6 +1,8 @@
-"""Circuits too wide to simulate whole: planning time, a 40-qubit run, and truncation errors."""
+"""Circuits too wide to simulate whole: plans, a 40-qubit run, and truncation errors."""
 
 from __future__ import annotations
+
+from functools import partial
 
 import numpy as np
 import rustworkx as rx
@@ -10,7 +12,8 @@ from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime.fake_provider import FakeFez
 from qiskit_ibm_runtime.utils import validate_isa_circuits
 
-from benchmarks.common import Row, alone, every_z, rms, timed
+from benchmarks.common import OURS, Row, Tables, every_z, rms, side_by_side
+from benchmarks.headline import DEFAULT, PLAIN
 from pec_denoiser import Denoiser, depolarizing, fit, mitigate, plan, trotter_circuit
 from pec_denoiser.denoisers.bias import Bias
 from pec_denoiser.noise.backend import Backend
@@ -45,13 +48,9 @@ def planned(graph: str, qubits: int) -> Row:
     circuit, layout = (
         kicked_patch(backend, qubits) if graph != "chain" else (kicked_chain(qubits), None)
     )
-
-    def work() -> tuple:
-        made = plan(circuit, every_z(qubits), backend, layout=layout, seed=1)
-        validate_isa_circuits(list(made.to_circuits()), backend.target)
-        return made, {forecast.method: forecast for forecast in made.forecasts}
-
-    (made, forecasts), seconds = timed(work)
+    made = plan(circuit, every_z(qubits), backend, layout=layout, seed=1)
+    validate_isa_circuits(list(made.to_circuits()), backend.target)
+    forecasts = {forecast.method: forecast for forecast in made.forecasts}
     return {
         "graph": graph,
         "qubits": qubits,
@@ -61,10 +60,6 @@ def planned(graph: str, qubits: int) -> Row:
         "largest γ": float(made.gammas.max()),
         "bias": rms(made.biases),
         "raw bias": rms(forecasts["none"].biases),
-        "sampled: circuits": forecasts["sampled"].circuits,
-        "sampled: bias": rms(forecasts["sampled"].biases),
-        "time (s)": seconds,
-        "a qubit (s)": seconds / qubits,
     }
 
 
@@ -77,36 +72,36 @@ def on_matrix_product_states(qubits: int, method: str, shots: int) -> Row:
     data = AerSimulator(method="matrix_product_state").run(probe, shots=1).result().data()
     ideal = np.array([data[label] for label in every_z(qubits)])
     noisy = AerSimulator(method="matrix_product_state", noise_model=depolarizing(0.02).noise_model)
-    result, seconds = timed(
-        mitigate, circuit, every_z(qubits), noisy, shots=shots, method=method, seed=1
-    )
+    result = mitigate(circuit, every_z(qubits), noisy, shots=shots, seed=1, **OURS[method])
     raw, error = rms(result.raw_values - ideal), rms(result.values - ideal)
-    row = {"qubits": qubits, "ran": result.description, "shots": shots}
-    return row | {"raw error": raw, "error": error, "gain": raw / error, "time (s)": seconds}
+    row = {"qubits": qubits, "asked": method, "ran": result.description, "shots": shots}
+    return row | {"raw error": raw, "error": error, "raw ÷ error": raw / error}
 
 
-def truncated(method: str, windows: tuple[int, ...]) -> list[Row]:
-    """⟨Z₅⟩ of an open Heisenberg chain of 10 qubits, t = 1, 12 steps, fitted on windows.
+def truncated(method: str, width: int, windows: tuple[int, ...]) -> list[Row]:
+    """⟨Z₅⟩ of an open Heisenberg chain, t = 1, 12 steps, fitted on windows.
 
     The stated figures are those that a wide circuit gets, from the window and one two qubits
     wider; more than twelve observables keep the planner from checking them exactly. The true
     truncation error is the root of what the window adds to the squared bias of the full fit.
     """
-    circuit, noise = trotter_circuit(10, 1.0, 12, periodic=False), depolarizing(0.01)
+    circuit, noise = trotter_circuit(width, 1.0, 12, periodic=False), depolarizing(0.01)
 
     def judged(table: Denoiser, copies: int, window: int) -> Bias:
-        problem = Arguments.read(circuit, ["Z5"] * copies, noise, {"window": window}).problem
+        options = OURS[method] | {"window": window}
+        problem = Arguments.read(circuit, ["Z5"] * copies, noise, options).problem
         return Candidate(problem, table).biases[0]
 
-    tables = {w: fit(circuit, noise, "Z5", method=method, window=w) for w in (*windows, 10)}
-    true = {window: judged(table, 1, 10).typical for window, table in tables.items()}
+    tables = {w: fit(circuit, noise, "Z5", window=w, **OURS[method]) for w in (*windows, width)}
+    true = {window: judged(table, 1, width).typical for window, table in tables.items()}
     stated = {window: judged(table, 13, window) for window, table in tables.items()}
     return [
         {
             "method": method,
+            "qubits": width,
             "window": window,
             "stated truncation": stated[window].truncation,
-            "true truncation": abs(true[window] ** 2 - true[10] ** 2) ** 0.5,
+            "true truncation": abs(true[window] ** 2 - true[width] ** 2) ** 0.5,
             "stated bias": stated[window].typical,
             "true bias": true[window],
         }
@@ -114,14 +109,15 @@ def truncated(method: str, windows: tuple[int, ...]) -> list[Row]:
     ]
 
 
-def run(quick: bool) -> list[Row]:
-    sizes = [("chain", 10), ("chain", 20)]
-    sizes += [] if quick else [("chain", 50), ("chain", 100), ("heavy-hex", 110)]
-    return [
-        *(alone(planned, *size) for size in sizes),
-        *(
-            alone(on_matrix_product_states, 20 if quick else 40, method, 2000 if quick else 10_000)
-            for method in ("auto", "sampled")
-        ),
-        *(row for m in ("sampled", "folded") for row in truncated(m, (4,) if quick else (4, 6, 8))),
-    ]
+def run(quick: bool) -> Tables:
+    sizes = [("heavy-hex", 8)] if quick else [("chain", 20), ("chain", 100), ("heavy-hex", 110)]
+    chain = (6, (4,)) if quick else (10, (4, 6, 8))
+    qubits, shots = (20, 500) if quick else (40, 10_000)
+    windows = [partial(truncated, method, *chain) for method in (DEFAULT, PLAIN)]
+    runs = [partial(on_matrix_product_states, qubits, each, shots) for each in (DEFAULT, PLAIN)]
+    found = iter(side_by_side([*windows, *runs, *(partial(planned, *size) for size in sizes)]))
+    return {
+        "windows": [row for _ in windows for row in next(found)],
+        "run": [next(found) for _ in runs],
+        "plans": list(found),
+    }

@@ -16,8 +16,7 @@ from qiskit_ibm_runtime import Executor
 from benchmarks import compare
 from benchmarks.comparison import absorption, mitigation, tasks
 from benchmarks.comparison.sampler import Sampler, letters_of
-from benchmarks.comparison.scoring import Candidate, Effort, Estimate, ratio, rms, select
-from benchmarks.comparison.table import markdown, scored
+from benchmarks.comparison.scoring import Candidate, Effort, Estimate, ratio, rms, scored, select
 from benchmarks.comparison.translation import clifford_form, light_cone, transfer_matrix
 from pec_denoiser import mitigate
 
@@ -199,14 +198,14 @@ def test_uncertainties_match_those_of_normal_errors():
 
 def test_a_whole_table_on_a_small_task():
     task, effort = tasks.ghz(3, 0.05), Effort(4, (2,), 20, 4, 120, shots=20_000)
-    rows = scored([compare.measure(task, method, effort, 0) for method in compare.methods()])
-    raw, *others = rows
-    assert raw["rms"] == pytest.approx(1 - (1 - 0.05 * 16 / 15) ** 2, abs=0.01)
-    assert all(row["rms"] < raw["rms"] / 3 and 19_990 < row["shots"] <= 20_000 for row in others)
-    best = min(row["rms"] for row in rows if row["side"] == "peer")
-    assert rows[-1]["ratios"]["peer"][0] == pytest.approx(rows[-1]["rms"] / best)
-    table = markdown({"ghz": {"description": "", "runs": "", "rows": rows}})
-    assert [line.count("|") for line in table.splitlines()[:12]] == [9] * 11 + [0]
+    runs = [compare.measure(task, method, effort, 0) for method in compare.methods()]
+    rows = scored(runs)
+    raw, *others = errors = [row["error"][0] for row in rows]
+    assert raw == pytest.approx(1 - (1 - 0.05 * 16 / 15) ** 2, abs=0.01)
+    assert max(others) < raw / 3 and all(19_990 < run["shots"] <= 20_000 for run in runs)
+    best = min(error for error, run in zip(errors, runs, strict=True) if run["side"] == "peer")
+    assert [row["error"][0] for row in rows if row["÷ best peer"] == "best peer"] == [best]
+    assert rows[-1]["÷ best peer"][0] == pytest.approx(errors[-1] / best)
 
 
 def test_on_an_imperfect_device_every_method_pays_for_its_calibration():
@@ -214,7 +213,8 @@ def test_on_an_imperfect_device_every_method_pays_for_its_calibration():
     from benchmarks.comparison import rehearsal
 
     effort = Effort(0, (), 1, 16, 0, shots=250_000, chips=1, circuits=250)
-    raw, *others = rehearsal.rows(tasks.imperfect_heisenberg(2, steps=8), effort, 0)
-    assert len(others) == 5 and all(245_000 < row["shots"] <= 250_000 for row in others)
+    chip = rehearsal.on_chip(tasks.imperfect_heisenberg(2, steps=8), effort, 0)
+    raw, *others = rehearsal.rows([chip])
+    assert len(others) == 7 and all(245_000 < row["shots"] <= 250_000 for row in others)
     # PEC's signs scatter over so few circuits, so the methods are judged together.
     assert rms([row["errors"][0] for row in others])[0] < abs(raw["errors"][0]) / 2

@@ -12,9 +12,11 @@ import contextlib
 import copy
 import io
 import math
+import re
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -23,7 +25,7 @@ from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Parameter
 from qiskit.quantum_info import PauliLindbladMap, SparsePauliOp, Statevector
 from qiskit_addon_pna import generate_noise_mitigating_observable
-from qiskit_aer.noise import NoiseModel, PauliLindbladError, ReadoutError, depolarizing_error
+from qiskit_aer.noise import PauliLindbladError
 from qiskit_ibm_runtime.fake_provider.executor.broadcast_sample import broadcast_sample
 from qiskit_mitigation import PEA, PEC, TREX, GateFolding, MitigationTask
 from qiskit_noise_learning.protocols import prepare_vanilla_program, process_vanilla_result
@@ -35,31 +37,23 @@ from samplomatic.quantum_program import (
 )
 from samplomatic.utils import get_annotation
 
+from benchmarks.common import OURS, Row
 from benchmarks.comparison.absorption import Measurement
 from benchmarks.comparison.mitigation import extrapolators
 from benchmarks.comparison.sampler import letters_of
-from benchmarks.comparison.scoring import Effort, processor_time, rms
-from benchmarks.comparison.tasks import Rehearsal
-from pec_denoiser import imperfect, mitigate
+from benchmarks.comparison.scoring import Effort, badness, processor_time
+from benchmarks.comparison.tasks import BASIS, CZ_ERROR, Rehearsal, device_for
+from pec_denoiser import mitigate
 
-_BASIS = ["cz", "rz", "sx"]
-#: What the device publishes: about Heron's errors of a CZ, of an SX and of a readout.
-_CZ, _SX, _READOUT = 0.005, 0.0004, 0.01
 #: The peers' shares of the circuits: for learning the layers, and for TREX.
 _LEARNING, _TREX = 0.3, 0.08
 #: The depths of the learning circuits, in pairs of layers. The deepest decays to about a half.
 _DEPTHS = (0, 4, 16)
-FOLDING_FACTORS, PEA_FACTORS = (1, 3, 5), (1, 2, 3)
-#: The terms of PNA's observable that are measured, and its limits while it propagates.
-_PNA_MEASURED, _PNA_TERMS = 30, 1000
-
-
-def device_for(width: int, seed: int) -> Any:
-    model = NoiseModel(_BASIS)
-    model.add_all_qubit_quantum_error(depolarizing_error(_CZ * 16 / 15, 2), "cz")
-    model.add_all_qubit_quantum_error(depolarizing_error(_SX * 4 / 3, 1), "sx")
-    model.add_all_qubit_readout_error(ReadoutError(np.eye(2) * (1 - 2 * _READOUT) + _READOUT))
-    return imperfect(model, qubits=width, seed=seed)
+#: The settings that need a run of their own. Each run gets the whole budget.
+FOLDING_FACTORS, PEA_FACTORS, PEC_GAINS = ((1, 3), (1, 3, 5)), ((1, 3), (1, 2, 3)), (0, 0.2)
+PNA_MEASURED = (10, 30, 100)
+#: PNA's limit while it propagates. Four qubits have 256 strings, so nothing is truncated.
+_PNA_TERMS = 1000
 
 
 def execute(program: QuantumProgram, device: Any, rng: np.random.Generator) -> Any:
@@ -80,14 +74,15 @@ def execute(program: QuantumProgram, device: Any, rng: np.random.Generator) -> A
 
 
 class Chip:
-    """The methods on one chip. Each gives its value for every setting that it tries."""
+    """The methods on one chip. Each makes one run, and gives its value by every extrapolator."""
 
     def __init__(self, task: Rehearsal, effort: Effort, seed: int) -> None:
         self._task, self._effort, self._seed = task, effort, seed
         self._each, self._rng = effort.shots // effort.circuits, np.random.default_rng(seed)
         self.fresh = device_for(task.circuit.num_qubits, seed)
-        self._circuit = transpile(task.circuit, basis_gates=_BASIS, seed_transpiler=0)
+        self._circuit = transpile(task.circuit, basis_gates=BASIS, seed_transpiler=0)
         self._learned: tuple[dict[str, PauliLindbladMap], int] | None = None
+        self._absorbed: SparsePauliOp | None = None
 
     def _maps(self, device: Any) -> dict[str, PauliLindbladMap]:
         """The learned noise of each layer. `device` is charged with its circuits."""
@@ -132,7 +127,7 @@ class Chip:
         part = peer, [self._task.observable], self._left(device) // len(factors)
         results = self._run(device, [part], noise_factors=factors, **options)
         # No Pauli decays faster than this, if the gates are at most twice as bad as published.
-        fastest = 2 * _CZ * self._circuit.count_ops()["cz"]
+        fastest = 2 * CZ_ERROR * self._circuit.count_ops()["cz"]
         return {
             f"factors {', '.join(map(str, factors))}; {name}": (
                 peer.postprocess(results, **how).data.evs.item()
@@ -140,32 +135,34 @@ class Chip:
             for name, how in extrapolators(factors, fastest).items()
         }
 
-    def folding(self, device: Any) -> dict[str, float]:
+    def folding(self, device: Any, factors: tuple[int, ...]) -> dict[str, float]:
         twirl = {"custom_boxing_options": {"enable_gates": True}}
-        return self._extrapolated(device, GateFolding(), FOLDING_FACTORS, **twirl)
+        return self._extrapolated(device, GateFolding(), factors, **twirl)
 
-    def pea(self, device: Any) -> dict[str, float]:
-        return self._extrapolated(device, PEA(), PEA_FACTORS, noise_maps=self._maps(device))
+    def pea(self, device: Any, factors: tuple[int, ...]) -> dict[str, float]:
+        return self._extrapolated(device, PEA(), factors, noise_maps=self._maps(device))
 
-    def pec(self, device: Any) -> dict[str, float]:
-        peer, options = PEC(), {"noise_maps": self._maps(device), "noise_gain": 0}
+    def pec(self, device: Any, gain: float) -> dict[str, float]:
+        peer, options = PEC(), {"noise_maps": self._maps(device), "noise_gain": gain}
         part = peer, [self._task.observable], self._left(device)
         results = self._run(device, [part], scale_randomizations_by_gamma=False, **options)
-        return {"noise gain 0": peer.postprocess(results).data.evs.item()}
+        return {f"noise gain {gain:g}": peer.postprocess(results).data.evs.item()}
 
-    def pna(self, device: Any) -> dict[str, float]:
+    def pna(self, device: Any, measured: int) -> dict[str, float]:
         """Each term is averaged over the bases that measure it, as in `absorption`."""
-        maps, boxer = self._maps(device), PEC()
-        boxer.prepare(self._circuit, [self._task.observable], None, noise_maps=maps)
-        with contextlib.redirect_stdout(io.StringIO()):
-            whole = generate_noise_mitigating_observable(
-                _with_noise(boxer.boxed_circuit, maps),
-                self._task.observable,
-                max_err_terms=self._effort.error_terms,
-                max_obs_terms=_PNA_TERMS,
-                mp_start_method="fork",
-            )
-        kept = whole[np.argsort(-np.abs(whole.coeffs), kind="stable")[:_PNA_MEASURED]]
+        maps = self._maps(device)
+        if self._absorbed is None:
+            boxer = PEC()
+            boxer.prepare(self._circuit, [self._task.observable], None, noise_maps=maps)
+            with contextlib.redirect_stdout(io.StringIO()):
+                self._absorbed = generate_noise_mitigating_observable(
+                    _with_noise(boxer.boxed_circuit, maps),
+                    self._task.observable,
+                    max_err_terms=self._effort.error_terms,
+                    max_obs_terms=_PNA_TERMS,
+                    mp_start_method="fork",
+                )
+        kept = self._absorbed[np.argsort(-np.abs(self._absorbed.coeffs), kind="stable")[:measured]]
         plan, letters = Measurement(kept, self._left(device)), letters_of(kept.paulis)
         covered = ((plan.bases[:, None] == letters) | (letters == 0)).all(axis=2)
         weights = covered * plan.shots[:, None] * kept.coeffs.real / (plan.shots @ covered)
@@ -175,14 +172,15 @@ class Chip:
         ]
         results = self._run(device, parts, custom_boxing_options={"enable_gates": True})
         value = sum(peer.postprocess(results).data.evs.item() for peer, _, _ in parts)
-        return {f"terms measured: {_PNA_MEASURED}": value}
+        return {f"terms measured: {measured}": value}
 
-    def ours(self, device: Any, **options: Any) -> dict[str, float]:
+    def ours(self, device: Any, options: dict[str, Any]) -> dict[str, float]:
         budget = {"shots": self._effort.shots, "shots_per_draw": self._each, "seed": self._seed}
         with tempfile.TemporaryDirectory() as directory:
             given = self._task.circuit, self._task.observable, device
             result = mitigate(*given, directory=directory, confirm=True, **budget, **options)
-        return {"defaults": float(result.values[0])}
+        # The number of bases differs from chip to chip.
+        return {re.sub(r"(,| in) \d+ bas[ei]s", "", result.description): float(result.values[0])}
 
 
 def _with_noise(boxed: QuantumCircuit, maps: dict[str, PauliLindbladMap]) -> QuantumCircuit:
@@ -207,36 +205,57 @@ def _with_noise(boxed: QuantumCircuit, maps: dict[str, PauliLindbladMap]) -> Qua
     return circuit
 
 
-METHODS: dict[str, tuple[str, Callable[[Chip, Any], dict[str, float]]]] = {
-    "no mitigation": ("none", partial(Chip.ours, method="none")),
-    "ZNE, gate folding": ("peer", Chip.folding),
-    "PEC": ("peer", Chip.pec),
-    "ZNE, PEA": ("peer", Chip.pea),
-    "PNA": ("peer", Chip.pna),
-    "ours, auto": ("ours", Chip.ours),
+#: Each method's side, its function, and the settings that it is run with.
+METHODS: dict[str, tuple[str, Callable[[Chip, Any, Any], dict[str, float]], Sequence[Any]]] = {
+    "no mitigation": ("none", Chip.ours, [{"method": "none"}]),
+    "ZNE by folding": ("peer", Chip.folding, FOLDING_FACTORS),
+    "PEC": ("peer", Chip.pec, PEC_GAINS),
+    "ZNE by PEA": ("peer", Chip.pea, PEA_FACTORS),
+    "PNA package": ("peer", Chip.pna, PNA_MEASURED),
+    **{f"ours, {name}": ("ours", Chip.ours, [options]) for name, options in OURS.items()},
 }
 
 
-def rows(task: Rehearsal, effort: Effort, seed: int) -> Iterator[dict[str, Any]]:
-    """A row for each method. A peer is shown with the setting that came closest to the truth."""
+def on_chip(task: Rehearsal, effort: Effort, seed: int) -> dict[str, Row]:
+    """For each method: its error with each setting, its shots, and the seconds of one run."""
     ideal = float(Statevector(task.circuit).expectation_value(task.observable).real)
-    chips = [Chip(task, effort, seed * effort.chips + k) for k in range(effort.chips)]
-    for method, (side, run) in METHODS.items():
-        devices, start = [copy.copy(chip.fresh) for chip in chips], processor_time()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            values = [run(chip, device) for chip, device in zip(chips, devices, strict=True)]
-        shots, circuits = np.max([(d.shots_used, d.circuits_used) for d in devices], axis=0)
-        if shots > effort.shots or circuits > effort.circuits:
-            raise RuntimeError(f"{method} took {shots:,} shots in {circuits:,} circuits")
-        errors = {name: [found[name] - ideal for found in values] for name in values[0]}
-        best = min(errors, key=lambda name: np.nan_to_num(rms(errors[name])[0], nan=np.inf))
-        yield {
-            "method": method,
-            "side": side,
-            "setting": best,
-            "settings_tried": len(errors),
-            "shots": int(shots),
-            "seconds": (processor_time() - start) / len(chips),
-            "errors": errors[best],
-        }
+    chip, found = Chip(task, effort, seed), {}
+    for method, (_, run, settings) in METHODS.items():
+        values, shots, start = {}, 0, processor_time()
+        for setting in (tried := settings[:: effort.stride]):
+            device = copy.copy(chip.fresh)
+            with warnings.catch_warnings(action="ignore"):
+                values |= run(chip, device, setting)
+            shots, circuits = max(shots, device.shots_used), device.circuits_used
+            if shots > effort.shots or circuits > effort.circuits:
+                raise RuntimeError(f"{method} took {shots:,} shots in {circuits:,} circuits")
+        errors = {name: value - ideal for name, value in values.items()}
+        seconds = (processor_time() - start) / len(tried)
+        found[method] = {"errors": errors, "shots": shots, "seconds": seconds}
+    return found
+
+
+def rows(chips: Sequence[dict[str, Row]]) -> list[Row]:
+    """A row for each method. A peer is shown with the setting that came closest to the truth."""
+    found = []
+    for method, (side, _, _) in METHODS.items():
+        runs = [chip[method]["errors"] for chip in chips]
+        if side == "peer":
+            errors = {name: [run[name] for run in runs] for name in runs[0]}
+        else:  # One run on each chip, named by what it chose there.
+            chosen = Counter(name for run in runs for name in run).most_common()
+            name = "; ".join(f"{name} ({count} of {len(chips)} chips)" for name, count in chosen)
+            errors = {name: [error for run in runs for error in run.values()]}
+        best = min(errors, key=lambda name: badness(errors[name]))
+        found.append(
+            {
+                "method": method,
+                "side": side,
+                "setting": best,
+                "settings_tried": len(errors),
+                "shots": max(chip[method]["shots"] for chip in chips),
+                "seconds": float(np.mean([chip[method]["seconds"] for chip in chips])),
+                "errors": errors[best],
+            }
+        )
+    return found

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,7 +33,7 @@ class Effort(NamedTuple):
     error_terms: int
     pna_work: int
     shots: int = 100_000
-    chips: int = 16
+    chips: int = 12
     circuits: int = 1000
 
 
@@ -93,3 +93,31 @@ def ratio(errors: Sequence[float], others: Sequence[float]) -> tuple[float, floa
     """The ratio of two root-mean-square errors on the same cases, and its standard error."""
     spread = float(np.std(_resampled(errors) / _resampled(others)))
     return rms(errors)[0] / rms(others)[0], spread
+
+
+def badness(errors: Sequence[float]) -> float:
+    """The mean square, for ranking. A method that failed in any run comes last."""
+    return float(np.nan_to_num(np.mean(np.square(errors)), nan=np.inf, posinf=np.inf))
+
+
+def scored(rows: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+    """One task's table: each method's error, and ours divided by the best peer's."""
+    peers = (row for row in rows if row["side"] == "peer")
+    best = min(peers, key=lambda row: badness(row["errors"]))
+
+    def against_best(row: dict[str, Any]) -> Any:
+        if row["side"] == "ours":
+            return ratio(row["errors"], best["errors"])
+        return "best peer" if row is best else ""
+
+    return [
+        {
+            "method": row["method"],
+            "error": rms(row["errors"]),
+            "÷ best peer": against_best(row),
+            "CPU (s)": f"{row['seconds']:.1f}",
+            "settings tried": row["settings_tried"],
+            "setting": row["setting"],
+        }
+        for row in rows
+    ]

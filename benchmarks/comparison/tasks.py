@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,13 +12,22 @@ import numpy as np
 from qiskit import QuantumCircuit, transpile
 from qiskit.quantum_info import SparsePauliOp, Statevector
 from qiskit_aer import AerSimulator
-from qiskit_aer.noise import NoiseModel, QuantumError, amplitude_damping_error, depolarizing_error
+from qiskit_aer.noise import (
+    NoiseModel,
+    QuantumError,
+    ReadoutError,
+    amplitude_damping_error,
+    depolarizing_error,
+)
 from scipy.optimize import minimize
 
-from pec_denoiser import depolarizing, trotter_circuit
+from pec_denoiser import depolarizing, imperfect, trotter_circuit
 
 #: The probability of a Pauli error after a gate, and of each qubit's decay in the damping task.
 STRENGTH = 0.01
+BASIS = ["cz", "rz", "sx"]
+#: What an imperfect device publishes: about Heron's errors.
+CZ_ERROR, SX_ERROR, READOUT_ERROR = 0.005, 0.0004, 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +38,8 @@ class Task:
         circuit: the circuit as the user wrote it, without its input state.
         error: the channel after each of its two-qubit gates. Nothing else is noisy.
         backend: the same noise, in the form that `mitigate` takes.
-        random_inputs: whether runs start in Haar-random product states, or all in |0…0⟩.
+        random_inputs: whether runs start in Haar-random product states, or all in one bit string.
+        ones: the qubits that are 1 in that bit string.
     """
 
     description: str
@@ -38,6 +48,7 @@ class Task:
     error: QuantumError
     backend: Any
     random_inputs: bool
+    ones: tuple[int, ...] = ()
 
     @property
     def width(self) -> int:
@@ -67,6 +78,7 @@ def draw_cases(task: Task, count: int, seed: int, *, pilot: bool = False) -> lis
     cases: list[Case] = []
     for _ in range(count):
         angles = np.zeros(2 * task.width)
+        angles[[2 * qubit for qubit in task.ones]] = np.pi
         if task.random_inputs:
             angles[::2] = np.arccos(rng.uniform(-1, 1, task.width))
             angles[1::2] = rng.uniform(0, 2 * np.pi, task.width)
@@ -97,6 +109,12 @@ def heisenberg(width: int = 8, strength: float = STRENGTH, *, steps: int) -> Tas
         strength,
         random=True,
     )
+
+
+def heisenberg_neel(width: int = 8, *, steps: int = 16) -> Task:
+    task = heisenberg(width, steps=steps)
+    description = task.description.replace(";", ", from the Néel state;")
+    return replace(task, description=description, random_inputs=False, ones=(*range(1, width, 2),))
 
 
 def kicked_ising(width: int = 8, strength: float = STRENGTH, *, steps: int = 10) -> Task:
@@ -152,20 +170,30 @@ def ghz(width: int = 8, strength: float = STRENGTH) -> Task:
 
 def damping(width: int = 8, strength: float = STRENGTH, *, steps: int = 6) -> Task:
     """Damping does not commute with the gates, so this circuit is compiled to CZ for all alike."""
-    basis, middle = ["cz", "rz", "sx"], width // 2
+    middle = width // 2
     quench = trotter_circuit(width, 1.0, steps, model="ising", periodic=False)
     error = amplitude_damping_error(strength).tensor(amplitude_damping_error(strength))
-    model = NoiseModel(basis_gates=basis)
+    model = NoiseModel(basis_gates=BASIS)
     model.add_all_qubit_quantum_error(error, "cz")
     return Task(
         f"Z{middle - 1} Z{middle} of an open Ising chain of {width} qubits at t = 1, in {steps} "
         f"steps; amplitude damping of {strength:g} on both qubits of each CZ",
-        transpile(quench, basis_gates=basis, optimization_level=1, seed_transpiler=0),
+        transpile(quench, basis_gates=BASIS, optimization_level=1, seed_transpiler=0),
         SparsePauliOp.from_sparse_list([("ZZ", [middle - 1, middle], 1)], width),
         error,
         AerSimulator(noise_model=model),
         random_inputs=True,
     )
+
+
+def device_for(width: int, seed: int, **flaws: float) -> Any:
+    model = NoiseModel(BASIS)
+    model.add_all_qubit_quantum_error(depolarizing_error(CZ_ERROR * 16 / 15, 2), "cz")
+    model.add_all_qubit_quantum_error(depolarizing_error(SX_ERROR * 4 / 3, 1), "sx")
+    model.add_all_qubit_readout_error(
+        ReadoutError(np.eye(2) * (1 - 2 * READOUT_ERROR) + READOUT_ERROR)
+    )
+    return imperfect(model, qubits=width, seed=seed, **flaws)
 
 
 class Rehearsal(NamedTuple):
@@ -177,11 +205,12 @@ class Rehearsal(NamedTuple):
 
 
 def imperfect_ising(width: int = 4, steps: int = 8) -> Rehearsal:
+    """Of the means of Z, staggered Z, ZZ and X, noise moves X most. Z is itself next to zero."""
     return Rehearsal(
-        f"mean Z of an open kicked Ising chain of {width} qubits after {steps} periods of RX(0.4) "
+        f"mean X of an open kicked Ising chain of {width} qubits after {steps} periods of RX(0.4) "
         "and RZZ(0.4), from |0…0⟩",
         trotter_circuit(width, 0.2 * steps, steps, model="kicked-ising", periodic=False),
-        SparsePauliOp.from_sparse_list([("Z", [q], 1 / width) for q in range(width)], width),
+        SparsePauliOp.from_sparse_list([("X", [q], 1 / width) for q in range(width)], width),
     )
 
 
@@ -196,10 +225,11 @@ def imperfect_heisenberg(width: int = 4, steps: int = 4) -> Rehearsal:
 
 
 REHEARSALS: dict[str, Callable[[], Rehearsal]] = {
-    "imperfect-ising": imperfect_ising,
     "imperfect-heisenberg": imperfect_heisenberg,
+    "imperfect-ising": imperfect_ising,
 }
 TASKS: dict[str, Callable[[], Task]] = {
+    "heisenberg-neel": heisenberg_neel,
     "heisenberg-16": partial(heisenberg, steps=16),
     "heisenberg-32": partial(heisenberg, steps=32),
     "kicked-ising": kicked_ising,
