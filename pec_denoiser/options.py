@@ -1,7 +1,7 @@
 """The options of `fit`, `plan`, `mitigate`, `submit` and `Estimator`, checked in one place.
 
 A new option takes a line in `Keywords`, for editors, and one in `Options`, for its default and its
-range. A test holds the two together.
+range. A test holds the two together, and the manual's tables of options are made from them.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ from pydantic import (
 from qiskit.quantum_info import PauliList
 
 from pec_denoiser._util.validation import validated
-from pec_denoiser.aliases import Cluster, PathLike
+from pec_denoiser.aliases import Cluster, Observables, PathLike
 from pec_denoiser.calibration.learned import Calibration
 from pec_denoiser.denoisers.base import Denoiser
 from pec_denoiser.engine.dense.engine import WIDEST
@@ -92,40 +92,54 @@ class Keywords(TypedDict, total=False):
     """The options as a user passes them. None stands for the default.
 
     Attributes:
-        shots: all shots to spend; 100,000 unless `tolerance` or `precision` sets the budget.
+        shots: all shots to spend; 100,000 unless `tolerance` or `precision` sets the budget. Give
+            at most one of the three.
         tolerance: the statistical error that no observable may exceed, by Hoeffding's bound.
         precision: the standard error to aim for.
         confidence: the probability with which the tolerance holds.
         max_shots: a larger budget is refused.
-        seed: makes the draws, and a simulator's shots, repeatable.
-        method: "auto" takes the one with the lowest predicted error.
-        objective: what a sampled denoiser is fitted to; "frobenius" is the paper's.
-        denoiser: one from `fit`, in place of a new fit.
-        depth: the brickwall layers of a sampled denoiser.
-        shared: whether the channels of a half layer have the same parameters.
-        starts: the starting points of a sampled fit.
-        max_gamma: a cap on γ.
-        window: how many qubits around an observable a fit simulates.
+        seed: makes the draws, and a simulator's shots, repeatable. Without it a seed is drawn, and
+            shown with the result.
+        method: "sampled", "folded", "none", or "auto" for the lowest predicted error.
+        objective: what a sampled denoiser is fitted to: "observables", or "frobenius", the
+            paper's, which is the default with `segments`, with `conserved` or without observables.
+        denoiser: one from `fit`, in place of a new fit. If the circuit repeats the fitted one, the
+            denoiser follows each repeat.
+        depth: the brickwall layers of a sampled denoiser. The default is 1, and the method "auto"
+            may also try 2.
+        shared: whether the channels of a half layer have the same parameters. By default they do
+            under the Frobenius objective, if circuit and noise are uniform.
+        starts: the starting points of a sampled fit; by default up to 4.
+        max_gamma: a cap on γ, the factor by which mitigation raises a standard error.
+        window: how many qubits around an observable a fit simulates; by default about 8.
         max_bases: a cap on the measurement bases that a fit may choose.
-        gains: the amplifications of the noise to run, such as (1, 3). By default they are chosen.
-        terms: "own" measures the observables' own Pauli terms only. A sampled denoiser is then the
-            paper's plain table.
-        max_strings: how many Pauli strings are followed where no window holds an observable.
+        gains: the amplifications of the noise that a folded denoiser runs, such as [1, 3]. By
+            default they are chosen, and [1] forbids any.
+        terms: "all" lets the fit measure other Pauli strings too, and "own" only the observables'
+            own terms. A sampled denoiser is then the paper's plain table.
+        max_strings: how many Pauli strings are followed where no window holds an observable; by
+            default up to 250,000.
         bond_dimension: fit the Frobenius objective with a tensor network of this size.
-        segments: cut the circuit, and put a sampled denoiser after each piece.
+        segments: cut the circuit into so many pieces, and put a sampled denoiser after each.
         conserved: observables that the ideal circuit conserves, and that the denoised one must
             conserve too, so that it can be stacked. "auto" finds the sums of one- and two-qubit
             terms, and is the default with `segments`. [] keeps none.
-        layout: the device's qubit for each of the circuit's.
-        sampling: "independent" draws the branches anew each time, as in the paper.
-        shots_per_draw: the shots that one random draw runs for.
-        route: on a simulator, "literal" runs each circuit and "fast" their shared part once.
-        cluster: run fits and simulations on Dask.
+        layout: the device's qubit for each of the circuit's. By default good qubits are chosen.
+        sampling: "stratified" splits the shots among the patterns of branches beforehand.
+            "independent" draws the branches anew each time, as in the paper.
+        shots_per_draw: the shots that one random draw or twirl runs for. By default it is 1, or
+            more on a device and with twirls.
+        route: on a simulator, "literal" runs each circuit as it is, "fast" simulates their shared
+            part once, and "auto" takes the cheaper.
+        cluster: run fits and simulations on Dask: a scheduler's address, or from Python a client
+            or a cluster.
         calibrate: whether to twirl, and measure the noise within the budget; "auto" does so on a
-            device. A `Calibration`, or its file, is reused.
-        model_error: the relative uncertainty of a noise model that is not calibrated; by default
-            0 on a simulator and 0.6 for published data.
-        mode: how jobs are sent to IBM.
+            device. A `Calibration`, or the path of a `noise.json`, is reused.
+        model_error: the relative uncertainty of a noise model that is not calibrated, which enters
+            the bias. By default it is 0 on a simulator, and on a device 0.15 for learned maps and
+            0.6 for published data.
+        mode: how jobs are sent to IBM: "job", the default, queues each alone, and "batch" together.
+            "session" reserves the device, and IBM charges for the time between jobs too.
         max_qpu_seconds: nothing is sent to IBM if the estimated QPU time is above this.
     """
 
@@ -150,7 +164,7 @@ class Keywords(TypedDict, total=False):
     max_strings: int | None
     bond_dimension: int | None
     segments: int | None
-    conserved: Literal["auto"] | Sequence[Any] | None
+    conserved: Literal["auto"] | Observables | None
     layout: Sequence[int] | None
 
     sampling: Literal["stratified", "independent"]

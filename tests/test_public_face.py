@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
-from typing import get_type_hints
+from typing import Any, get_type_hints
 
 import pytest
 
@@ -76,7 +76,9 @@ def test_keywords_and_options_agree():
     checked = get_type_hints(Options)
     # Pydantic makes a list of any sequence, and cannot check a cluster without importing Dask.
     checked["layout"] = Sequence[int] | None
-    typed = get_type_hints(Keywords, localns={"Cluster": checked["cluster"]})
+    checked["gains"] = Sequence[float] | None
+    aliases = {"Cluster": checked["cluster"], "Observables": Sequence[Any]}
+    typed = get_type_hints(Keywords, localns=aliases)
     checked["cluster"] |= None
     # A calibration's file is read before the check.
     checked["calibrate"] |= PathLike

@@ -1,4 +1,8 @@
-"""The tables and keys of a job file, and messages for what is wrong with them."""
+"""The tables and keys of a job file, and messages for what is wrong with them.
+
+docs/job-keys.md is made from the docstrings of the tables. A key that is an argument of a function,
+or an option of `mitigate`, takes its meaning from there.
+"""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
@@ -40,6 +44,14 @@ class WithOptions(Frozen):
 
 
 class CircuitSection(Frozen):
+    """Give `file`, or describe a spin chain with `qubits`, `time` and `steps`.
+
+    The chain's H has Pauli matrices, not spin-½ operators. `state` applies to a file too.
+
+    Attributes:
+        file: an OpenQASM 2, OpenQASM 3 or QPY file.
+    """
+
     file: Name | None = None
     state: Name | None = None
     model: Name | None = None
@@ -70,7 +82,7 @@ class CircuitSection(Frozen):
 
 
 class ImperfectSection(Frozen):
-    """The arguments of `imperfect`."""
+    """The arguments of `imperfect`, as in `imperfect = {seed = 1, severity = 2}`."""
 
     seed: Annotated[Integer, Field(ge=0)] = 0
     severity: Annotated[Number, Field(ge=0)] = 1.0
@@ -92,6 +104,19 @@ def _as_table(value: Any) -> Any:
 
 
 class BackendSection(WithOptions):
+    """Give `depolarizing` or `name`.
+
+    Attributes:
+        imperfect: true, or a table of the keys below: rehearse on a simulated device that publishes
+            this backend's figures and has other noise. With `depolarizing` it is a line as long as
+            the circuit, unless the table has `qubits` or `coupling_map`.
+        depolarizing: the total probability of the 15 Pauli errors after each two-qubit gate, on
+            Aer.
+        name: a simulated snapshot such as "fake_fez", or a device such as "ibm_fez".
+        fractional: whether to use `rzz` at any angle; by default where the device offers it.
+        account: the name of a saved Qiskit account, in place of the default one.
+    """
+
     imperfect: Annotated[ImperfectSection | None, BeforeValidator(_as_table)] = None
     depolarizing: Annotated[Number, Field(ge=0, le=1)] | None = None
     name: Annotated[Name, Lowered] | None = None
@@ -109,6 +134,13 @@ class BackendSection(WithOptions):
 
 
 class DenoiserSection(WithOptions):
+    """Without `table`, a denoiser is fitted.
+
+    Attributes:
+        table: a file from `pec-denoiser fit`, in place of a fit.
+        transfer: whether to carry that table over from a shorter chain.
+    """
+
     table: Name | None = None
     transfer: StrictBool = False
 
@@ -120,6 +152,15 @@ class DenoiserSection(WithOptions):
 
 
 class EstimateSection(WithOptions):
+    """Give `observables`, `hamiltonian` or both.
+
+    Attributes:
+        observables: sums such as "Z3 Z4", "Z3*Z4" or "0.5 X0X1 - Z2"; Qiskit labels such as "IZZ";
+            or "domain-wall", the sum of Z over the upper half of the qubits minus that over the
+            lower half.
+        hamiltonian: a file with one more observable, which is named after the file.
+    """
+
     observables: Annotated[
         list[Any] | None,
         BeforeValidator(lambda value: [value] if isinstance(value, str | dict) else value),
@@ -128,12 +169,27 @@ class EstimateSection(WithOptions):
 
 
 class ReportSection(Frozen):
+    """What is shown beside the values.
+
+    Attributes:
+        ideal: whether to show exact values from a classical simulation. They have no part in the
+            estimate. If they do not fit in memory, a warning takes their place.
+        plot: whether `pec-denoiser run` writes `values.png` into the run directory.
+    """
+
     ideal: StrictBool = False
     plot: StrictBool = False
 
 
 class Spec(Frozen):
-    """All tables of a job."""
+    """All tables of a job.
+
+    Attributes:
+        sweep: read by `pec-denoiser sweep`, and ignored by the other commands. Any key of the job
+            but `cluster` is an axis if it is given a list of values, as in
+            `circuit.time = [0.5, 1]`. So is `stack`, the number of stacked blocks, for the task
+            "analyse". That task is the default if `stack` or `quantities` is given.
+    """
 
     seed: Annotated[Integer, Field(ge=0)] | None = None
     circuit: CircuitSection

@@ -1,6 +1,7 @@
 """Job files: every key, every way of saving one, and every way of getting one wrong."""
 
 import inspect
+import re
 import tomllib
 from pathlib import Path
 
@@ -13,7 +14,7 @@ from qiskit.quantum_info import Statevector
 from pec_denoiser import InputError, fit, load_job, mitigate, trotter_circuit
 from pec_denoiser._util import ibm_account
 from pec_denoiser.io.job import Job
-from pec_denoiser.io.schema import KEYS
+from pec_denoiser.io.schema import KEYS, ImperfectSection
 from pec_denoiser.options import Options
 from pec_denoiser.report.ideal import ideal_values
 
@@ -66,8 +67,15 @@ def test_every_option_and_every_argument_of_the_chain_has_a_documented_key():
     keys = {key for table in KEYS.values() for key in table}
     assert set(Options.model_fields) - {"seed", "denoiser"} <= keys
     assert set(inspect.signature(trotter_circuit).parameters) <= set(KEYS["circuit"])
-    manual = (Path(__file__).parents[2] / "docs" / "job-files.md").read_text(encoding="utf-8")
-    assert [key for key in keys if f"`{key}`" not in manual] == []
+    manual = (Path(__file__).parents[2] / "docs" / "job-keys.md").read_text(encoding="utf-8")
+    sections = dict(re.findall(r"^## (.*)\n((?:(?!## ).*\n)*)", manual, re.M))
+    swept = ("task", "warm", "quantities")
+    tables = KEYS | {"backend.imperfect": ImperfectSection.model_fields, "sweep": swept}
+    for table, names in tables.items():
+        text = sections[f"[{table}]"]
+        if table in ("denoiser", "estimate"):
+            text += sections["Options"] + sections["[backend]"]
+        assert set(names) <= set(re.findall(r"^\| `(\w+)` \|.*\| \S.* \|$", text, re.M)), table
 
 
 @pytest.mark.parametrize(
