@@ -361,7 +361,7 @@ class Estimator(BaseEstimatorV2):
         with self._lock:
             known, near = self._fitted.get(same), self._fitted.get(alike)
         warm = near.walls[0] if near and near.walls else getattr(near, "measurements", None)
-        plan = make_plan(arguments, known=known, warm=warm)
+        plan = make_plan(arguments, fixed_angles=False, known=known, warm=warm)
         with self._lock:
             self._fitted[same] = self._fitted[alike] = plan.denoiser
         return plan

@@ -135,6 +135,8 @@ class Keywords(TypedDict, total=False):
             or a cluster.
         calibrate: whether to twirl, and measure the noise within the budget; "auto" does so on a
             device. A `Calibration`, or the path of a `noise.json`, is reused.
+        twirled_gate: the two-qubit gate of a calibrated run: "cz" or its like, fractional "rzz", or
+            "auto" for the lower predicted error.
         model_error: the relative uncertainty of a noise model that is not calibrated, which enters
             the bias. By default it is 0 on a simulator, and on a device 0.15 for learned maps and
             0.6 for published data.
@@ -173,6 +175,7 @@ class Keywords(TypedDict, total=False):
     cluster: Cluster | None
 
     calibrate: bool | Literal["auto"] | Calibration | PathLike
+    twirled_gate: Literal["auto", "cz", "rzz"]
     model_error: float | None
 
     mode: Literal["job", "batch", "session"] | None
@@ -222,6 +225,7 @@ class Options(BaseModel):
     calibrate: Annotated[
         bool | Literal["auto"] | InstanceOf[Calibration], BeforeValidator(_as_calibration)
     ] = "auto"
+    twirled_gate: Annotated[Literal["auto", "cz", "rzz"], Lowered] = "auto"
     model_error: Annotated[float, Field(ge=0, le=10)] | None = None
 
     mode: Annotated[Literal["job", "batch", "session"], Lowered] | None = None

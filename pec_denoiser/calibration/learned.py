@@ -19,12 +19,13 @@ from pec_denoiser._util.files import read_json, write_atomically
 from pec_denoiser._util.hashing import json_digest
 from pec_denoiser._util.validation import require_format
 from pec_denoiser.aliases import PathLike
+from pec_denoiser.calibration.ramsey import Ramsey
 from pec_denoiser.calibration.sequences import CliffordSequence, Response, response
 from pec_denoiser.calibration.solver import Posterior, fit_rates
-from pec_denoiser.circuits.twirls import identities
+from pec_denoiser.circuits.twirls import gates_of, identities
 from pec_denoiser.errors import InputError
-from pec_denoiser.noise.prior import Prior
-from pec_denoiser.noise.rates import RateModel
+from pec_denoiser.noise.prior import TURN, Prior
+from pec_denoiser.noise.rates import RateModel, blocks_at
 from pec_denoiser.operators.blocks import expected_errors
 
 FORMAT, VERSION = "pec-denoiser calibration", 1
@@ -38,6 +39,9 @@ _LEAST_MISFIT = 0.005
 #: Where parts of a layer share its rates, the crosstalk of the gates that are left out is
 #: misjudged. On imperfect devices that is 2% to 4% of the noise, which the check often misses.
 _SHARED_MISFIT = 0.03
+#: The twirl of a fractional gate flips both qubits together, so their phase errors stay correlated,
+#: which the model cannot describe. Stray phases of 0.02 make that 3% of an error of 0.007.
+_FRACTIONAL_MISFIT = 0.03
 #: A qubit that keeps less of its value than this after at most one layer says nothing of its noise.
 _LEAST_SIGNAL = 0.3
 #: A misfit or a drift gives a warning if it is this many standard errors from zero,
@@ -103,19 +107,15 @@ class Calibration:
         An error is the chance of any Pauli error on the pair, its one-qubit gates included.
         """
         model = self.prior.model
-        sites = (
-            s
-            for layer in model.layers[::-1]
-            for s in model.layer_sites(layer, identities(model.width))
-        )
-        return {
-            tuple(self.qubits[q] for q in site.qubits): (
-                expected_errors([site.block(self.prior.published)]),
-                expected_errors([site.block(self.rates)]),
-            )
-            for site in sites
-            if len(site.qubits) == 2 and not site.crosstalk
-        }
+        errors: dict[tuple[int, ...], tuple[float, float]] = {}
+        for layer in model.layers[::-1]:
+            sites = [s for s in model.running(layer, identities(model.width)) if not s.crosstalk]
+            both = (blocks_at(sites, rates) for rates in (self.prior.published, self.rates))
+            for published, learned in zip(*both, strict=True):
+                if published.qubits in gates_of(layer):
+                    pair = tuple(self.qubits[q] for q in published.qubits)
+                    errors[pair] = expected_errors([published]), expected_errors([learned])
+        return errors
 
     @property
     def readout_errors(self) -> dict[int, tuple[float, float]]:
@@ -202,7 +202,7 @@ class Calibration:
         return self._fit[0]
 
     @cached_property
-    def responses(self) -> list[Response]:
+    def responses(self) -> list[Response | Ramsey]:
         return [response(sequence, self.prior.model) for sequence in self.sequences]
 
     @cached_property
@@ -219,13 +219,14 @@ class Calibration:
         held = [k for k, sequence in enumerate(self.sequences) if sequence.held_out]
         if not held:
             return Check(*np.zeros((3, 0)))
-        matrix = scipy.sparse.vstack([self.responses[k].decays[:width] for k in held])
-        predicted = np.exp(-(matrix @ rates))
-        slopes = matrix.T.toarray()
+        each = [self.responses[k].predict(rates) for k in held]
+        predicted = np.concatenate([values[:width] for values, _ in each])
+        slopes = scipy.sparse.vstack([matrix[:width] for _, matrix in each]).T.toarray()
+        measured = [self.values[k][:width] for k in held]
         modelled = np.sum(slopes * (posterior.spread @ posterior.whitened(slopes)), axis=0)
-        shots = np.repeat([self.worth[k] for k in held], width)
-        errors = np.sqrt(np.maximum(1 - predicted**2, 1 / shots) / shots + modelled * predicted**2)
-        return Check(predicted, np.concatenate([self.values[k][:width] for k in held]), errors)
+        shots = np.repeat([self.worth[k] for k in held], list(map(len, measured)))
+        errors = np.sqrt(np.maximum(1 - predicted**2, 1 / shots) / shots + modelled)
+        return Check(predicted, np.concatenate(measured), errors)
 
     @cached_property
     def _excess(self) -> tuple[float, float, float]:
@@ -233,15 +234,17 @@ class Calibration:
         error, and the chance that a right model shows as much."""
         (predicted, measured, errors), model = self.check, self.prior.model
         # A relative error m in a decay κ moves the value v by m·κ·v.
-        levers = (predicted * np.log(predicted) / errors) ** 2
+        levers = (predicted * np.log(np.abs(predicted) + 1e-300) / errors) ** 2
         if not (total := float(levers @ levers)):
             return 0.0, 0.0, 1.0
         # One error often flips two neighbours, so their values scatter together.
         low, high = np.reshape(model.couplers, (-1, 2)).T.astype(int)
-        held = (r for r, s in zip(self.responses, self.sequences, strict=True) if s.held_out)
-        variance = 2 * total
-        for (_, decays), own in zip(held, levers.reshape(-1, model.width), strict=True):
-            values = np.exp(-np.maximum(decays @ self.rates, 1e-6))
+        held = [r for r, s in zip(self.responses, self.sequences, strict=True) if s.held_out]
+        variance, ends = 2 * total, np.cumsum([len(r.supports[: model.width]) for r in held])
+        for read, own in zip(held, np.split(levers, ends[:-1]), strict=True):
+            if isinstance(read, Ramsey):
+                continue
+            values = np.exp(-np.maximum(read.decays @ self.rates, 1e-6))
             a, b, both = values[low], values[high], values[model.width :]
             shared = np.minimum((both - a * b) ** 2 / ((1 - a**2) * (1 - b**2)), 1)
             variance += 4 * float(own[low] * own[high] @ shared)
@@ -259,25 +262,28 @@ class Calibration:
         """
         rates, posterior = self._fit
         noise, unlearned = posterior.variances(slopes)
-        layers = slice(self.prior.model.preparation[0])
+        model = self.prior.model
         # A steady drift δ gives the noise the relative variance δ²/12. Averaged over it, decays of
         # about 1 are off by half of that.
         drift = math.sqrt(max(self.drift**2 - self.drift_error**2, 0))
-        least = _SHARED_MISFIT if () in self.prior.model.layers else _LEAST_MISFIT
-        share = math.hypot(max(self.misfit, least), drift**2 / 24)
-        squares = unlearned + (share * rates[layers] @ slopes[layers]) ** 2
+        share = math.hypot(max(self.misfit, least_misfit(model)), drift**2 / 24)
+        squares = unlearned + (share * layers_effect(model, rates, slopes)) ** 2
         if age is not None:
             change = math.hypot(
                 _LEAST_CHANGE, drift, _DAILY_CHANGE * math.sqrt(age / timedelta(days=1))
             )
+            # An angle can change however small its error is now, and not along with the rest.
+            common, own = rates.copy(), rates.copy()
+            common[model.turns()], own[model.turns()] = 0, np.hypot(rates[model.turns()], TURN)
             squares += change**2 * (
-                (rates @ slopes) ** 2 + np.sum((rates[:, None] * slopes) ** 2, axis=0)
+                (common @ slopes) ** 2 + np.sum((own[:, None] * slopes) ** 2, axis=0)
             )
             return np.zeros_like(squares), np.sqrt(squares + noise.sum(axis=0))
         return np.sqrt(noise.sum(axis=0)), np.sqrt(squares)
 
     def cautions(self) -> Iterator[str]:
-        shallow = [v for s, v in zip(self.sequences, self.values, strict=True) if s.depth <= 1]
+        rows = zip(self.sequences, self.values, strict=True)
+        shallow = [values for s, values in rows if s.depth <= 1 and s.phase is None]
         signals = np.mean(shallow, axis=0)[: len(self.qubits)]
         if lost := [str(self.qubits[k]) for k in np.flatnonzero(signals < _LEAST_SIGNAL)]:
             yield (
@@ -330,6 +336,18 @@ class Calibration:
     def __getstate__(self) -> dict[str, Any]:
         """Without the fit, whose sparse factors cannot be pickled."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
+
+
+def least_misfit(model: RateModel) -> float:
+    if model.fractional:
+        return _FRACTIONAL_MISFIT
+    return _SHARED_MISFIT if () in model.layers else _LEAST_MISFIT
+
+
+def layers_effect(model: RateModel, rates: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """How far the Pauli noise of the layers moves the value of each column, to first order."""
+    layers = np.append(np.arange(model.preparation[0]), model.entries())
+    return np.asarray(rates[layers] @ slopes[layers])
 
 
 def duration_text(duration: timedelta) -> str:

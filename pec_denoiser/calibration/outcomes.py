@@ -40,17 +40,18 @@ def calibration_from(blank: Calibration, outcomes: Sequence[Outcome]) -> Calibra
     scatter: dict[object, np.ndarray] = defaultdict(lambda: np.zeros(2))
     for sequence, (_, shots, means), value in zip(blank.sequences, tables, values, strict=True):
         seen, expected = shots @ (means - value) ** 2, (len(shots) - 1) * (1 - value**2)
-        scatter[sequence.depth] += seen.sum(), expected.sum()
-    excess = {
-        depth: max(seen / max(expected, 1e-9), 1) for depth, (seen, expected) in scatter.items()
-    }
+        scatter[sequence.depth, sequence.phase] += seen.sum(), expected.sum()
+    excess = {key: max(seen / max(expected, 1e-9), 1) for key, (seen, expected) in scatter.items()}
     worth = [
-        float(t[1].sum() / excess[s.depth]) for s, t in zip(blank.sequences, tables, strict=True)
+        float(shots.sum() / max(excess[s.depth, s.phase], s.least_excess(shots.mean())))
+        for s, (_, shots, _) in zip(blank.sequences, tables, strict=True)
     ]
 
     # Regress each twirl's decays, relative to the average ones, on the time at which it ran.
     pulls, variance, weight = [], 0.0, 0.0
-    for (times, shots, means), value in zip(tables, values, strict=True):
+    for sequence, (times, shots, means), value in zip(blank.sequences, tables, values, strict=True):
+        if sequence.phase is not None:
+            continue
         single = np.clip(value[:width], 0.05, 1 - 1e-3)
         levers, times = single * np.log(single), times - shots @ times / shots.sum()
         pulls.append(shots * times * ((means - value)[:, :width] @ (levers / (1 - single**2))))

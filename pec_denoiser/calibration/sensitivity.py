@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from pec_denoiser.engine.sparse.derivatives import gradient
-from pec_denoiser.noise.rates import Site
+from pec_denoiser.engine.sparse.propagation import propagate
+from pec_denoiser.noise.rates import Site, zz_rotation
 from pec_denoiser.operators.blocks import Block
 from pec_denoiser.operators.paulis import PauliSum
 
@@ -19,6 +20,8 @@ _STRINGS = 4096
 _THRESHOLD = 2e-4
 #: Inputs over which a derivative is averaged where the user's own may not be used.
 _INPUTS = 6
+#: The step in a fractional gate's ε for a finite difference, and how many are taken at once.
+_STEP, _AT_ONCE = 1e-3, 7
 
 
 def probe_inputs(width: int) -> np.ndarray:
@@ -57,7 +60,41 @@ class Sensitivity:
         for index, local in zip(inside, found.transpose(1, 2, 0), strict=True):
             if isinstance(site := self._parts[index], Site):
                 slopes[site.indices] -= 2 * site.counts @ local[: site.counts.shape[1]]
+        turns = {
+            place: int(site.indices[0])
+            for place, index in enumerate(inside)
+            if isinstance(site := self._parts[index], Site) and site.turn
+        }
+        met = sorted(set(turns.values()))
+        for some in (met[k : k + _AT_ONCE] for k in range(0, len(met), _AT_ONCE)):
+            slopes[some] = _by_turns(gates, turns, some, measured, states, limits)
         return slopes
+
+
+def _by_turns(
+    gates: list[tuple[tuple[int, ...], np.ndarray]],
+    turns: dict[int, int],
+    chosen: list[int],
+    measured: PauliSum,
+    states: np.ndarray,
+    limits: dict[str, Any],
+) -> np.ndarray:
+    """The derivatives for some ε, from operators with one changed each, truncated together.
+
+    Args:
+        turns: the ε of each place among `gates` that has one.
+    """
+    count, varied = len(chosen) + 1, []
+    for place, (qubits, matrix) in enumerate(gates):
+        matrices = np.broadcast_to(matrix, (count, *matrix.shape[1:]))
+        if turns.get(place) in chosen:
+            matrices = matrices.copy()
+            matrices[1 + chosen.index(turns[place])] @= zz_rotation(_STEP).T
+        varied.append((qubits, matrices))
+    values = np.tile(measured.coefficients[:, None], count)
+    found = propagate(varied, measured.letters, values, kinds=range(count), **limits)
+    means = np.array([found.means(state) @ found.values for state in states]).T
+    return np.asarray((means[1:] - means[0]) / _STEP)
 
 
 def slopes_of(

@@ -3,20 +3,36 @@
 Each is a Clifford circuit that returns to |0…0⟩ without noise. A Z on one qubit, or on a coupler,
 is then a single Pauli string at every moment, and the logarithm of its measured value is linear in
 the rates. Their number depends on the distinct layers, not on the width.
+
+Of two fractional layers, one is inverted by an echo, so that they make a Clifford circuit. That
+hides an error in their angle, which the circuits of ramsey.py find.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from itertools import groupby, product
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from pec_denoiser.circuits.twirls import HADAMARD, CzCircuit, Layer, identities, through_cz
+from pec_denoiser.calibration.ramsey import Ramsey
+from pec_denoiser.circuits.twirls import (
+    HADAMARD,
+    CzCircuit,
+    Layer,
+    Pair,
+    anticommutes_with_z,
+    echo,
+    gates_of,
+    identities,
+    is_fractional,
+    through_cz,
+)
 from pec_denoiser.noise.prior import Prior
-from pec_denoiser.noise.rates import RateModel, gates_of
+from pec_denoiser.noise.rates import Exposure, RateModel
 from pec_denoiser.operators.paulis import Z, transfer_matrix
 
 #: The Pauli values of a repeated layer should fall to about exp(−this): deeper, they drown in shot
@@ -26,6 +42,13 @@ _DECAY = 0.4
 _DEEPEST = 32
 #: How many circuits are kept out of the fit, and how many layers each goes forth and back through.
 _CHECKS, _CHECK_LAYERS = 6, 3
+#: Up to this many fractional gates, n·ε is well below a quarter turn and so tells ε by itself.
+UNAMBIGUOUS = 4
+#: The most of them without an echo. An ε of three times the prior's width is then a quarter turn.
+_DEEPEST_UNECHOED = 16
+#: The stray phase in radians that a gate is assumed to give a qubit, with a sign that the twirl
+#: sets. It is an infidelity of 0.0001. The few twirls of a sequence often fail to show it.
+_STRAY = 0.02
 
 
 _H, _PHASE = HADAMARD, np.diag([1, 1j])
@@ -45,26 +68,48 @@ class CliffordSequence(NamedTuple):
         cycle: layers, each with the Clifford gates that follow it.
         repeats: how often the cycle runs.
         held_out: whether it checks the fit rather than entering it.
+        phase: if fractional gates run without an echo: the angle between the axis on which their
+            turning qubit ideally ends, and the one that is read.
     """
 
     start: tuple[int, ...]
     cycle: tuple[tuple[Layer, tuple[int, ...]], ...]
     repeats: int
     held_out: bool = False
+    phase: float | None = None
+
+    @property
+    def axes(self) -> np.ndarray:
+        """The letter along which each qubit starts."""
+        return np.asarray(_IMAGES[list(self.start), Z])
 
     @property
     def depth(self) -> int:
         return len(self.cycle) * self.repeats
 
     @property
-    def gates(self) -> Layer:
+    def gates(self) -> tuple[Pair, ...]:
         """The pairs whose two qubits err together, if only one layer runs."""
         return gates_of(self.cycle[0][0]) if len(self.cycle) == 1 else ()
+
+    def least_excess(self, shots: float) -> float:
+        """The least variance of a twirl of `shots`, over their own. It is 1 on the Bloch axis."""
+        off_axis = self.phase or (self.phase is not None and self.depth > UNAMBIGUOUS)
+        return 1 + bool(off_axis) * shots * self.depth * _STRAY**2
 
     def circuit(self) -> CzCircuit:
         steps = self.cycle * self.repeats
         rounds = CLIFFORDS[np.array([self.start, *(gates for _, gates in steps)])]
-        rounds[-1] = rounds[0].conj().mT @ rounds[-1]
+        closing = rounds[0].conj().mT
+        if self.phase is None:
+            # In the order G·G†·G†·G, what noise moves from P to P·ZZ cannot build up.
+            for index in (k for k in range(len(steps)) if k % 4 in (1, 2)):
+                flips = echo(steps[index][0], len(self.start))
+                rounds[index], rounds[index + 1] = flips @ rounds[index], rounds[index + 1] @ flips
+        else:
+            for pair, gate in zip(self.gates, steps[0][0], strict=True):
+                closing[pair, :, 1] *= np.exp(-1j * (self.repeats * gate[-1] + self.phase))
+        rounds[-1] = closing @ rounds[-1]
         return CzCircuit([layer for layer, _ in steps], rounds)
 
 
@@ -79,28 +124,54 @@ class Response(NamedTuple):
     supports: np.ndarray
     decays: scipy.sparse.csr_array
 
+    def predict(self, rates: np.ndarray) -> tuple[np.ndarray, scipy.sparse.csr_array]:
+        """The value of each row, and its derivatives with respect to the rates."""
+        values = np.exp(-(self.decays @ rates))
+        return values, scipy.sparse.diags_array(-values) @ self.decays
 
-def response(sequence: CliffordSequence, model: RateModel) -> Response:
+
+def response(sequence: CliffordSequence, model: RateModel) -> Response | Ramsey:
+    if sequence.phase is not None:
+        return Ramsey(sequence, model)
     single = np.eye(model.width, dtype=bool)
     low, high = np.reshape(model.couplers, (-1, 2)).T.astype(int)
     prepared = np.vstack([single, single[low] | single[high]])
-    letters = _IMAGES[list(sequence.start), Z] * prepared
-    parts = [(model.preparation, prepared, 1)]
+    letters, parts = sequence.axes * prepared, [(model.preparation, prepared)]
     # Every string is itself again after two cycles.
     period = min(sequence.repeats, 2)
-    for layer, gates in sequence.cycle * period:
-        letters = through_cz(letters, gates_of(layer))
-        parts.append((model.indices(layer), model.exposure(letters), sequence.repeats // period))
+    for step, (layer, gates) in enumerate(sequence.cycle * period):
+        if is_fractional(layer):
+            met = _echoed(model, layer, letters, second=step % 2 == 1)
+        else:
+            letters = through_cz(letters, gates_of(layer))
+            met = [(model.indices(layer), model.exposure(letters))]
+        parts += [(indices, sequence.repeats // period * felt) for indices, felt in met]
         letters = _IMAGES[list(gates), letters]
     read = letters > 0
-    parts += [(model.readout, read, 1), (model.joint_flips, read[:, low] ^ read[:, high], 1)]
-    entries = [(np.nonzero(felt), indices, count) for indices, felt, count in parts]
-    rows = np.concatenate([at[0] for at, _, _ in entries])
-    columns = np.concatenate([indices[at[1]] for at, indices, _ in entries])
-    counts = np.concatenate([np.full(len(at[0]), 2.0 * count) for at, _, count in entries])
-    return Response(
-        read, scipy.sparse.csr_array((counts, (rows, columns)), shape=(len(read), model.size))
-    )
+    return Response(read, model.decays([*parts, *model.readout_exposure(read)]))
+
+
+def _echoed(model: RateModel, layer: Layer, letters: np.ndarray, *, second: bool) -> list[Exposure]:
+    """What strings meet in a fractional layer, or in the inverse that follows it.
+
+    Between the two, a string P that anticommutes with a gate's ZZ is P·ZZ with the weight sin²θ.
+    A string has two letters at most, so it does that at two gates at most.
+    """
+    pairs, rows = np.array(gates_of(layer)), np.arange(len(letters))
+    moved = anticommutes_with_z(letters[:, pairs]).sum(axis=2) == 1
+    weights, between = np.sin([gate[-1] for gate in layer]) ** 2, [(letters, np.ones(len(rows)))]
+    for _ in range(2):
+        gate, mask = moved.argmax(axis=1), np.zeros_like(letters)
+        share, mask[rows[:, None], pairs[gate]] = weights[gate] * moved[rows, gate], Z
+        moved[rows, gate] = False
+        between = [
+            each for s, w in between for each in ((s, w * (1 - share)), (s ^ mask, w * share))
+        ]
+    outside = [(letters, np.ones(len(rows)))]
+    entering, leaving = (between, outside) if second else (outside, between)
+    entry = np.sum([w[:, None] * model.entry_exposure(layer, s)[1] for s, w in entering], axis=0)
+    after = np.sum([w[:, None] * model.exposure(s) for s, w in leaving], axis=0)
+    return [(model.entries(layer).ravel(), entry), (model.indices(layer), after)]
 
 
 def sequences_for(prior: Prior, used: Sequence[Layer]) -> list[CliffordSequence]:
@@ -121,6 +192,9 @@ def sequences_for(prior: Prior, used: Sequence[Layer]) -> list[CliffordSequence]
             continue
         # S gates turn X into Y between the CZs, which tells apart errors that a CZ exchanges.
         found += [CliffordSequence(basis, ((layer, twists),), deep) for basis in bases]
+        if is_fractional(layer):
+            found += _unechoed(layer, model.width, min(deep, _DEEPEST_UNECHOED))
+            continue
         # A single layer changes a string's weight. That ties preparation, gates and readout into
         # one gauge (arXiv:2505.22629).
         for side, letter in product((0, 1), (0, 1)):
@@ -130,7 +204,22 @@ def sequences_for(prior: Prior, used: Sequence[Layer]) -> list[CliffordSequence]
     return found + [_mirror(model, used, k, min(depths)) for k in range(_CHECKS if used else 0)]
 
 
-def _bases(model: RateModel, gates: Layer) -> list[tuple[int, ...]]:
+def _unechoed(layer: Layer, width: int, deep: int) -> Iterator[CliffordSequence]:
+    """The sequences of ramsey.py. Either qubit of the gates turns, from X and from Y."""
+    # A quarter turn changes a string's weight, and so fixes the gauge as a single CZ does.
+    quarter = int(np.clip(round(math.pi / 2 / np.median([gate[-1] for gate in layer])), 1, deep))
+    cycle = ((layer, (0,) * width),)
+    for side, letter in product((0, 1), (0, 1)):
+        gates = np.zeros(width, int)
+        gates[[pair[side] for pair in gates_of(layer)]] = _FROM_Z[letter]
+        start = tuple(gates.tolist())
+        yield CliffordSequence(start, cycle, quarter, phase=0.0)
+        yield CliffordSequence(start, cycle, deep if letter else UNAMBIGUOUS, phase=math.pi / 2)
+        if letter:
+            yield CliffordSequence(start, cycle, deep, held_out=bool(side), phase=0.0)
+
+
+def _bases(model: RateModel, gates: Sequence[Pair]) -> list[tuple[int, ...]]:
     """9 product bases in which a gate's pair, and nearly every coupler, has all 9 pairs of letters.
 
     Qubits get one of 4 colours c. In basis (i, j) their letter is i + c·j modulo 3, or j for c = 3.
@@ -155,5 +244,10 @@ def _mirror(model: RateModel, used: Sequence[Layer], index: int, depth: int) -> 
     layers = [changes[(first + k) % len(changes)] for k in range(_CHECK_LAYERS)]
     start, *between = map(tuple, rng.integers(0, 6, (_CHECK_LAYERS, model.width)).tolist())
     nothing, undone = (0,) * model.width, [tuple(gate + 6 for gate in row) for row in between[::-1]]
+    if model.fractional:
+        # Each layer is undone at once, before a Clifford gate can spread the strings.
+        pairs = [layers[0], layers[0], layers[1], layers[1]]
+        cycle = tuple(zip(pairs, [nothing, between[0], nothing, undone[-1]], strict=True))
+        return CliffordSequence(start, cycle, 2 if depth >= 8 else 1, held_out=True)
     cycle = tuple(zip([*layers, *layers[::-1]], [*between, nothing, *undone, nothing], strict=True))
     return CliffordSequence(start, cycle, 2 if depth >= 4 * _CHECK_LAYERS else 1, held_out=True)

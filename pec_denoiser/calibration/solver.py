@@ -14,7 +14,8 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import splu
 
-from pec_denoiser.calibration.sequences import CliffordSequence, Response
+from pec_denoiser.calibration.ramsey import Ramsey
+from pec_denoiser.calibration.sequences import UNAMBIGUOUS, CliffordSequence, Response
 from pec_denoiser.noise.prior import FLIPS, Prior
 from pec_denoiser.noise.rates import RateModel
 
@@ -24,6 +25,8 @@ _RAREST = 5e-4
 _ROW_ERROR = 0.01
 #: Gauss-Newton steps. The weights depend on the rates, and settle within three.
 _STEPS = 5
+#: Further steps for fractional gates. They come first, and find each ε from few gates alone.
+_ROUGH_STEPS = 2
 #: Random vectors for the number of rates that the data determine. It is then good to about 10%.
 _PROBES = 8
 #: The prior's widths follow the data between these factors. Few data must not make it narrow.
@@ -93,18 +96,26 @@ def spread_of(widths: np.ndarray, shared: scipy.sparse.csc_array) -> scipy.spars
 def fit_rates(
     prior: Prior,
     sequences: Sequence[CliffordSequence],
-    responses: Sequence[Response],
+    responses: Sequence[Response | Ramsey],
     values: Sequence[np.ndarray],
     shots: Sequence[float],
 ) -> tuple[np.ndarray, Posterior]:
     """The most probable rates. `shots` are as many independent ones as the twirls are worth."""
     model, kinds, shared, widening = prior.model, prior.kinds, prior.factors(), np.ones(FLIPS + 1)
     rates = prior.means
-    for step in range(_STEPS):
+    rough = _ROUGH_STEPS * model.fractional
+    for step in range(rough + _STEPS):
         rows, targets = [], []
-        for sequence, (_, matrix), measured, count in zip(
+        for sequence, read, measured, count in zip(
             sequences, responses, values, shots, strict=True
         ):
+            if isinstance(read, Ramsey):
+                if step >= rough or sequence.depth <= UNAMBIGUOUS:
+                    matrix, target = read.whitened(rates, measured, count)
+                    rows.append(math.sqrt(count) * matrix)
+                    targets.append(math.sqrt(count) * target)
+                continue
+            matrix = read.decays
             # The first step starts from the data, since the prior may be far off. Later ones are
             # linear in the measured values, so that their noise causes no bias.
             decays = (

@@ -14,8 +14,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
+from pec_denoiser.calibration.ramsey import Ramsey
 from pec_denoiser.calibration.sequences import CliffordSequence, response
 from pec_denoiser.calibration.solver import Posterior, spread_of, whitener
+from pec_denoiser.experiment.shots import MOST_TWIRLS
 from pec_denoiser.noise.prior import Prior
 
 #: Rounds of that rule. After them the variance is within about 2% of its minimum.
@@ -35,6 +37,16 @@ class Split(NamedTuple):
     variances: np.ndarray
 
 
+def _expected(sequence: CliffordSequence, prior: Prior, shots: int) -> scipy.sparse.csr_array:
+    """The whitened rows of one of a run's `shots`, if the prior is right."""
+    read = response(sequence, prior.model)
+    if isinstance(read, Ramsey):
+        return read.whitened(prior.means, None, 0)[0] / math.sqrt(
+            sequence.least_excess(shots / MOST_TWIRLS)
+        )
+    return whitener(sequence, prior.model, read.decays @ prior.means) @ read.decays
+
+
 def best_split(
     prior: Prior,
     sequences: Sequence[CliffordSequence],
@@ -43,22 +55,20 @@ def best_split(
     shots: int,
 ) -> Split:
     """The split of `shots`, for a measurement whose variance in a single shot is `variance`."""
-    model, spread = prior.model, spread_of(prior.widths, prior.factors())
+    spread = spread_of(prior.widths, prior.factors())
     fitted = np.array([not sequence.held_out for sequence in sequences])
-    matrices = [(s, response(s, model).decays) for s in sequences if not s.held_out]
-    rows = [whitener(s, model, matrix @ prior.means) @ matrix for s, matrix in matrices]
-    data, each = scipy.sparse.vstack(rows, format="csr"), rows[0].shape[0]
+    rows = [_expected(sequence, prior, shots) for sequence in sequences if not sequence.held_out]
+    data = scipy.sparse.vstack(rows, format="csr")
+    owners = np.repeat(np.arange(len(rows)), [matrix.shape[0] for matrix in rows])
     total, shares = 0.25, np.full(len(rows), 1 / len(rows))
     for remaining in reversed(range(_ROUNDS)):
         counts = shots * total * (1 - _CHECKING) * ((1 - _EVEN) * shares + _EVEN / len(rows))
-        posterior = Posterior(
-            spread, scipy.sparse.diags_array(np.repeat(np.sqrt(counts), each)) @ data
-        )
+        posterior = Posterior(spread, scipy.sparse.diags_array(np.sqrt(counts)[owners]) @ data)
         noise, unlearned = posterior.variances(slopes)
         if not remaining:
             break
         # A sequence's part in the variance is −nₖ·∂/∂nₖ.
-        wanted = np.sqrt(counts * noise.reshape(len(rows), -1).sum(axis=1)) + 1e-300
+        wanted = np.sqrt(counts * np.bincount(owners, noise.sum(axis=1))) + 1e-300
         shares = wanted / wanted.sum()
         total = float(np.clip(wanted.sum() / (wanted.sum() + math.sqrt(variance)), *_BOUNDS))
     found = np.full(len(sequences), total * _CHECKING / max(np.sum(~fitted), 1))

@@ -30,7 +30,7 @@ class Segment:
         steps: the instructions, in the device's basis and with idle time made explicit.
         fingerprint: a digest of the stretch before it was translated.
         pair_gates: how many two-qubit gates it had then.
-        layered: its Clifford layers, if it is to be twirled.
+        layered: its layers, if it is to be twirled.
         repeats: how often each of them runs, if its noise is amplified.
     """
 
@@ -94,6 +94,7 @@ def compile_circuit(
     segments: int = 1,
     observed: Collection[int] = (),
     layers: Collection[LayerKey] | None = None,
+    fractional: bool = False,
     drop_idle: bool = False,
 ) -> Compiled:
     """Place, route, translate and schedule a circuit. No two-qubit gate is merged or removed.
@@ -103,7 +104,8 @@ def compile_circuit(
             name those in use alone, and the others are left out.
         segments: how many stretches to cut the circuit into.
         observed: qubits to keep even though no gate acts there.
-        layers: if given, arrange the gates in Clifford layers for twirling, preferably in these.
+        layers: if given, arrange the gates in layers for twirling, preferably in these.
+        fractional: whether those layers are of RZZ gates, rather than of Clifford gates.
         drop_idle: without a layout, leave out the idle qubits of a circuit beyond `KEPT_WHOLE`.
     """
     steps = read_steps(circuit, backend.noisy_labels)
@@ -135,7 +137,11 @@ def compile_circuit(
     starts = [local.get(qubit, -1) for qubit in range(circuit.num_qubits)]
     ends = [last[start] if start >= 0 else -1 for start in starts]
 
-    device = backend.device(qubits) if layers is None else backend.device(qubits).clifford()
+    device = backend.device(qubits)
+    if layers is not None:
+        device = device.fractional() if fractional else device.clifford()
+    if fractional and any(step.operation.label for step in steps):
+        raise InputError("A labelled gate cannot be twirled as `rzz`. Leave `twirled_gate` out.")
     opening, parts[0] = split_input(parts[0])
     translate = list if ready and layers is None else device.gates.translate
     built = []

@@ -56,6 +56,17 @@ class Device:
             return to_circuit(steps, self.qubits, self.size, measure=True)
         return to_circuit(steps, range(self.width), self.width, measure=True)
 
+    def fractional(self) -> Device:
+        """The same with RZZ, at any angle, as its only two-qubit gate."""
+        if self.gates.variable != "rzz":
+            raise InputError(
+                f"{self.name} has no fractional `rzz` on all couplers in use. Leave `twirled_gate` "
+                "out, or at IBM ask Qiskit for use_fractional_gates=True."
+            )
+        pairs = {name for name, gate in STANDARD.items() if gate.num_qubits == 2}
+        native = self.gates.native - pairs - {"unitary"}
+        return replace(self, gates=replace(self.gates, native=native, fixed=None, spare=()))
+
     def clifford(self) -> Device:
         """The same with one two-qubit gate that is a CZ in disguise, so that it can be twirled."""
         gates = self.gates

@@ -120,8 +120,8 @@ class Layered:
 
     @cached_property
     def in_cz(self) -> CzCircuit:
-        """The same circuit with a CZ for each entangler."""
-        bodies = [Body.of(layer, self._device.width) for layer in self.layers]
+        """The same circuit with a CZ for each entangler, unless they are fractional."""
+        bodies = [Body.of(layer, self._device) for layer in self.layers]
         rounds = np.array(self.dressings)
         for index, body in enumerate(bodies):
             rounds[index] = body.before.conj().mT @ rounds[index]

@@ -4,6 +4,9 @@ A twirled circuit alternates rounds of one-qubit gates with bodies, such as a la
 A random Pauli is merged into the round before each body and undone in the round after it. Averaged
 over these, any noise of the body is a Pauli channel. The Pauli of the last round is undone by
 flipping the measured bits, which makes readout errors symmetric.
+
+A fractional gate, RZZ(θ), lets only the 8 Paulis through that commute with ZZ. They leave an error
+in its angle as it is.
 """
 
 from __future__ import annotations
@@ -15,16 +18,19 @@ from typing import NamedTuple
 
 import numpy as np
 from qiskit.circuit import ParameterVector, QuantumCircuit
+from qiskit.circuit.library import RZZGate
 from qiskit.quantum_info import Pauli
 
 from pec_denoiser.circuits.device import Device
 from pec_denoiser.circuits.entanglers import STANDARD, as_cx
 from pec_denoiser.circuits.steps import Step, barrier, is_pair_gate
-from pec_denoiser.operators.paulis import LETTERS, Z
+from pec_denoiser.operators.paulis import LETTERS, X, Z
 
 Pair = tuple[int, int]
-#: The pairs on which CZ gates act side by side.
-Layer = tuple[Pair, ...]
+#: Gates that act side by side: the pairs of CZ gates, or else those of RZZ gates with their angles.
+Layer = tuple[Pair | tuple[int, int, float], ...]
+#: The layer without gates in which qubits wait while a sampled denoiser measures others.
+WAIT: Layer = ((-1, -1),)
 
 PAULIS = np.array([Pauli(letter).to_matrix() for letter in LETTERS])
 HADAMARD = STANDARD["h"].to_matrix()
@@ -33,7 +39,7 @@ TO_Z = np.array([np.eye(2), HADAMARD, STANDARD["sx"].to_matrix(), np.eye(2)])
 
 
 class CzCircuit(NamedTuple):
-    """Layers of CZ gates, with a round of one-qubit unitaries before each and after the last."""
+    """Layers of gates, with a round of one-qubit unitaries before each and after the last."""
 
     layers: list[Layer]
     rounds: np.ndarray
@@ -41,6 +47,21 @@ class CzCircuit(NamedTuple):
 
 def identities(width: int) -> np.ndarray:
     return np.tile(np.eye(2, dtype=complex), (width, 1, 1))
+
+
+def gates_of(layer: Layer) -> tuple[Pair, ...]:
+    return () if layer == WAIT else tuple((gate[0], gate[1]) for gate in layer)
+
+
+def is_fractional(layer: Layer) -> bool:
+    return any(len(gate) == 3 for gate in layer)
+
+
+def echo(layer: Layer, width: int) -> np.ndarray:
+    """The round around a layer that turns it into its inverse."""
+    flips = identities(width)
+    flips[[gate[0] for gate in layer if len(gate) == 3]] = PAULIS[X]
+    return flips
 
 
 def random_letters(seed: int, rounds: int, width: int) -> np.ndarray:
@@ -58,7 +79,7 @@ def flipped_bits(seed: int, width: int) -> np.ndarray:
     return anticommutes_with_z(random_letters(seed, 1, width)[0])
 
 
-def through_cz(letters: np.ndarray, layer: Layer) -> np.ndarray:
+def through_cz(letters: np.ndarray, layer: Sequence[Pair]) -> np.ndarray:
     """Pauli strings behind a layer, up to signs: an X or a Y puts a Z on its partner."""
     after = letters.copy()
     for own, partner in (np.transpose(layer), np.transpose(layer)[::-1]) if layer else ():
@@ -71,7 +92,7 @@ class Body:
     """What runs between two rounds.
 
     Attributes:
-        layer: the pairs on which `after`·`steps`·`before` is a CZ.
+        layer: what `after`·`steps`·`before` is.
         before: one-qubit unitaries that are merged into the round before.
         after: the same for the round after.
         twirled: for each qubit, whether it gets a random Pauli.
@@ -84,11 +105,16 @@ class Body:
     twirled: np.ndarray
 
     @classmethod
-    def of(cls, steps: list[Step], width: int, untwirled: Iterable[int] = ()) -> Body:
-        """The body of `steps`. Each two-qubit gate on twirled qubits must be a CZ in disguise."""
+    def of(cls, steps: list[Step], device: Device, untwirled: Iterable[int] = ()) -> Body:
+        """The body of `steps`. On twirled qubits, two-qubit gates must be the device's own."""
+        width = device.width
         before, after, twirled = identities(width), identities(width), np.ones(width, bool)
         twirled[list(untwirled)] = False
         gates = [step for step in steps if is_pair_gate(step) and twirled[step.qubits[0]]]
+        if device.gates.variable:
+            # Rounding makes layers equal whose angles differ in the last bits only.
+            turns = ((*sorted(s.qubits), round(float(s.operation.params[0]), 10)) for s in gates)
+            return cls(steps, tuple(sorted(turns)), before, after, twirled)  # type: ignore[arg-type]
         for step in gates:
             recipe = as_cx(step.name)
             assert recipe is not None
@@ -118,15 +144,21 @@ class Template:
         self._twirled = np.array([body.twirled for body in bodies])
         self._partners = np.tile(np.arange(device.width), (len(bodies), 1))
         for row, body in zip(self._partners, bodies, strict=True):
-            for first, second in body.layer:
+            for first, second in gates_of(body.layer):
                 row[first], row[second] = second, first
 
     def angles(self, rounds: np.ndarray, seed: int) -> np.ndarray:
         """The values of the parameters for one twirl. The seed 0 stands for none."""
         letters = random_letters(seed, *self._twirled.shape) * (self._twirled & bool(seed))
-        partners = np.take_along_axis(letters, self._partners, axis=1)
-        paired = self._partners != np.arange(self.device.width)
-        undone = np.roll(letters ^ Z * (anticommutes_with_z(partners) & paired), 1, axis=0)
+        flipping = anticommutes_with_z(np.take_along_axis(letters, self._partners, axis=1))
+        qubits = np.arange(self.device.width)
+        if self.device.gates.variable:
+            # Either both letters of a pair flip their bits, or neither does.
+            unlike = (flipping != anticommutes_with_z(letters)) & (self._partners < qubits)
+            behind = letters = letters ^ X * unlike
+        else:
+            behind = letters ^ Z * (flipping & (self._partners != qubits))
+        undone = np.roll(behind, 1, axis=0)
         undone[0] = 0
         unitaries = self._before @ PAULIS[letters] @ rounds @ PAULIS[undone] @ self._after
         return (euler_table(unitaries) @ self._slopes + self._offsets).ravel()
@@ -199,7 +231,7 @@ class Twirler:
         self, key: Hashable, steps: Callable[[], list[Step]], untwirled: Iterable[int] = ()
     ) -> Body:
         if key not in self._bodies:
-            self._bodies[key] = Body.of(steps(), self.device.width, untwirled)
+            self._bodies[key] = Body.of(steps(), self.device, untwirled)
         return self._bodies[key]
 
     def filled(self, steps: list[Step], ticks: int = 0) -> list[Step]:
@@ -212,10 +244,12 @@ class Twirler:
 
     def layer(self, layer: Layer) -> Body:
         """The device's own entanglers on the pairs of `layer`."""
-        return self.body(
-            layer,
-            lambda: self.filled([self.device.gates.entangler(pair) for pair in layer], self._ticks),
-        )
+        return self.body(layer, lambda: self.filled(list(map(self._gate, layer)), self._ticks))
+
+    def _gate(self, gate: Pair | tuple[int, int, float]) -> Step:
+        if len(gate) == 2:
+            return self.device.gates.entangler(gate)
+        return Step(RZZGate(min(gate[2], np.pi / 2)), self.device.gates.oriented("rzz", gate[:2]))
 
     def circuit(self, bodies: Sequence[Body], rounds: np.ndarray, seed: int) -> TwirledCircuit:
         if (key := tuple(bodies)) not in self._templates:

@@ -83,6 +83,11 @@ class Problem:
         return isinstance(self.compiled.noise, RateNoise)
 
     @property
+    def fractional(self) -> bool:
+        """Whether it is twirled and calibrated in RZZ gates."""
+        return self.calibrated and self.compiled.device.gates.variable is not None
+
+    @property
     def noise_kind(self) -> NoiseKind:
         if self.compiled.twirled:
             return "calibrated" if self.calibrated else "learned"

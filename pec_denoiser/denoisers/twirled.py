@@ -12,17 +12,18 @@ from pec_denoiser.circuits.steps import Step, barrier
 from pec_denoiser.circuits.twirls import (
     PAULIS,
     TO_Z,
+    WAIT,
     Body,
     CzCircuit,
     TwirledCircuit,
     Twirler,
+    echo,
     identities,
 )
 from pec_denoiser.denoisers.denoised import DenoisedCircuit
 from pec_denoiser.denoisers.sampled.brickwall import Builder
 from pec_denoiser.denoisers.sampled.local import HalfLayer, Probe, half_layers_of
 from pec_denoiser.noise.calibrated import RateNoise, layer_body, wait_ticks
-from pec_denoiser.noise.rates import WAIT
 
 
 def _back_to_back(body: Body) -> np.ndarray:
@@ -62,7 +63,7 @@ class Twirls:
                 if this != following:
                     rounds.append(between[this + 1])
                 elif self._calibrated:
-                    rounds.append(identities(len(basis)))
+                    rounds.append(echo(layers[this], len(basis)))
                 else:
                     rounds.append(_back_to_back(self._learned_layer(segment.layered.layers[this])))
             if self._calibrated:

@@ -27,6 +27,7 @@ from pec_denoiser.calibration.sensitivity import Sensitivity, probe_inputs, slop
 from pec_denoiser.calibration.sequences import CliffordSequence
 from pec_denoiser.circuits.folding import layer_repeats
 from pec_denoiser.circuits.twirls import (
+    WAIT,
     CzCircuit,
     TwirledCircuit,
     euler_table,
@@ -58,7 +59,7 @@ from pec_denoiser.estimation.reading import Reading
 from pec_denoiser.experiment.settings import Experiment
 from pec_denoiser.experiment.weights import usable_in
 from pec_denoiser.noise.calibrated import TwirledReadout
-from pec_denoiser.noise.rates import WAIT, Site, blocks_at
+from pec_denoiser.noise.rates import Site, blocks_at
 from pec_denoiser.noise.readout import Readout, spreads
 from pec_denoiser.operators.blocks import Block, as_errors
 from pec_denoiser.operators.channels import Channel

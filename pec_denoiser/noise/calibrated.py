@@ -14,20 +14,22 @@ from pec_denoiser._util.hashing import digest
 from pec_denoiser.circuits.compiled import Segment, compile_circuit
 from pec_denoiser.circuits.device import Device
 from pec_denoiser.circuits.steps import Step
-from pec_denoiser.circuits.twirls import Body, Layer, Twirler
+from pec_denoiser.circuits.twirls import WAIT, Body, Layer, Twirler, gates_of
 from pec_denoiser.errors import InputError
 from pec_denoiser.noise.aer import AerNoise
 from pec_denoiser.noise.backend import Backend
 from pec_denoiser.noise.base import Noise
 from pec_denoiser.noise.noisy import NoisyCircuit, with_noise
 from pec_denoiser.noise.prior import Prior, prior_of
-from pec_denoiser.noise.rates import WAIT, RateModel, blocks_at, gates_of
+from pec_denoiser.noise.rates import RateModel, blocks_at
 from pec_denoiser.noise.readout import Readout
 from pec_denoiser.operators.blocks import Block
 from pec_denoiser.operators.paulis import Z
 
 #: A coupling map with more neighbours a qubit than this says nothing about where crosstalk is.
 _MOST_NEIGHBOURS = 4
+#: Each layer of fractional gates takes about 40 circuits, of which a run has 4,000 twirls at most.
+_MOST_FRACTIONAL = 12
 
 
 class TwirledReadout(Readout):
@@ -134,6 +136,11 @@ def compile_for_calibration(
             "The calibration was made for other layers of gates than this circuit has. Pass "
             "calibrate=True to make a new one."
         )
+    if model.fractional and len(set(used)) > _MOST_FRACTIONAL:
+        raise InputError(
+            f"With `rzz`, the circuit has {len(set(used))} layers that differ in their pairs or "
+            f"angles, and {_MOST_FRACTIONAL} can be calibrated. Leave `twirled_gate` out."
+        )
     ticks = 0
     if () in model.layers and device.timing is not None:
         # Parts of a layer have its rates only if they last as long.
@@ -141,5 +148,5 @@ def compile_for_calibration(
         ticks = max(map(device.timing.duration, gates))
     twirler, base = Twirler(device, ticks), backend.noise(compiled.device)
     prior = known[0] if known else prior_of(model, base, partial(layer_body, twirler))
-    noise = RateNoise(device, base, prior, known[1] if known else prior.means, twirler)
+    noise = RateNoise(device, base, prior, known[1] if known else prior.typical, twirler)
     return with_noise(replace(compiled, device=device), noise)

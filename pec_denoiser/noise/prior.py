@@ -35,9 +35,14 @@ _UNLISTED, _UNLISTED_CROSSTALK = 0.02, 0.002
 _LEAST_GATE, _UNKNOWN = 1e-3, 0.01
 #: Typical rates of a wrong start and of a joint flip, which no device lists.
 _PREPARATION, _JOINT_FLIP = 0.002, 0.0005
+#: The width of a fractional gate's entry rates, as a share of its error. That is what they are if
+#: half of a random Pauli channel acts before the gate.
+_ENTRY = 0.1
+#: The width of its ε in radians. An error of 0.03 alone would be an infidelity of 0.0002.
+TURN = 0.03
 
 #: Rates of one kind are widened together.
-Z_ERRORS, OTHER_ERRORS, Z_CROSSTALK, OTHER_CROSSTALK, FLIPS = range(5)
+Z_ERRORS, OTHER_ERRORS, Z_CROSSTALK, OTHER_CROSSTALK, ENTRIES, TURNS, FLIPS = range(7)
 
 
 class Prior(NamedTuple):
@@ -54,6 +59,13 @@ class Prior(NamedTuple):
     widths: np.ndarray
 
     @property
+    def typical(self) -> np.ndarray:
+        """Rates to plan with. At the mean ε of 0, no basis would be chosen that can undo one."""
+        rates, turns = self.means.copy(), self.model.turns()
+        rates[turns] = self.widths[turns] * np.random.default_rng(0).choice([-1, 1], len(turns))
+        return rates
+
+    @property
     def kinds(self) -> np.ndarray:
         model = self.model
         kinds = np.full(model.size, FLIPS)
@@ -61,6 +73,7 @@ class Prior(NamedTuple):
             for site in model.layer_sites(layer, identities(model.width)):
                 z_only = ~site.counts[:, [Z, 4 * Z][: len(site.qubits)]].any(axis=1)
                 kinds[site.indices] = np.where(z_only, Z_ERRORS, OTHER_ERRORS) + 2 * site.crosstalk
+        kinds[model.entries()], kinds[model.turns()] = ENTRIES, TURNS
         return kinds
 
     def factors(self) -> scipy.sparse.csc_array:
@@ -101,10 +114,12 @@ def prior_of(model: RateModel, base: Noise, body_of: Callable[[Layer], Body]) ->
     gate = float(np.median(gates or [0]))
     gate = max(gate, _LEAST_GATE) if gate > 1e-12 else _UNKNOWN
     kinds = Prior(model, published, published, published).kinds
-    shares = np.array([_UNLISTED_Z, _UNLISTED, _UNLISTED_Z, _UNLISTED_CROSSTALK, 0])
+    shares = np.array([_UNLISTED_Z, _UNLISTED, _UNLISTED_Z, _UNLISTED_CROSSTALK, 0, 0, 0])
     unlisted = gate * shares[kinds]
     unlisted[model.preparation], unlisted[model.joint_flips] = _PREPARATION, _JOINT_FLIP
     unlisted[model.readout] = np.where(published[model.readout] > 0, _PREPARATION, _UNKNOWN)
     # What is not listed is part of the excess, and is as uncertain as it is large.
     means = np.where(kinds == FLIPS, 1, (1 + EXCESS) / 2) * published + unlisted / 2
-    return Prior(model, published, means, np.hypot(0.7 * published, 1.5 * unlisted))
+    widths = np.hypot(0.7 * published, 1.5 * unlisted)
+    widths[model.entries()], widths[model.turns()] = _ENTRY * gate, TURN
+    return Prior(model, published, means, widths)

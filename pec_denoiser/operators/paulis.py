@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 LETTERS = "IXYZ"
-Z = 3
+X, Y, Z = 1, 2, 3
 
 #: +1 where two letters commute, and −1 where they do not.
 COMMUTES = np.array([[1, 1, 1, 1], [1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]])

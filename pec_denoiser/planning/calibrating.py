@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from qiskit.circuit import QuantumCircuit
 
-from pec_denoiser.calibration.learned import Calibration
+from pec_denoiser.calibration.learned import Calibration, layers_effect, least_misfit
 from pec_denoiser.calibration.sensitivity import probe_inputs, slopes_of
 from pec_denoiser.calibration.sequences import sequences_for
 from pec_denoiser.calibration.split import best_split
@@ -55,7 +55,7 @@ def problem_for(
     try:
         return _calibrated(circuit, observables, backend, options)
     except InputError as error:
-        if asked != "auto":
+        if asked != "auto" or options.twirled_gate == "rzz":
             raise
         note = (
             f"The noise of {backend.name} is not measured. {error} The bias allows for the error "
@@ -73,7 +73,7 @@ def _calibrated(
         raise InputError(
             "The denoiser has two-qubit gates, which cannot be calibrated. Fit one for this device."
         )
-    rates = None
+    rates, fractional = None, options.twirled_gate == "rzz"
     if isinstance(known, Calibration):
         if known.backend != backend.name:
             raise InputError(
@@ -86,9 +86,12 @@ def _calibrated(
                 "calibrate=True."
             )
         rates = known.prior, known.rates
+        fractional = known.prior.model.fractional if options.twirled_gate == "auto" else fractional
         if getattr(circuit, "layout", True) is None and circuit.num_qubits == len(known.qubits):
             options = options.model_copy(update={"layout": options.layout or list(known.qubits)})
-    compile_ = partial(compile_for_calibration, backend=backend, known=rates, waits=sampled)
+    compile_ = partial(
+        compile_for_calibration, backend=backend, known=rates, waits=sampled, fractional=fractional
+    )
     problem = compile_problem(circuit, observables, backend, options, compile_)
     if isinstance(known, Calibration):
         if (qubits := problem.compiled.device.qubits) != known.qubits:
@@ -169,9 +172,10 @@ class CalibrationCost:
             )
         else:
             variance = float(np.sum(variances[steering] / self._norms[steering] ** 2))
-            shares, squares = best_split(
-                refit.calibration.prior, refit.sequences, self._slopes, variance, shots
-            )
+            prior = refit.calibration.prior
+            shares, squares = best_split(prior, refit.sequences, self._slopes, variance, shots)
+            effect = layers_effect(prior.model, prior.means, self._slopes)
+            squares[1] += (least_misfit(prior.model) * effect) ** 2
         probes = len(refit.probes)
         shares = np.append(shares, np.full(probes, min(_PROBING / 6, 0.15 / max(probes, 1))))
         squares = squares.reshape(2, len(steering), -1).sum(axis=2)

@@ -138,7 +138,8 @@ class Candidate:
     @property
     def description(self) -> str:
         parts = [part for row in self.parts for part in row]
-        return self.applied.description(len(self.denoised.stages), parts, self._measurements)
+        text = self.applied.description(len(self.denoised.stages), parts, self._measurements)
+        return text + ", fractional rzz" * self.problem.fractional
 
     @cached_property
     def gammas(self) -> np.ndarray:

@@ -50,6 +50,8 @@ def _twirling(choice: Choice, forecast: Forecast) -> Iterator[str]:
             "Hoeffding's bound counts twirls as draws, so this tolerance takes "
             f"{forecast.circuits:,} circuits. `precision` or `shots` take {MOST_TWIRLS:,} at most."
         )
+    if options.twirled_gate != "auto" and not choice.chosen.problem.calibrated:
+        yield "twirled_gate has no effect: the run does not calibrate. Pass calibrate=True."
     if refit is not None and refit.reused and refit.calibration.age > _STALE:
         yield (
             f"The calibration is {refit.calibration.age_text} old. The bias allows for the "

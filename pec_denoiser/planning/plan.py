@@ -33,6 +33,7 @@ from pec_denoiser.planning.choice import Choice, choose
 from pec_denoiser.planning.display import plan_html, plan_text
 from pec_denoiser.planning.elsewhere import Measure, estimate_from
 from pec_denoiser.planning.forecast import Forecast
+from pec_denoiser.planning.fractional import with_best_gate
 from pec_denoiser.planning.gatewise import gatewise_forecast
 from pec_denoiser.result import Result
 
@@ -397,10 +398,17 @@ class Plan(ShallowCopies):
         }
 
 
-def make_plan(arguments: Arguments, **how: Any) -> Plan:
-    """Compile, fit and choose. `how` goes to `choose`."""
+def make_plan(arguments: Arguments, *, fixed_angles: bool = True, **how: Any) -> Plan:
+    """Compile, fit and choose. `how` goes to `choose`.
+
+    Args:
+        fixed_angles: false if the calibration is to serve other angles, as one of `rzz` cannot.
+    """
     with using(arguments.options.cluster):
-        return Plan(choose(arguments.problem, **how), arguments.backend)
+        choice = choose(arguments.problem, **how)
+        if fixed_angles:
+            choice = with_best_gate(choice, arguments, **how)
+        return Plan(choice, arguments.backend)
 
 
 def _too_many_shots(candidate: Candidate, shots: int) -> str:

@@ -319,8 +319,10 @@ class StoredRun:
         # Whatever "auto" would decide today, the run goes on as it began.
         planned, source = self.planned, self.source
         changes: dict[str, Any] = {"calibrate": planned.noise == "calibrated"}
-        if planned.refit is not None and planned.refit.reused:
-            changes["calibrate"] = planned.refit.calibration
+        if planned.refit is not None:
+            calibration = planned.refit.calibration
+            changes["twirled_gate"] = "rzz" if calibration.prior.model.fractional else "cz"
+            changes["calibrate"] = calibration if planned.refit.reused else True
         layout = self.header.backend.get("layout")
         if source.options.denoiser is None and source.circuit.num_qubits > KEPT_WHOLE:
             # A run that kept its idle qubits has a layout for them all, and so keeps them again.

@@ -26,10 +26,10 @@ def ghz(width):
     return circuit
 
 
-def layered(circuit, backend, *, waits=False):
+def layered(circuit, backend, *, waits=False, fractional=False):
     options = {"layout": list(range(circuit.num_qubits)), "segments": 1, "observed": set()}
     return compile_for_calibration(
-        circuit, backend=Backend(backend), known=None, waits=waits, **options
+        circuit, backend=Backend(backend), known=None, waits=waits, fractional=fractional, **options
     )
 
 

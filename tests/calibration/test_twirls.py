@@ -10,11 +10,10 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from pec_denoiser import imperfect
 from pec_denoiser.calibration.sequences import sequences_for
-from pec_denoiser.circuits.twirls import flipped_bits
+from pec_denoiser.circuits.twirls import WAIT, flipped_bits
 from pec_denoiser.denoisers.denoised import DenoisedCircuit
 from pec_denoiser.denoisers.twirled import Twirls
 from pec_denoiser.noise.calibrated import layer_body
-from pec_denoiser.noise.rates import WAIT
 from tests.calibration.support import ghz, layered, layers_of, line
 from tests.support import random_circuit
 

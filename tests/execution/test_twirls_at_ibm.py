@@ -67,6 +67,18 @@ def test_a_calibrated_run_is_right_on_a_device_that_has_changed(service, monkeyp
     assert_counted_once(service, "run", 9000)
 
 
+def test_fractional_gates_run_with_our_own_twirls(service):
+    options = OPTIONS | {"twirled_gate": "rzz", "shots": 12_000, "shots_per_draw": 75}
+    submit(CIRCUIT, OBSERVABLES, named_backend("ibm_loop"), "run", confirm=True, **options)
+    assert_ideal(Run("run").collect())
+    Run("run").add_shots(1500, confirm=True)
+    assert_ideal(Run("run").collect())
+    items = [item for job in service.jobs for item in job.program.items]
+    gates = {name for item in items for name in item.circuit.count_ops()}
+    assert "rzz" in gates and "cz" not in gates and not any(hasattr(i, "samplex") for i in items)
+    assert_counted_once(service, "run", 13_500)
+
+
 def test_measuring_branches_get_our_own_twirls_beside_ibms(service, monkeypatch):
     only_measuring(monkeypatch)
     options = OPTIONS | {"method": "sampled", "starts": 1, "shots": 12_000, "shots_per_draw": 75}

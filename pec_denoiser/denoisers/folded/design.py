@@ -231,7 +231,7 @@ class _Design:
         if warm is not None:
             bases, where = np.unique(np.vstack([required, warm.bases]), axis=0, return_inverse=True)
             shares = np.bincount(where.ravel(), np.append(least_share * shares, warm.shares))
-            shares /= shares.sum()
+            shares = shares / shares.sum()
         covered = covers(bases, letters)
         for round_ in tracked(range(_ROUNDS), "Choosing bases", _ROUNDS):
             squares, worth = self._demand(shares @ covered)

@@ -144,10 +144,11 @@ def job_rows(workload: Workload, packing: Packing) -> tuple[list[JobRow], dict[i
 
 
 def _can_box(template: Template) -> bool:
-    """Whether samplomatic can twirl all of it: no qubit is left out or measured before the end."""
+    """Whether samplomatic can twirl it: all gates are Clifford, and no qubit is left out."""
     return (
         template.device.gates.euler in _BOXED_ROTATIONS
         and template.device.gates.fixed in (None, *_BOXED_ENTANGLERS)
+        and template.device.gates.variable is None
         and all(body.twirled.all() for body in template.bodies)
     )
 
