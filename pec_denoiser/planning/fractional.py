@@ -29,7 +29,8 @@ def with_best_gate(choice: Choice, arguments: Arguments, **how: Any) -> Choice:
     if settled or options.twirled_gate != "auto" or choice.chosen.refit is None:
         return choice
     try:
-        asked = options.model_copy(update={"twirled_gate": "rzz"})
+        layout = options.layout or problem.compiled.layout
+        asked = options.model_copy(update={"twirled_gate": "rzz", "layout": layout})
         rival = problem_for(arguments.circuit, arguments.observables, arguments.backend, asked)
         if _gates(rival) > _FEWER * _gates(problem):
             return choice

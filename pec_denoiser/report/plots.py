@@ -144,7 +144,7 @@ def convergence(results: Sequence[Result], ideal: Sequence[float | None]) -> Fig
             panel.axhline(ideal[k], color=INK, lw=1, label="ideal")
         panel.set_xscale("log")
         if shots[-1] < 100 * shots[0]:
-            panel.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+            panel.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         panel.xaxis.set_major_formatter(EngFormatter(sep=""))
         panel.xaxis.set_minor_formatter(NullFormatter())
         panel.set_title(literal(final.labels[k]), fontsize=10)
