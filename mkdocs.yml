@@ -50,19 +50,22 @@ nav:
   - index.md
   - tutorial.md
   - How-to:
+      - inputs.md
       - planning.md
       - ibm.md
       - calibration.md
       - other-devices.md
+      - amplified.md
       - estimator.md
+      - command.md
       - job-files.md
+      - run-directory.md
       - analysis.md
+      - simulation.md
+      - tensor-networks.md
       - cluster.md
   - Method:
       - method.md
-      - amplified.md
-      - tensor-networks.md
-      - simulation.md
       - limits.md
       - glossary.md
   - Measured results:
@@ -73,8 +76,6 @@ nav:
   - Reference:
       - api.md
       - job-keys.md
-      - command.md
-      - run-directory.md
       - file-formats.md
   - For contributors:
       - CONTRIBUTING.md

@@ -30,7 +30,8 @@ _LEGEND = """\
 Root-mean-square errors. Bold marks the winner between the best peer and our default call, where it
 is ahead by over two standard errors. On the imperfect devices, which are simulated, every method
 pays for its calibration. "Converged PNA" is PNA without truncation, computed on our engine. The
-plain table is the paper's denoiser; "fitted operators" also fits what is measured after it.
+plain table is the paper's denoiser. "Fitted operators" also fits what is measured after it, which
+then does the work, as in the folded one.
 [Every row, with its uncertainty](docs/results.md)."""
 
 
