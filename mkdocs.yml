@@ -44,7 +44,7 @@ plugins:
             show_signature_annotations: true
             merge_init_into_class: true
             docstring_section_style: list
-            extensions: [docs/tools/examples.py]
+            extensions: [docs/tools/docstrings.py]
 
 nav:
   - index.md
