@@ -5,23 +5,16 @@ from collections.abc import Sequence
 from itertools import pairwise
 from math import pi
 
-import rustworkx as rx
 from qiskit import QuantumCircuit
 from qiskit.transpiler import CouplingMap, PassManager
 from qiskit.transpiler.passes import SabreLayout, SabreSwap
 
 from pec_denoiser.circuits.chip import DEAD, Chip
-from pec_denoiser.circuits.colouring import bond_graph
+from pec_denoiser.circuits.embedding import embedding
 from pec_denoiser.circuits.gates import no_entangler
 from pec_denoiser.circuits.physical import is_physical
 from pec_denoiser.circuits.steps import Step, barrier, is_pair_gate, to_circuit
 from pec_denoiser.errors import InputError
-
-#: Partial placements that the search keeps. For a chain of 100 on FakeFez, beams of 15, 150 and
-#: 1500 give summed coupler errors of 0.489, 0.417 and 0.407, in 0.07, 0.7 and 8 s of CPU time.
-_BEAM = 1500
-#: About how long a qubit waits for each two-qubit gate that it takes part in.
-_WAIT_SECONDS = 2e-7
 
 
 def place_segments(
@@ -101,7 +94,7 @@ def place(
         # Where the target gives no errors to choose by, qubits keep their numbers if they can.
         alike = not any(alive.values()) and not any(map(any, backend.qubit_errors.values()))
         fits = bonds.keys() <= alive.keys() and backend.qubit_errors.keys() >= set(range(width))
-        chosen = list(range(width)) if alike and fits else _embedding(bonds, width, backend)
+        chosen = list(range(width)) if alike and fits else embedding(bonds, width, backend)
     else:
         chosen = list(layout)
         dead = [qubit for qubit in chosen if qubit not in backend.qubit_errors]
@@ -116,7 +109,7 @@ def place(
     if not chosen:
         load = max(bonds.values())
         line = Counter({frozenset(bond): load for bond in pairwise(range(width))})
-        chosen = _embedding(line, width, backend) or _connected_patch(width, backend)
+        chosen = embedding(line, width, backend) or _connected_patch(width, backend)
     local = {qubit: index for index, qubit in enumerate(chosen)}
     couplers = CouplingMap()
     for index in range(width):
@@ -163,84 +156,6 @@ def _neighbours(backend: Chip) -> dict[int, set[int]]:
         near[first].add(second)
         near[second].add(first)
     return near
-
-
-def _embedding(bonds: Counter[frozenset[int]], width: int, backend: Chip) -> list[int]:
-    """The qubits of least total error on which no swap is needed; empty if none is found.
-
-    A beam search places the circuit's qubits one at a time, each next to those already placed.
-    """
-    graph = bond_graph(map(sorted, bonds), width)
-    order: list[int] = []
-    for part in sorted(rx.connected_components(graph), key=lambda part: (-len(part), min(part))):
-        first = min(part, key=lambda qubit: (graph.degree(qubit), qubit))
-        order += [qubit for layer in rx.bfs_layers(graph, [first]) for qubit in sorted(layer)]
-    rank = {qubit: index for index, qubit in enumerate(order)}
-    near, errors = _neighbours(backend), backend.coupler_errors
-    assert backend.target is not None
-    known = backend.target.qubit_properties
-
-    def own_cost(site: int, gates: int) -> float:
-        """The qubit's expected errors, with about two pulses around each two-qubit gate."""
-        pulse, readout = backend.qubit_errors[site]
-        idle = _WAIT_SECONDS / known[site].t2 if known and known[site] and known[site].t2 else 0.0
-        return readout + (1 + gates) * (2 * pulse + idle)
-
-    beam: list[tuple[float, tuple[int, ...]]] = [(0.0, ())]
-    for position, qubit in enumerate(order):
-        ties = {other: bonds[frozenset((qubit, other))] for other in graph.neighbors(qubit)}
-        earlier = [(rank[other], count) for other, count in ties.items() if rank[other] < position]
-        own = {site: own_cost(site, sum(ties.values())) for site in near}
-        # The placed qubits that have a neighbour still to be placed.
-        still_open = [
-            rank[placed]
-            for placed in order[: position + 1]
-            if any(rank[other] > position for other in graph.neighbors(placed))
-        ]
-        grown: dict[tuple[object, ...], tuple[float, tuple[int, ...]]] = {}
-        for cost, sites in beam:
-            options = set.intersection(*(near[sites[k]] for k, _ in earlier)) if earlier else near
-            for site in options:
-                if site in sites or len(near[site]) < len(ties):
-                    continue
-                links = (n * errors[frozenset((site, sites[k]))] for k, n in earlier)
-                entry = (cost + own[site] + 2 * sum(links), (*sites, site))
-                key = (frozenset(entry[1]), *(entry[1][k] for k in still_open))
-                grown[key] = min(entry, grown.get(key, entry))
-        beam = _best_with_room(sorted(grown.values()), still_open, width, graph, near)
-        if not beam:
-            return []
-    return [beam[0][1][rank[qubit]] for qubit in range(width)]
-
-
-def _best_with_room(
-    ranked: list[tuple[float, tuple[int, ...]]],
-    still_open: list[int],
-    width: int,
-    graph: rx.PyGraph,
-    near: dict[int, set[int]],
-) -> list[tuple[float, tuple[int, ...]]]:
-    """Half the beam goes to the cheapest placements, half to those with most free qubits in reach.
-
-    Cheap placements of a long chain tend to run into dead ends. That matters once the circuit
-    takes a quarter of the device.
-    """
-    if len(ranked) <= _BEAM or 4 * width < len(near) or not rx.is_connected(graph):
-        return ranked[:_BEAM]
-    if min(map(len, near.values())) >= width - 1:
-        return ranked[:_BEAM]  # Every qubit has neighbours enough, as in an ion trap.
-
-    def room(sites: tuple[int, ...]) -> int:
-        seen, front = set(sites), [sites[k] for k in still_open]
-        while front:
-            fresh = near[front.pop()] - seen
-            seen |= fresh
-            front += fresh
-        return len(seen)
-
-    roomy = [(size, entry) for entry in ranked if (size := room(entry[1])) >= width]
-    rest = sorted(roomy[_BEAM // 2 :], key=lambda item: -item[0])
-    return sorted(entry for _, entry in roomy[: _BEAM // 2] + rest[: _BEAM // 2])
 
 
 def _connected_patch(width: int, backend: Chip) -> list[int]:
