@@ -306,6 +306,10 @@ class Calibration:
             )
 
     def to_json(self) -> dict[str, Any]:
+        return dict(self._content)
+
+    @cached_property
+    def _content(self) -> dict[str, Any]:
         content = {
             name: getattr(self, name)
             for name in ("backend", "qubits", "shots", "drift", "drift_error", "sequences", "worth")

@@ -70,7 +70,9 @@ class Workload:
 
 def bound(template: QuantumCircuit, angles: np.ndarray, name: str | None = None) -> QuantumCircuit:
     """A copy of `template` with its angles."""
-    circuit = template.copy(name)
-    if len(angles):
-        circuit.assign_parameters(angles.tolist(), inplace=True)
+    if not len(angles):
+        return template.copy(name)
+    # Not in place: the template then sorts its parameters once, for all of its copies.
+    circuit = template.assign_parameters(angles.tolist())
+    circuit.name = name or template.name
     return circuit

@@ -21,10 +21,11 @@ from qiskit.circuit import ParameterVector, QuantumCircuit
 from qiskit.circuit.library import RZZGate
 from qiskit.quantum_info import Pauli
 
+from pec_denoiser._util.jit import compiled
 from pec_denoiser.circuits.device import Device
 from pec_denoiser.circuits.entanglers import STANDARD, as_cx
 from pec_denoiser.circuits.steps import Step, barrier, is_pair_gate
-from pec_denoiser.operators.paulis import LETTERS, X, Z
+from pec_denoiser.operators.paulis import LETTERS, X, Y, Z
 
 Pair = tuple[int, int]
 #: Gates that act side by side: the pairs of CZ gates, or else those of RZZ gates with their angles.
@@ -139,8 +140,10 @@ class Template:
         self._free = np.abs(table[1:] - table[0]).max(axis=0) > 0
         self._rotation, self._offsets = samples[0], table[0, self._free]
         self._slopes = (table[1:] - table[0])[:, self._free]
-        self._before = np.array([body.before for body in bodies])
-        self._after = np.array([identities(device.width), *(body.after for body in bodies[:-1])])
+        # For each round, qubit and letter: what follows the round, and what precedes it.
+        self._before = np.array([body.before for body in bodies])[:, :, None] @ PAULIS
+        after = np.array([identities(device.width), *(body.after for body in bodies[:-1])])
+        self._after = PAULIS @ after[:, :, None]
         self._twirled = np.array([body.twirled for body in bodies])
         self._partners = np.tile(np.arange(device.width), (len(bodies), 1))
         for row, body in zip(self._partners, bodies, strict=True):
@@ -150,17 +153,15 @@ class Template:
     def angles(self, rounds: np.ndarray, seed: int) -> np.ndarray:
         """The values of the parameters for one twirl. The seed 0 stands for none."""
         letters = random_letters(seed, *self._twirled.shape) * (self._twirled & bool(seed))
-        flipping = anticommutes_with_z(np.take_along_axis(letters, self._partners, axis=1))
-        qubits = np.arange(self.device.width)
-        if self.device.gates.variable:
-            # Either both letters of a pair flip their bits, or neither does.
-            unlike = (flipping != anticommutes_with_z(letters)) & (self._partners < qubits)
-            behind = letters = letters ^ X * unlike
-        else:
-            behind = letters ^ Z * (flipping & (self._partners != qubits))
-        undone = np.roll(behind, 1, axis=0)
-        undone[0] = 0
-        unitaries = self._before @ PAULIS[letters] @ rounds @ PAULIS[undone] @ self._after
+        unitaries = _twirled_rounds(
+            # The kernel checks no index, so a wrong shape must fail here.
+            np.ascontiguousarray(rounds, complex).reshape(*letters.shape, 2, 2),
+            letters,
+            self._partners,
+            self._before,
+            self._after,
+            bool(self.device.gates.variable),
+        )
         return (euler_table(unitaries) @ self._slopes + self._offsets).ravel()
 
     def circuit(self, *, physical: bool) -> QuantumCircuit:
@@ -193,17 +194,54 @@ class TwirledCircuit(NamedTuple):
         )
 
 
+@compiled
+def _twirled_rounds(
+    rounds: np.ndarray,
+    letters: np.ndarray,
+    partners: np.ndarray,
+    before: np.ndarray,
+    after: np.ndarray,
+    fractional: bool,
+) -> np.ndarray:
+    """Each round between the Pauli that it undoes and the Pauli that it adds."""
+    out, undone = np.zeros_like(rounds), np.zeros(rounds.shape[1], np.int64)
+    for k in range(len(rounds)):
+        for qubit, partner in enumerate(partners[k]):
+            letter, other = np.int64(letters[k, qubit]), np.int64(letters[k, partner])
+            if fractional:
+                # Either both letters of a pair flip their bits, or neither does.
+                if partner < qubit and (letter in (X, Y)) != (other in (X, Y)):
+                    letter ^= X
+                behind = letter
+            else:
+                behind = letter ^ Z if partner != qubit and other in (X, Y) else letter
+            left, right = before[k, qubit, letter], after[k, qubit, undone[qubit]]
+            for a, b, c, d in np.ndindex(2, 2, 2, 2):
+                out[k, qubit, a, d] += left[a, b] * rounds[k, qubit, b, c] * right[c, d]
+            undone[qubit] = behind
+    return out
+
+
 def euler_table(unitaries: np.ndarray) -> np.ndarray:
     """θ, φ and λ of many one-qubit unitaries. A Clifford gate gets multiples of π/2."""
-    (a, b), (c, d) = np.moveaxis(unitaries, (-2, -1), (0, 1))
-    phase = np.sqrt(a * d - b * c)
-    total, difference = np.angle(d / phase), np.angle(c / phase)
-    # At θ = 0 only φ + λ matters, and at θ = π only φ − λ. Then λ is made 0.
-    difference = np.where(np.abs(c) < 1e-9, total, difference)
-    total = np.where(np.abs(d) < 1e-9, difference, total)
-    return np.stack(
-        [2 * np.arctan2(np.abs(c), np.abs(d)), total + difference, total - difference], -1
-    )
+    flat = np.ascontiguousarray(unitaries, complex).reshape(-1, 4)
+    return np.asarray(_euler_angles(flat).reshape(*unitaries.shape[:-2], 3))
+
+
+@compiled
+def _euler_angles(entries: np.ndarray) -> np.ndarray:
+    angles = np.empty((len(entries), 3))
+    for k in range(len(entries)):
+        a, b, c, d = entries[k]
+        phase = np.sqrt(a * d - b * c)
+        total, difference = np.angle(d / phase), np.angle(c / phase)
+        # At θ = 0 only φ + λ matters, and at θ = π only φ − λ. Then λ is made 0.
+        if abs(c) < 1e-9:
+            difference = total
+        if abs(d) < 1e-9:
+            total = difference
+        angles[k] = 2 * np.arctan2(abs(c), abs(d)), total + difference, total - difference
+    return angles
 
 
 def unitaries_of(angles: np.ndarray) -> np.ndarray:

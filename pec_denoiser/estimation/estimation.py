@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,9 @@ from pec_denoiser.estimation.tally import Tally
 from pec_denoiser.experiment.settings import Experiment
 from pec_denoiser.experiment.weights import Weights
 from pec_denoiser.result import Result
+
+#: The twirls of up to this many circuits, one for each basis, take turns in a run.
+_FORMS_KEPT = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,14 +59,19 @@ class Estimation:
             g: replace(denoised, compiled=denoised.compiled.amplified(g)) for g in experiment.gains
         }
 
+        @lru_cache(_FORMS_KEPT)
+        def untwirled(stratum: int, pattern: str) -> TwirledCircuit:
+            group = experiment.groups[experiment.strata[stratum].group]
+            return twirls.circuit(group.branches(pattern), group.basis.tolist(), 0, group.gain)
+
         def circuit(index: int) -> ConcreteCircuit | TwirledCircuit:
             setting, group = settings[index], experiment.group_of(settings[index])
             if refit is not None and group.calibrates is not None:
                 return refit.circuit(twirls, group.calibrates, setting.twirl)
-            chosen = group.branches(setting.pattern), group.basis.tolist()
             if setting.twirl:
-                return twirls.circuit(*chosen, setting.twirl, group.gain)
-            return amplified[group.gain].concrete(*chosen)
+                return untwirled(setting.stratum, setting.pattern)._replace(seed=setting.twirl)
+            branches = group.branches(setting.pattern)
+            return amplified[group.gain].concrete(branches, group.basis.tolist())
 
         shots, seeds = [s.shots for s in settings], [s.twirl for s in settings]
         return Workload(

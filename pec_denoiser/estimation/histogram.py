@@ -63,7 +63,9 @@ class Histogram(NamedTuple):
     def to_counts(self) -> dict[str, int]:
         """Qiskit counts: qubit 0 is the rightmost bit."""
         rows = np.ascontiguousarray(self.bits[:, ::-1] + ord("0"), np.uint8)
-        return {row.tobytes().decode(): int(n) for row, n in zip(rows, self.counts, strict=True)}
+        text, width = rows.tobytes().decode(), rows.shape[1]
+        counts = enumerate(self.counts.astype(int).tolist())
+        return {text[k * width : (k + 1) * width]: count for k, count in counts}
 
     @property
     def shots(self) -> int:

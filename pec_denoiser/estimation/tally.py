@@ -43,22 +43,21 @@ class Tally:
                 f"Circuit {index} was planned for {setting.shots:,} shots, but its counts add up "
                 f"to {shots:,}. Run it for exactly the planned shots."
             )
-        terms = self._weights.terms[stratum.group]
-        if terms is None:
+        if self._weights.terms[stratum.group] is None:
             return
-        values = self._weights.outcomes(terms, setting.pattern, histogram.bits)
+        values = self._weights.outcomes_in(stratum.group, setting.pattern, histogram.bits)
         mean = histogram.counts @ values / shots
-        within = histogram.counts @ (values - mean) ** 2
         # What is independent is a draw: a twirl, a random pattern, or else a single shot.
         draws = 1 if setting.twirl else shots / experiment.unit if drawn else shots
-        # Of the scatter within merged draws, this part would show in the draws' own means.
-        within *= (draws - 1) / max(shots - 1, 1)
+        if draws != 1:
+            # Of the scatter within merged draws, this part would show in the draws' own means.
+            part = (draws - 1) / max(shots - 1, 1)
+            self._within[where] += histogram.counts @ (values - mean) ** 2 * part
         self._draws[where] += draws
         before, shift = self._shots[where], mean - self._means[where]
         self._shots[where] += shots
         self._means[where] += shift * shots / (before + shots)
         self._between[where] += shift**2 * before * shots / (before + shots)
-        self._within[where] += within
 
     def result(self) -> tuple[np.ndarray, np.ndarray]:
         """The values and their standard errors. Every setting must have been counted."""

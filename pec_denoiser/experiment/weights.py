@@ -15,6 +15,9 @@ from pec_denoiser.noise.readout import spreads
 from pec_denoiser.operators.grouping import covers
 from pec_denoiser.operators.paulis import PauliSum, common_strings, sparse_label
 
+#: The most entries in a table of all outcomes. It then costs about as much as a few twirls.
+_TABLE = 1024
+
 
 class Terms(NamedTuple):
     """The terms that one group measures.
@@ -70,12 +73,24 @@ class Weights:
                 "were not drawn apart. It needs a run of its own."
             )
         self.terms: list[Terms | None] = []
+        self._tables: dict[int, np.ndarray] = {}
         for row, group in zip(usable, groups, strict=True):
             rows = np.flatnonzero(row)
             require_memory(16 * len(rows) * len(operators), f"Weighting {len(rows):,} Pauli terms")
             scaled = table[rows].toarray() * (group.share / coverage[rows, None])
             ratios = _ratios(group, cones[rows], experiment.etas)
             self.terms.append(Terms(letters[rows], scaled, ratios) if len(rows) else None)
+
+    def outcomes_in(self, group: int, pattern: str, bits: np.ndarray) -> np.ndarray:
+        """`outcomes` for a group's terms. On a few qubits, its many twirls share one table."""
+        terms, width = self.terms[group], self.experiment.width
+        assert terms is not None
+        if pattern or not self.experiment.twirled or 2**width * len(self.constants) > _TABLE:
+            return self.outcomes(terms, pattern, bits)
+        if group not in self._tables:
+            every = np.arange(2**width)[:, None] >> np.arange(width) & 1
+            self._tables[group] = self.outcomes(terms, pattern, every)
+        return np.asarray(self._tables[group][bits @ 2 ** np.arange(width)])
 
     def outcomes(self, terms: Terms, pattern: str, bits: np.ndarray) -> np.ndarray:
         """What each row of measured bits adds to each operator, before the stratum's mass."""

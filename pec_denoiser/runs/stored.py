@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC, datetime
-from functools import cached_property
+from functools import cache, cached_property
 from importlib import metadata
 from typing import Any
 
@@ -114,8 +114,7 @@ class StoredRun:
         header = RunHeader(
             id=secrets.token_hex(6),
             created=datetime.now(UTC).isoformat(timespec="seconds"),
-            versions={name: metadata.version(name) for name in _LIBRARIES}
-            | {"pec-denoiser": __version__, "python": platform.python_version()},
+            versions=dict(_versions()),
             identity=identity_of(arguments),
             signature=signature(plan.candidate.denoised),
             backend=kept,
@@ -336,6 +335,12 @@ class StoredRun:
 
     def workload(self, estimation: Estimation) -> Workload:
         return estimation.workload(self.candidate().denoised)
+
+
+@cache
+def _versions() -> dict[str, str]:
+    found = {name: metadata.version(name) for name in _LIBRARIES}
+    return found | {"pec-denoiser": __version__, "python": platform.python_version()}
 
 
 def _example(plan: Plan) -> list[QuantumCircuit]:
