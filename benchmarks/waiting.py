@@ -116,7 +116,7 @@ def run(quick: bool) -> Tables:
         *(alone(idle_qubits, name) for name in ("depolarizing", "fake_fez")),
         *(alone(against_folded, name) for name in defaults),
     ]
-    loops = [("one PUB", 10, 20_000), ("VQE", 200, 20_000), ("VQE", 40, 100_000)]
+    loops = [("one PUB", 10, 20_000), ("VQE", 200, 20_000), ("VQE", 200, 100_000)]
     loops = [("one PUB", 2, 20_000), ("VQE", 6, 20_000)] if quick else loops
     return {
         "calls": calls,

@@ -23,7 +23,7 @@ for width in (4, int(sys.argv[1])):
     chain = trotter_circuit(width, 1.4, 4, model="kicked-ising", periodic=False, field=0.8)
     device, start = FakeFez(), time.perf_counter()
     found = plan(chain, [f"Z{qubit}" for qubit in range(width)], device, seed=1)
-    str(found)
+    found.forecasts if sys.argv[2:] else str(found)
 print(time.perf_counter() - start, np.sqrt(np.mean(found.stds**2 + found.biases**2)))
 print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 """
@@ -32,8 +32,8 @@ print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 def wide_plans(widths: tuple[int, ...]) -> list[Row]:
     """Every Z of a kicked Ising chain on fake_fez, and the widest also in version 0.1.0."""
 
-    def row(version: str, folder: Path | str, width: int) -> Row:
-        command = [sys.executable, "-W", "ignore", "-c", PLAN, str(width)]
+    def row(version: str, folder: Path | str, width: int, *more: str) -> Row:
+        command = [sys.executable, "-W", "ignore", "-c", PLAN, str(width), *more]
         output = subprocess.run(command, cwd=folder, stdout=subprocess.PIPE, check=True).stdout
         seconds, error, peak = map(float, output.split())
         return {
@@ -49,6 +49,7 @@ def wide_plans(widths: tuple[int, ...]) -> list[Row]:
         archive = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout
         subprocess.run(["tar", "x"], cwd=folder, input=archive, check=True)
         rows = [row("0.1.0", folder, widths[-1]), *(row("this version", ROOT, n) for n in widths)]
+    rows.append(row("this version, with all forecasts", ROOT, widths[-1], "forecasts"))
     return [
         each | {"0.1.0 over this, a qubit": rows[0]["a qubit (s)"] / each["a qubit (s)"]}
         for each in rows

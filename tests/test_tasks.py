@@ -3,6 +3,7 @@
 import socket
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy  # noqa: F401  Loads the BLAS whose threads are counted.
@@ -12,7 +13,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from pec_denoiser import InputError
 from pec_denoiser._util import progress
 from pec_denoiser._util.tasks import run_tasks, using
-from pec_denoiser.errors import ExecutionError
+from pec_denoiser.errors import ExecutionError, collecting, warn
 
 
 def blas_threads(_=None):
@@ -83,3 +84,30 @@ def test_missing_dask_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(InputError, match=r'pip install "\.\[cluster\]"'), using("127.0.0.1:1"):
         pass
+
+
+def test_small_tasks_keep_their_order_and_bring_back_their_warnings():
+    def task(number):
+        warn([str(number)])
+        return number**2
+
+    with collecting() as collected:
+        assert list(run_tasks(task, range(40), "Squares", small=True)) == [k**2 for k in range(40)]
+    assert sorted(map(int, collected)) == list(range(40))
+
+
+def test_a_small_task_that_fails_stops_those_that_have_not_begun():
+    begun = []
+
+    def task(number):
+        begun.append(number)
+        if number == 2:
+            raise InputError("task 2")
+        time.sleep(0.01)
+        return number
+
+    results = run_tasks(task, range(2000), "Failing", small=True)
+    assert [next(results), next(results)] == [0, 1]
+    with pytest.raises(InputError, match="task 2"):
+        next(results)
+    assert len(begun) < 2000

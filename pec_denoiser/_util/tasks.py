@@ -6,15 +6,20 @@ They run in this process, or on a Dask cluster inside `using`.
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from importlib.util import find_spec
 from typing import Any, TypeVar
 
 from pec_denoiser._util.blas import one_blas_thread
 from pec_denoiser._util.progress import tracked
+from pec_denoiser._util.threads import in_threads
 from pec_denoiser.errors import InputError
 
 A = TypeVar("A")
 R = TypeVar("R")
+
+#: So few tasks run one after another, and leave the threads to their kernels.
+_FEW_TASKS = 16
 
 #: Runs tasks on the cluster in use, if there is one.
 _stream: ContextVar[Callable[..., Iterator[Any]] | None] = ContextVar("stream", default=None)
@@ -41,16 +46,24 @@ def using(cluster: Any) -> Iterator[None]:
         yield
 
 
-def run_tasks(function: Callable[[A], R], arguments: Sequence[A], stage: str) -> Iterator[R]:
+def run_tasks(
+    function: Callable[[A], R], arguments: Sequence[A], stage: str, *, small: bool = False
+) -> Iterator[R]:
     """Yield `function(argument)` for each argument, in order.
 
     Tasks are pure and carry their own seeds, so where they run never changes a result. Only a few
     run ahead of the caller, and a task's error is raised in the place of its result. A task gives
     its warnings through `errors.warn`, which brings them back from a worker.
+
+    Args:
+        small: whether each task takes so little memory that several may run at once in threads,
+            and all results may be held.
     """
     if (stream := _stream.get()) is not None:
         return tracked(stream(function, arguments, stage), stage, len(arguments))
-    return tracked((_run(function, argument) for argument in arguments), stage, len(arguments))
+    threaded = small and len(arguments) > _FEW_TASKS and not _on_worker.get()
+    results = (in_threads if threaded else map)(partial(_run, function), arguments)
+    return tracked(results, stage, len(arguments))
 
 
 @one_blas_thread()

@@ -7,16 +7,25 @@ sleep, and a caller does any share that no worker has started, so callers never 
 import contextlib
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar, copy_context
+from typing import TypeVar
 
 from pec_denoiser._util.forks import after_fork
+
+A = TypeVar("A")
+R = TypeVar("R")
 
 #: Multiply-adds below which waking a thread costs more than it saves.
 _WORTH_A_THREAD = 4_000_000
 #: Several ranges for each thread even out the load, and let an interrupt through sooner. Each
 #: holds at least `_LEAST_WORTHS` times the work that is worth a thread.
 _MOST_RANGES, _LEAST_WORTHS = 8, 4
+#: Whole tasks hold the interpreter lock between their kernels, and each has its own memory.
+_MOST_TASKS = 4
+#: Set in a thread that runs beside others, which keep the remaining processors busy.
+_side_by_side = ContextVar("side_by_side", default=False)
 
 
 def thread_count() -> int:
@@ -44,7 +53,7 @@ def share(
     `work` is the rough number of multiply-adds in all. The bounds are multiples of `unit`.
     """
     parts = min(count, work // _WORTH_A_THREAD)
-    if parts < 2 or (threads := min(parts, thread_count())) < 2:
+    if parts < 2 or _side_by_side.get() or (threads := min(parts, thread_count())) < 2:
         kernel(*arguments, 0, count * unit)
         return
     parts = min(count, threads * max(1, min(_MOST_RANGES, parts // (_LEAST_WORTHS * threads))))
@@ -69,3 +78,18 @@ def share(
         for helper in helpers:
             if not helper.cancel():
                 helper.result()
+
+
+def in_threads(function: Callable[[A], R], arguments: Iterable[A]) -> Iterator[R]:
+    """`map`, with a few calls at a time. Their kernels are not shared out again."""
+
+    def call(argument: A) -> R:
+        _side_by_side.set(True)
+        return function(argument)
+
+    pool = ThreadPoolExecutor(min(thread_count(), _MOST_TASKS), "pec-denoiser-task")
+    try:
+        for future in [pool.submit(copy_context().run, call, each) for each in arguments]:
+            yield future.result()
+    finally:
+        pool.shutdown(cancel_futures=True)

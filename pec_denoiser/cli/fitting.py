@@ -79,9 +79,8 @@ def plan(
             options["confidence"] = confidence
         if tolerance is not None or shots is not None:
             options |= {"tolerance": tolerance, "shots": shots, "precision": None}
-        content = pec.plan(
-            job.circuit, job.required_observables(), job.backend, **options
-        ).to_dict()
+        found = pec.plan(job.circuit, job.required_observables(), job.backend, **options)
+        content = found.to_dict() if as_json else found.as_printed()
         text = plan_text(content, warnings=False)
     else:
         assert gamma is not None

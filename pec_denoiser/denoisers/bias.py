@@ -22,6 +22,8 @@ from pec_denoiser.operators.paulis import PauliSum, dot
 _KEPT = 2000
 #: Single precision leaves errors of about this size, relative to an observable's norm.
 _ROUNDING = 1e-6
+#: About how many operators on a window are in memory while its bias is found.
+_OPERATORS_HELD = 16
 
 
 class Bias(NamedTuple):
@@ -204,9 +206,9 @@ def predict(
             states.setdefault(keys[-1], []).append(state[list(qubits)])
             jobs.append((part, small, large, others, len(parts) > 1, states[keys[-1]]))
     outcomes, turn = [], Counter[Hashable]()
-    for key, job, found in zip(
-        keys, jobs, ask_once(_predicted, jobs, keys, "Predicting the bias"), strict=True
-    ):
+    numbers = _OPERATORS_HELD * max((job[2].size for job in jobs), default=0)
+    answers = ask_once(_predicted, jobs, keys, "Predicting the bias", numbers=numbers)
+    for key, job, found in zip(keys, jobs, answers, strict=True):
         largest = found.largest.moved(job[2].window.qubits, width)
         outcomes.append(_Outcome(found.sums, largest, found.own[turn[key], None]))
         turn[key] += 1

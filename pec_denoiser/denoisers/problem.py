@@ -32,9 +32,8 @@ if TYPE_CHECKING:
 #: if that holds the whole light cones of a few observables that need it.
 _WINDOW = 8
 _FEW_OBSERVABLES = 4
-#: With observables on more qubits than this, a
-#: narrower window is taken if it holds every part. On a kicked Ising chain
-#: that takes a quarter of the time, and changes the predicted error by less than 1%.
+#: With observables on more qubits than this, a narrower window is taken if it holds every part. On
+#: a kicked Ising chain that takes a quarter of the time, and changes the predicted error by < 1%.
 _WIDE, _NARROWER = 16, (6, 7)
 
 
@@ -113,12 +112,17 @@ class Problem:
     def light_cones(self) -> LightCones:
         return LightCones(self.compiled.blocks(), self.compiled.width, self.options.max_strings)
 
+    @property
+    def wide(self) -> bool:
+        """Whether the observables cover so many qubits that a fit's time goes into its windows."""
+        return len({qubit for operator in self.operators for qubit in operator.support}) > _WIDE
+
     @cached_property
     def window(self) -> int:
         """How many qubits a fit looks at around an observable."""
         if self.options.window is not None:
             return self.options.window
-        if len({qubit for operator in self.operators for qubit in operator.support}) > _WIDE:
+        if self.wide:
             return next(filter(self._holds_all, _NARROWER), _WINDOW)
         widest = max((len(self.light_cones.cone(o.support)) for o in self.operators), default=0)
         if not _WINDOW < widest <= _WINDOW + 2 or len(self.observables) > _FEW_OBSERVABLES:

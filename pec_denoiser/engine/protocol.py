@@ -1,6 +1,7 @@
 """What a fit asks of an engine. Operators are given on the qubits of the engine's window."""
 
 import copy
+import math
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import NamedTuple, Protocol, TypeVar
@@ -94,6 +95,10 @@ class Engine(Protocol):
     def room(self) -> int:
         """How many measured operators are affordable at once."""
 
+    @property
+    def size(self) -> int:
+        """The most coefficients that one operator has."""
+
     def backpropagate(self, wanted: PauliSum, measured: Sequence[PauliSum]) -> Images:
         """`wanted` through the ideal circuit, and each of `measured` through the noisy one."""
 
@@ -110,14 +115,27 @@ class Engine(Protocol):
 
 
 Answer = TypeVar("Answer")
+#: Jobs run side by side if they hold no more coefficients than this, which take 64 MiB.
+_SMALL_JOB = 2**24
 
 
 def ask_once(
-    question: Callable[..., Answer], jobs: Sequence[tuple], keys: Sequence[Hashable], stage: str
+    question: Callable[..., Answer],
+    jobs: Sequence[tuple],
+    keys: Sequence[Hashable],
+    stage: str,
+    *,
+    numbers: float = math.inf,
 ) -> list[Answer]:
-    """`question(*job)` for each job. Along a uniform chain most keys are equal, and share one."""
+    """`question(*job)` for each job. Along a uniform chain most keys are equal, and share one.
+
+    Args:
+        numbers: about the most coefficients that a job holds at once.
+    """
     distinct = dict(zip(keys, jobs, strict=True))
-    found = run_tasks(partial(_asked, question), list(distinct.values()), stage)
+    found = run_tasks(
+        partial(_asked, question), list(distinct.values()), stage, small=numbers <= _SMALL_JOB
+    )
     answers = dict(zip(distinct, found, strict=True))
     return [answers[key] for key in keys]
 

@@ -38,6 +38,19 @@ def letters_of(indices: np.ndarray, width: int) -> np.ndarray:
     return ((np.asarray(indices)[..., None] >> 2 * np.arange(width)) & 3).astype(np.uint8)
 
 
+def distinct_strings(letters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct rows in order, and the place of each row among them.
+
+    Rows are compared as bytes, which is many times faster than `np.unique` along an axis.
+    """
+    letters = np.ascontiguousarray(letters, np.uint8)
+    if not letters.size:
+        return letters[:1], np.zeros(len(letters), int)
+    rows = letters.view(f"V{letters.shape[1]}").ravel()
+    _, first, where = np.unique(rows, return_index=True, return_inverse=True)
+    return letters[first], where
+
+
 def product_vector(factors: Sequence[np.ndarray], dtype: type = np.float64) -> np.ndarray:
     """The tensor product of one short vector per qubit, qubit 0 first."""
     vector: np.ndarray = np.ones(1, dtype)
@@ -80,8 +93,8 @@ class PauliSum:
         cls, letters: np.ndarray, coefficients: np.ndarray, constant: float = 0.0
     ) -> PauliSum:
         """Add up equal strings, drop those that cancel, and set the identity aside."""
-        rows, where = np.unique(letters.astype(np.uint8), axis=0, return_inverse=True)
-        sums = np.bincount(where.ravel(), coefficients, len(rows))
+        rows, where = distinct_strings(letters)
+        sums = np.bincount(where, coefficients, len(rows))
         identity = ~rows.any(axis=1)
         keep = ~identity & (sums != 0)
         return cls(rows[keep], sums[keep].astype(float), constant + float(sums[identity].sum()))
@@ -178,13 +191,11 @@ def single_strings(letters: np.ndarray) -> list[PauliSum]:
 
 def common_strings(operators: Sequence[PauliSum]) -> tuple[np.ndarray, scipy.sparse.csr_array]:
     """The distinct strings of all operators, and a row of coefficients for each operator."""
-    letters, where = np.unique(
-        np.concatenate([o.letters for o in operators]), axis=0, return_inverse=True
-    )
+    letters, where = distinct_strings(np.concatenate([o.letters for o in operators]))
     owners = np.repeat(np.arange(len(operators)), list(map(len, operators)))
     values = np.concatenate([operator.coefficients for operator in operators])
     return letters, scipy.sparse.csr_array(
-        (values, (owners, where.ravel())), shape=(len(operators), len(letters))
+        (values, (owners, where)), shape=(len(operators), len(letters))
     )
 
 

@@ -1,5 +1,7 @@
 """Choosing the method, its size, and the number of shots."""
 
+from __future__ import annotations
+
 import math
 from typing import NamedTuple
 
@@ -24,12 +26,26 @@ FEWEST_SHOTS = 100
 
 
 class Choice(NamedTuple):
-    """The candidate to run with its shots, the others, and why the rest could not be made."""
+    """The candidate to run with its shots, the others, and why the rest could not be made.
+
+    Attributes:
+        postponed: the shots and the seed of a sampled fit that only `completed` makes.
+    """
 
     chosen: Candidate
     shots: int
     others: list[Candidate]
     unavailable: dict[str, str]
+    postponed: tuple[int, int] | None = None
+
+    def completed(self) -> Choice:
+        if self.postponed is None:
+            return self
+        (shots, seed), problem = self.postponed, self.chosen.problem
+        plain = next(each for each in (self.chosen, *self.others) if each.method == "none")
+        fitter = _Fitter(problem, seed, None, plain)
+        others = [*self.others, *fitter.attempt("sampled", shots)]
+        return Choice(self.chosen, self.shots, others, self.unavailable | fitter.failures)
 
 
 def choose(
@@ -49,7 +65,7 @@ def choose(
     options, known = problem.options, problem.options.denoiser or known
     method: str = "sampled" if options.sampled else options.method
     automatic = method == "auto" and known is None
-    fitter = _Fitter(problem, seed, warm)
+    fitter, postponed = _Fitter(problem, seed, warm, Candidate(problem, unmitigated(problem))), None
     if known is not None:
         first = Candidate(problem, known)
         budget = shots = shots_for(first)
@@ -78,22 +94,28 @@ def choose(
         if first.followed:
             fitter.failures["sampled"] = "It cannot use amplified noise, so it was not fitted."
         for name in sorted(names - {candidate.method for candidate in candidates}):
-            candidates += fitter.attempt(name, budget)
+            # It will not run, and on many qubits its fit takes longer than all the rest.
+            if name == "sampled" and problem.wide:
+                postponed = budget, seed
+            else:
+                candidates += fitter.attempt(name, budget)
         count = len(problem.compiled.segments)
         for other in sorted({1, (count + 1) // 2, 2 * count} - {count}) if count > 1 else ():
             candidates += fitter.attempt("sampled", budget, segments=other)
     others = [candidate for candidate in candidates if candidate is not chosen]
-    return Choice(chosen, shots if chosen is first else shots_for(chosen), others, fitter.failures)
+    shots = shots if chosen is first else shots_for(chosen)
+    return Choice(chosen, shots, others, fitter.failures, postponed)
 
 
 class _Fitter:
     """Makes the candidates for one problem, and notes why some cannot be made."""
 
-    def __init__(self, problem: Problem, seed: int, warm: Brickwall | Measurements | None) -> None:
-        self._problem, self._seed = problem, seed
+    def __init__(
+        self, problem: Problem, seed: int, warm: Brickwall | Measurements | None, plain: Candidate
+    ) -> None:
+        self._problem, self._seed, self.plain = problem, seed, plain
         self._wall = warm if isinstance(warm, Brickwall) else None
         self._bases = warm if isinstance(warm, Measurements) else None
-        self.plain = Candidate(problem, unmitigated(problem))
         self.failures: dict[str, str] = {}
 
     def _fitted(

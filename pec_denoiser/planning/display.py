@@ -17,6 +17,11 @@ from pec_denoiser._util.tables import (
     warned,
 )
 
+_POSTPONED = (
+    "The sampled denoiser is slow to fit on so many qubits, and is left out. "
+    'Plan.forecasts and --json include it, and method="sampled" plans it.'
+)
+
 
 def methods_grid(plan: Mapping[str, Any]) -> Grid:
     """A row for each method of a plan, with its worst figures over the observables."""
@@ -91,6 +96,7 @@ def _plan_page(plan: Mapping[str, Any]) -> Page:
         f"The methods at equal shots{', each at its worst observable' if several else ''}:",
         methods_grid(plan),
         *(f"Not available, {name}: {why}" for name, why in plan["unavailable"].items()),
+        *([_POSTPONED] if plan.get("postponed") else []),
     ]
 
 

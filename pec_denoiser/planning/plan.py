@@ -92,13 +92,13 @@ class Plan(ShallowCopies):
         self.__dict__.update(unpacked(state))
 
     def __str__(self) -> str:
-        return plan_text(self.to_dict())
+        return plan_text(self.as_printed())
 
     def __repr__(self) -> str:
         return f"<Plan: {self.candidate.description}, {self.shots:,} shots>"
 
     def _repr_html_(self) -> str:
-        return plan_html(self.to_dict())
+        return plan_html(self.as_printed())
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -328,8 +328,20 @@ class Plan(ShallowCopies):
 
     @cached_property
     def forecasts(self) -> tuple[Forecast, ...]:
-        """The chosen method, then the others at the same shots, then gate-wise PEC."""
-        choice, shots, tolerance = self.choice, self.choice.shots, self._tolerance
+        """The chosen method, then the others at the same shots, then gate-wise PEC.
+
+        With observables on more than 16 qubits, a sampled denoiser that will not run is fitted only
+        now. A printed plan leaves it out.
+        """
+        return self._forecasts_of(self._completed)
+
+    @cached_property
+    def _completed(self) -> Choice:
+        with using(self.problem.options.cluster):
+            return self.choice.completed()
+
+    def _forecasts_of(self, choice: Choice) -> tuple[Forecast, ...]:
+        shots, tolerance = choice.shots, self._tolerance
         plain = next(p for p in (*choice.others, choice.chosen) if p.method == "none")
         return (
             self._forecast,
@@ -350,7 +362,17 @@ class Plan(ShallowCopies):
             >>> [other["method"] for other in found.to_dict()["alternatives"]]
             ['none', 'sampled', 'gate-wise PEC']
         """
-        methods = [self._described(forecast) for forecast in self.forecasts]
+        return self._content(self.forecasts, self._completed.unavailable)
+
+    def as_printed(self) -> JsonObject:
+        """For the package's own use: `to_dict` without a fit that was postponed."""
+        if self.choice.postponed is None:
+            return self.to_dict()
+        content = self._content(self._forecasts_of(self.choice), self.choice.unavailable)
+        return content | {"postponed": True}
+
+    def _content(self, forecasts: Iterable[Forecast], unavailable: dict[str, str]) -> JsonObject:
+        methods = [self._described(forecast) for forecast in forecasts]
         device = self.problem.compiled.device
         return methods[0] | {
             "shots": self.shots,
@@ -373,7 +395,7 @@ class Plan(ShallowCopies):
                 "max_qpu_seconds": self.problem.options.max_qpu_seconds,
             },
             "alternatives": methods[1:],
-            "unavailable": self.choice.unavailable,
+            "unavailable": unavailable,
             "warnings": list(self.warnings),
         }
 

@@ -23,7 +23,7 @@ from pec_denoiser.operators.grouping import (
     covers,
     optimised_shares,
 )
-from pec_denoiser.operators.paulis import PauliSum
+from pec_denoiser.operators.paulis import PauliSum, distinct_strings
 
 _ROUNDS = 24
 
@@ -103,8 +103,8 @@ def best_design(
     )
     forms = _forms(light_cones, [part for _, part in wanted], guess, shots * weights, window, own)
     listed = [terms, *(form.letters for form in forms)]
-    letters, where = np.unique(np.concatenate(listed), axis=0, return_inverse=True)
-    own_rows, *rows = np.split(where.ravel(), np.cumsum(list(map(len, listed)))[:-1])
+    letters, where = distinct_strings(np.concatenate(listed))
+    own_rows, *rows = np.split(where, np.cumsum(list(map(len, listed)))[:-1])
     pieces = [
         _Piece(owner, part, form, strings, observables[owner].norm ** -2)
         for (owner, part), form, strings in zip(wanted, forms, rows, strict=True)
@@ -154,7 +154,8 @@ def _forms(
     keys = [(engine.key, part.key, share.round(9).tobytes()) for engine, part, share, *_ in jobs]
     rooms = {key: job[0].room for key, job in zip(keys, jobs, strict=True)}
     require_memory(sum(8 * room**2 for room in rooms.values()), f"Fitting {len(rooms):,} windows")
-    forms = ask_once(select_strings, jobs, keys, "Fitting windows")
+    numbers = max((engine.room * engine.size for engine, *_ in jobs), default=0)
+    forms = ask_once(select_strings, jobs, keys, "Fitting windows", numbers=numbers)
     for index, (form, (engine, *_)) in enumerate(zip(forms, jobs, strict=True)):
         letters = np.zeros((len(form.letters), light_cones.wires.width), np.uint8)
         letters[:, list(engine.window.qubits)] = form.letters

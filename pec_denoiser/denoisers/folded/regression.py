@@ -123,8 +123,8 @@ def select_strings(
         )
         gains = slopes**2 * each / (1 + _NEW_SHARE * float(np.median(gram.diagonal())) * each)
         count = min(int(np.clip(size, *_BATCH)), engine.room - size)
-        best = np.argsort(-gains, kind="stable")[: count + size + 1]
-        best = best[gains[best] > _LEAST_STRING_GAIN * loss]
+        best = np.flatnonzero(gains > _LEAST_STRING_GAIN * loss)
+        best = best[np.argsort(-gains[best], kind="stable")[: count + size + 1]]
         known = {bytes(wanted.width), *map(bytes, letters)}
         best = np.sort(best[[bytes(row) not in known for row in strings.letters(best)]][:count])
         if not len(best):

@@ -119,7 +119,8 @@ class ObservablesLoss:
         # Each window keeps three operators, and each part one for every channel of its cone.
         numbers += sum(3 * 4 ** job[1].width for job in dict(zip(keys, jobs, strict=True)).values())
         require_memory(8 * numbers, f"A sampled denoiser for {len(jobs):,} groups of terms")
-        losses = ask_once(_prepare, jobs, keys, "Fitting windows")
+        most = max((4**_TABULATED_QUBITS * engine.size for engine, *_ in jobs), default=0)
+        losses = ask_once(_prepare, jobs, keys, "Fitting windows", numbers=most)
         tilts = noisy_channels(readout.blocks())
         self._pieces = []
         for (weight, part), loss in zip(narrow, losses, strict=True):

@@ -53,6 +53,10 @@ class DenseEngine:
     def room(self) -> int:
         return min(MOST_STRINGS, _MOST_NUMBERS // 4**self.width, 4**self.width - 1)
 
+    @property
+    def size(self) -> int:
+        return int(4**self.width)
+
     @cached_property
     def backward(self) -> Propagator:
         return self._backward(noisy_channels(self.window.blocks))

@@ -58,6 +58,10 @@ class SparseEngine:
     def key(self) -> Hashable:
         return self.window.key, self.most
 
+    @property
+    def size(self) -> int:
+        return self.most
+
     def backpropagate(self, wanted: PauliSum, measured: Sequence[PauliSum]) -> Images:
         return self.compare(wanted, [(self.window, operator) for operator in measured])[0]
 
