@@ -95,7 +95,8 @@ def choose(
             fitter.failures["sampled"] = "It cannot use amplified noise, so it was not fitted."
         for name in sorted(names - {candidate.method for candidate in candidates}):
             # It will not run, and on many qubits its fit takes longer than all the rest.
-            if name == "sampled" and problem.wide:
+            # A cluster fits it now, since it may be closed by the time that it is asked for.
+            if name == "sampled" and problem.wide and options.cluster is None:
                 postponed = budget, seed
             else:
                 candidates += fitter.attempt(name, budget)

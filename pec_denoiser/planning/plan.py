@@ -330,15 +330,14 @@ class Plan(ShallowCopies):
     def forecasts(self) -> tuple[Forecast, ...]:
         """The chosen method, then the others at the same shots, then gate-wise PEC.
 
-        With observables on more than 16 qubits, a sampled denoiser that will not run is fitted only
-        now. A printed plan leaves it out.
+        With observables on more than 16 qubits and no cluster, a sampled denoiser that will not run
+        is fitted only now. A printed plan leaves it out.
         """
         return self._forecasts_of(self._completed)
 
     @cached_property
     def _completed(self) -> Choice:
-        with using(self.problem.options.cluster):
-            return self.choice.completed()
+        return self.choice.completed()
 
     def _forecasts_of(self, choice: Choice) -> tuple[Forecast, ...]:
         shots, tolerance = choice.shots, self._tolerance
