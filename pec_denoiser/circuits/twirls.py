@@ -5,6 +5,10 @@ A random Pauli is merged into the round before each body and undone in the round
 over these, any noise of the body is a Pauli channel. The Pauli of the last round is undone by
 flipping the measured bits, which makes readout errors symmetric.
 
+The Paulis also give a coherent error of a round's own pulses a random sign, but only where they
+stand on both sides, and none precedes the first round. So U(θ, φ, λ) runs as U(−θ, φ + π, λ + π)
+half of the time. That is the same gate, with each pulse about the opposite axis.
+
 A fractional gate, RZZ(θ), lets only the 8 Paulis through that commute with ZZ. They leave an error
 in its angle as it is.
 """
@@ -14,6 +18,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -65,10 +70,13 @@ def echo(layer: Layer, width: int) -> np.ndarray:
     return flips
 
 
-def random_letters(seed: int, rounds: int, width: int) -> np.ndarray:
-    """The Paulis of a twirl. They come from a hash, since stored runs must find them again."""
+def _random_bytes(seed: int, rounds: int, width: int) -> np.ndarray:
+    """A byte for each gate of a twirl, from a hash, since stored runs must find it again.
+
+    Its two lowest bits are the Pauli, and the next says whether the pulses are reversed.
+    """
     stream = hashlib.shake_128(str(seed).encode()).digest(rounds * width)
-    return np.frombuffer(stream, np.uint8).reshape(rounds, width)[::-1] & 3
+    return np.frombuffer(stream, np.uint8).reshape(rounds, width)[::-1]
 
 
 def anticommutes_with_z(letters: np.ndarray) -> np.ndarray:
@@ -77,7 +85,7 @@ def anticommutes_with_z(letters: np.ndarray) -> np.ndarray:
 
 def flipped_bits(seed: int, width: int) -> np.ndarray:
     """1 for each measured bit that the twirl inverts."""
-    return anticommutes_with_z(random_letters(seed, 1, width)[0])
+    return anticommutes_with_z(_random_bytes(seed, 1, width)[0] & 3)
 
 
 def through_cz(letters: np.ndarray, layer: Sequence[Pair]) -> np.ndarray:
@@ -152,7 +160,8 @@ class Template:
 
     def angles(self, rounds: np.ndarray, seed: int) -> np.ndarray:
         """The values of the parameters for one twirl. The seed 0 stands for none."""
-        letters = random_letters(seed, *self._twirled.shape) * (self._twirled & bool(seed))
+        drawn = _random_bytes(seed, *self._twirled.shape) * (self._twirled & bool(seed))
+        letters = drawn & 3
         unitaries = _twirled_rounds(
             # The kernel checks no index, so a wrong shape must fail here.
             np.ascontiguousarray(rounds, complex).reshape(*letters.shape, 2, 2),
@@ -162,7 +171,14 @@ class Template:
             self._after,
             bool(self.device.gates.variable),
         )
-        return (euler_table(unitaries) @ self._slopes + self._offsets).ravel()
+        table = euler_table(unitaries)
+        table = np.where(drawn[..., None] & 4, [0, np.pi, np.pi] + table * [-1, 1, 1], table)
+        return (table @ self._slopes + self._offsets).ravel()
+
+    @cached_property
+    def opened(self) -> Template:
+        """The template with one more round at its start."""
+        return Template(self.device, (Body.of([], self.device), *self.bodies))
 
     def circuit(self, *, physical: bool) -> QuantumCircuit:
         if physical not in self._circuits:
@@ -192,6 +208,16 @@ class TwirledCircuit(NamedTuple):
         return self.template.circuit(physical=physical), self.template.angles(
             self.rounds, self.seed
         )
+
+    def opened(self) -> TwirledCircuit:
+        """The same circuit by way of |+⟩, for twirls that are drawn without reversed pulses.
+
+        The error that Paulis leave in a first round is a turn about the direction in which that
+        round tips the Bloch vector. A state on the equator lies along it, and does not move.
+        """
+        first = HADAMARD @ identities(self.template.device.width)
+        rounds = np.array([first, self.rounds[0] @ first, *self.rounds[1:]])
+        return TwirledCircuit(self.template.opened, rounds, self.seed)
 
 
 @compiled

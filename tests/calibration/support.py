@@ -4,6 +4,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.quantum_info import Statevector
 
 from pec_denoiser import depolarizing, imperfect, mitigate, trotter_circuit
 from pec_denoiser.errors import collecting
@@ -50,3 +51,29 @@ def run(circuit, observables, device, **options):
 def pulls(result, ideal):
     """The errors in units of the stated ones."""
     return (result.values - ideal) / np.hypot(result.stds, result.biases)
+
+
+def tilted():
+    """A circuit whose ⟨Y₀⟩ is 0, but not if the first gate's pulses turn too far."""
+    circuit = QuantumCircuit(2)
+    circuit.ry(0.6, 0)
+    circuit.cz(0, 1)
+    return circuit
+
+
+def over_rotation_slope(template, table, flips):
+    """The mean of ∂⟨Z₀⟩/∂ε over twirls, where every SX turns by π/2 + ε, and its standard error."""
+    step, slopes = 1e-4, []
+    for angles, flip in zip(table, flips, strict=True):
+        bound, values = template.assign_parameters(angles), []
+        for error in (step, -step):
+            gates = QuantumCircuit(2)
+            for item in bound.data:
+                qubits = [bound.find_bit(qubit).index for qubit in item.qubits]
+                if item.name not in ("barrier", "delay", "measure"):
+                    gates.append(item.operation, qubits)
+                if item.name == "sx":
+                    gates.rx(error, qubits)
+            values.append(Statevector(gates).probabilities([0]) @ [1, -1])
+        slopes.append((-1) ** int(flip) * (values[0] - values[1]) / (2 * step))
+    return np.mean(slopes), np.std(slopes) / np.sqrt(len(slopes))

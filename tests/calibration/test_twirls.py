@@ -14,7 +14,7 @@ from pec_denoiser.circuits.twirls import WAIT, flipped_bits
 from pec_denoiser.denoisers.denoised import DenoisedCircuit
 from pec_denoiser.denoisers.twirled import Twirls
 from pec_denoiser.noise.calibrated import layer_body
-from tests.calibration.support import ghz, layered, layers_of, line
+from tests.calibration.support import ghz, layered, layers_of, line, over_rotation_slope, tilted
 from tests.support import random_circuit
 
 
@@ -63,6 +63,21 @@ def test_every_twirl_is_the_circuit_up_to_the_flipped_bits(basis):
         sequence = sequences[seed * len(sequences) // 8 - 1]
         found = gates_of(twirls.clifford(sequence.circuit(), seed), compiled.device)
         assert Statevector(found).probabilities()[flips @ [1, 2, 4]] == pytest.approx(1)
+
+
+def test_coherent_errors_of_pulses_cancel_in_the_first_round_too():
+    compiled = layered(tilted(), line(2))
+    twirls, seeds = Twirls(DenoisedCircuit(compiled)), range(1, 601)
+    templates, table = zip(
+        *(
+            twirls.circuit(None, [2, 3], seed).parametrised(compiled.device, physical=False)
+            for seed in seeds
+        ),
+        strict=True,
+    )
+    slope, error = over_rotation_slope(templates[0], table, [flipped_bits(s, 2)[0] for s in seeds])
+    # Paulis alone leave cos(0.6) = 0.83.
+    assert abs(slope) < 4 * error < 0.5
 
 
 def test_a_circuit_keeps_its_own_layers_whichever_colouring_they_are():

@@ -17,6 +17,7 @@ from pec_denoiser.circuits import concrete
 from pec_denoiser.execution.ibm import packing
 from pec_denoiser.execution.ibm.programs import program_of
 from pec_denoiser.runs.run import stored
+from tests.calibration.support import over_rotation_slope, tilted
 from tests.execution.client import JOB, Command, assert_counted_once
 from tests.execution.executor import drawn
 from tests.execution.support import only_measuring
@@ -125,6 +126,22 @@ def test_a_samplex_fills_our_template_with_twirls_of_the_same_circuit(device):
             assert np.abs(np.diag(unflipped)) == pytest.approx(1, abs=1e-6)
             flipped += flips.sum()
     assert 15 < flipped < 45
+
+
+def test_coherent_errors_of_pulses_cancel_in_ibms_twirls():
+    device = GenericBackendV2(2, ["rz", "sx", "x", "cz"], seed=1)
+    options = {"calibrate": True, "layout": [0, 1], "shots": 8000, "terms": "own", "seed": 1}
+    made = plan(tilted(), "Y0", device, **options)
+    rows, places = packing.job_rows(made.workload, packing.pack(made.workload, 1))
+    experiment, rng = made.estimation.experiment, np.random.default_rng(0)
+    groups = map(experiment.group_of, experiment.settings)
+    index = next(k for k, group in enumerate(groups) if group.calibrates is None)
+    items = program_of([rows[places[index]]] * 600, 1, "label").items
+    templates, tables, outputs = zip(*(drawn(item, rng) for item in items), strict=True)
+    flips = np.concatenate([each["measurement_flips.outcome"][:, 0, 0] for each in outputs])
+    slope, error = over_rotation_slope(templates[0], np.concatenate(tables), flips)
+    # Without the way through |+⟩, cos(0.6) = 0.83 is left.
+    assert abs(slope) < 4 * error < 0.5
 
 
 def test_the_size_of_a_request_with_templates_is_kept(service, monkeypatch):

@@ -17,7 +17,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitInstruction
 
 from pec_denoiser._util.progress import tracked
-from pec_denoiser.circuits.concrete import Workload
+from pec_denoiser.circuits.concrete import ConcreteCircuit, Workload
 from pec_denoiser.circuits.device import Device
 from pec_denoiser.circuits.twirls import Template, TwirledCircuit
 from pec_denoiser.errors import InputError
@@ -95,7 +95,7 @@ def pack(workload: Workload, seed: int, *, first: int = 0, rep_delay: float = RE
     circuits: list[QuantumCircuit] = []
     place_of, loads, item_bytes = {}, [], []
     for form, index in tracked(examples.items(), "Writing circuits", len(examples)):
-        found = workload.circuit(index)
+        found = _as_sent(workload.circuit(index))
         key = found.template if isinstance(found, TwirledCircuit) else form
         place_of[form] = known.setdefault(key, len(known))
         if len(known) > len(circuits):
@@ -129,7 +129,7 @@ def job_rows(workload: Workload, packing: Packing) -> tuple[list[JobRow], dict[i
     for index, place in tracked(packing.places.items(), "Writing circuits", len(packing.places)):
         form, seed = workload.forms[index], workload.twirls[index]
         if seed and form not in forms:
-            found = workload.circuit(index)
+            found = _as_sent(workload.circuit(index))
             assert isinstance(found, TwirledCircuit)
             forms[form] = found
         boxed = bool(seed) and can_box(forms[form].template)
@@ -143,14 +143,27 @@ def job_rows(workload: Workload, packing: Packing) -> tuple[list[JobRow], dict[i
     return rows, places
 
 
+def _as_sent(circuit: ConcreteCircuit | TwirledCircuit) -> ConcreteCircuit | TwirledCircuit:
+    """A samplex reverses no pulses, so a calibrated run that may use one starts by way of |+⟩.
+
+    Its circuits all do, whoever twirls them, so that they share one error of preparation.
+    """
+    if not isinstance(circuit, TwirledCircuit) or not _has_boxed_gates(circuit.template.device):
+        return circuit
+    return circuit.opened() if circuit.template.bodies[-1].twirled.all() else circuit
+
+
+def _has_boxed_gates(device: Device) -> bool:
+    return (
+        device.gates.euler in _BOXED_ROTATIONS
+        and device.gates.fixed in (None, *_BOXED_ENTANGLERS)
+        and device.gates.variable is None
+    )
+
+
 def _can_box(template: Template) -> bool:
     """Whether samplomatic can twirl it: all gates are Clifford, and no qubit is left out."""
-    return (
-        template.device.gates.euler in _BOXED_ROTATIONS
-        and template.device.gates.fixed in (None, *_BOXED_ENTANGLERS)
-        and template.device.gates.variable is None
-        and all(body.twirled.all() for body in template.bodies)
-    )
+    return _has_boxed_gates(template.device) and all(body.twirled.all() for body in template.bodies)
 
 
 def rep_delay_of(backend: Backend | None) -> float:
