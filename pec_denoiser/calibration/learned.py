@@ -24,7 +24,7 @@ from pec_denoiser.calibration.sequences import CliffordSequence, Response, respo
 from pec_denoiser.calibration.solver import Posterior, fit_rates
 from pec_denoiser.circuits.twirls import gates_of, identities
 from pec_denoiser.errors import InputError
-from pec_denoiser.noise.prior import TURN, Prior
+from pec_denoiser.noise.prior import EXCESS, TURN, Prior
 from pec_denoiser.noise.rates import RateModel, blocks_at
 from pec_denoiser.operators.blocks import expected_errors
 
@@ -34,8 +34,12 @@ FORMAT, VERSION = "pec-denoiser calibration", 1
 _DAILY_CHANGE = 0.15
 #: The change that is assumed between a stored calibration and any other run, however soon.
 _LEAST_CHANGE = 0.08
-#: One-qubit noise depends a little on the gate, which no Clifford circuit can show.
+#: The strength of one-qubit noise depends a little on the gate, which no Clifford circuit shows.
 _LEAST_MISFIT = 0.005
+#: So do its axes. If a pulse's error is split at random among X, Y and Z, two of them differ by 0.4
+#: of it. Over a gate's two pulses, in a circuit where every second gate exchanges X and Y, that
+#: misplaces this share of the gate's error.
+_MISPLACED = 0.2
 #: Where parts of a layer share its rates, the crosstalk of the gates that are left out is
 #: misjudged. On imperfect devices that is 2% to 4% of the noise, which the check often misses.
 _SHARED_MISFIT = 0.03
@@ -268,6 +272,7 @@ class Calibration:
         drift = math.sqrt(max(self.drift**2 - self.drift_error**2, 0))
         share = math.hypot(max(self.misfit, least_misfit(model)), drift**2 / 24)
         squares = unlearned + (share * layers_effect(model, rates, slopes)) ** 2
+        squares += gate_dependence(self.prior, rates, slopes) ** 2
         if age is not None:
             change = math.hypot(
                 _LEAST_CHANGE, drift, _DAILY_CHANGE * math.sqrt(age / timedelta(days=1))
@@ -352,6 +357,23 @@ def layers_effect(model: RateModel, rates: np.ndarray, slopes: np.ndarray) -> np
     """How far the Pauli noise of the layers moves the value of each column, to first order."""
     layers = np.append(np.arange(model.preparation[0]), model.entries())
     return np.asarray(rates[layers] @ slopes[layers])
+
+
+def gate_dependence(prior: Prior, rates: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """How far each column may be off because a pulse's X and Y errors differ.
+
+    The Z rotations around the pulses turn these into each other, by other angles in the circuit
+    than in the calibration, and no twirl undoes that. So in each layer, a share of a qubit's
+    one-qubit error may be X where Y was learned. That error exceeds the published one as the
+    layers' does.
+    """
+    model, columns = prior.model, slopes.shape[1]
+    layers = slice(model.preparation[0])
+    excess = EXCESS * rates[layers].sum() / prior.means[layers].sum() if model.layers else 0.0
+    by_layer = slopes[layers].reshape(len(model.layers), model.per_layer, columns)
+    x, y = by_layer[:, : 3 * model.width : 3], by_layer[:, 1 : 3 * model.width : 3]
+    moved = _MISPLACED * excess * prior.rotations[:, None] * (x - y)
+    return np.asarray(np.sqrt(np.sum(moved**2, axis=(0, 1))))
 
 
 def duration_text(duration: timedelta) -> str:

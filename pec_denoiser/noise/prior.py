@@ -16,6 +16,7 @@ import scipy.sparse
 from pec_denoiser.circuits.twirls import Body, Layer, identities
 from pec_denoiser.noise.base import Noise
 from pec_denoiser.noise.rates import RateModel, rates_of
+from pec_denoiser.operators.blocks import expected_errors
 from pec_denoiser.operators.channels import on_pair, side_by_side
 from pec_denoiser.operators.paulis import Z, transfer_matrix
 
@@ -46,17 +47,20 @@ Z_ERRORS, OTHER_ERRORS, Z_CROSSTALK, OTHER_CROSSTALK, ENTRIES, TURNS, FLIPS = ra
 
 
 class Prior(NamedTuple):
-    """Arrays with an entry for each rate of `model`.
+    """Arrays with an entry for each rate of `model`, and one with an entry for each qubit.
 
     Attributes:
         published: the rate that the device's own figures imply.
         widths: its standard deviation, beside what it shares with its gate and the whole chip.
+        rotations: the published error of an arbitrary one-qubit gate on each qubit. It is 0 if
+            a file does not list it.
     """
 
     model: RateModel
     published: np.ndarray
     means: np.ndarray
     widths: np.ndarray
+    rotations: np.ndarray = np.zeros(1)
 
     @property
     def typical(self) -> np.ndarray:
@@ -113,6 +117,9 @@ def prior_of(model: RateModel, base: Noise, body_of: Callable[[Layer], Body]) ->
 
     gate = float(np.median(gates or [0]))
     gate = max(gate, _LEAST_GATE) if gate > 1e-12 else _UNKNOWN
+    rotations = np.zeros(model.width)
+    for block in base.blocks(pulses):
+        rotations[list(block.qubits)] += expected_errors([block])
     kinds = Prior(model, published, published, published).kinds
     shares = np.array([_UNLISTED_Z, _UNLISTED, _UNLISTED_Z, _UNLISTED_CROSSTALK, 0, 0, 0])
     unlisted = gate * shares[kinds]
@@ -122,4 +129,4 @@ def prior_of(model: RateModel, base: Noise, body_of: Callable[[Layer], Body]) ->
     means = np.where(kinds == FLIPS, 1, (1 + EXCESS) / 2) * published + unlisted / 2
     widths = np.hypot(0.7 * published, 1.5 * unlisted)
     widths[model.entries()], widths[model.turns()] = _ENTRY * gate, TURN
-    return Prior(model, published, means, widths)
+    return Prior(model, published, means, widths, rotations)

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from qiskit import QuantumCircuit, qasm3, transpile
 from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel, depolarizing_error
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from pec_denoiser import (
@@ -41,6 +42,22 @@ def test_the_error_falls_and_is_stated_truly_on_several_chips(first):
     gates = np.array([row for r in results for row in r.calibration.gate_errors.values()])
     np.testing.assert_allclose(gates[:, 0], 0.02)
     assert 1.2 < gates[:, 1].mean() / 0.02 < 2.2
+
+
+def test_the_bias_allows_for_pulses_whose_x_and_y_errors_differ():
+    model = NoiseModel(["cz", "rz", "sx"])
+    model.add_all_qubit_quantum_error(depolarizing_error(0.001, 2), "cz")
+    model.add_all_qubit_quantum_error(depolarizing_error(0.004, 1), "sx")
+    circuit, observables = QuantumCircuit(2), ["X0", "Z1"]
+    for _ in range(6):
+        circuit.rx(0.25, [0, 1])
+        circuit.rzz(0.4, 0, 1)
+    chips = [imperfect(model, qubits=2, seed=k) for k in range(8)]
+    results = [run(circuit, observables, chip, shots=10**6, shots_per_draw=1000) for chip in chips]
+    ideal = ideal_values(circuit, observables)
+    assert rms([(r.values - ideal) / r.stds for r in results]) > 2
+    # The root mean square of 16 normal numbers has a standard error of 0.18.
+    assert 0.46 < rms([pulls(r, ideal) for r in results]) < 1.54
 
 
 def test_published_data_alone_get_a_realistic_bias():
