@@ -270,9 +270,9 @@ class Calibration:
         # A steady drift δ gives the noise the relative variance δ²/12. Averaged over it, decays of
         # about 1 are off by half of that.
         drift = math.sqrt(max(self.drift**2 - self.drift_error**2, 0))
-        share = math.hypot(max(self.misfit, least_misfit(model)), drift**2 / 24)
-        squares = unlearned + (share * layers_effect(model, rates, slopes)) ** 2
-        squares += gate_dependence(self.prior, rates, slopes) ** 2
+        squares = unlearned + unmodelled_squares(
+            self.prior, rates, slopes, self.misfit, drift**2 / 24
+        )
         if age is not None:
             change = math.hypot(
                 _LEAST_CHANGE, drift, _DAILY_CHANGE * math.sqrt(age / timedelta(days=1))
@@ -347,19 +347,33 @@ class Calibration:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
 
-def least_misfit(model: RateModel) -> float:
+def unmodelled_squares(
+    prior: Prior, rates: np.ndarray, slopes: np.ndarray, misfit: float = 0.0, drifted: float = 0.0
+) -> np.ndarray:
+    """The squared bias of each column from noise that no choice of the rates describes.
+
+    Args:
+        misfit: the share of the layers' noise that the check circuits found misjudged.
+        drifted: the share that is misjudged because it changed during the run.
+    """
+    share = math.hypot(max(misfit, _least_misfit(prior.model)), drifted)
+    effect = _layers_effect(prior.model, rates, slopes)
+    return np.asarray((share * effect) ** 2 + _gate_dependence(prior, rates, slopes) ** 2)
+
+
+def _least_misfit(model: RateModel) -> float:
     if model.fractional:
         return _FRACTIONAL_MISFIT
     return _SHARED_MISFIT if () in model.layers else _LEAST_MISFIT
 
 
-def layers_effect(model: RateModel, rates: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+def _layers_effect(model: RateModel, rates: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     """How far the Pauli noise of the layers moves the value of each column, to first order."""
     layers = np.append(np.arange(model.preparation[0]), model.entries())
     return np.asarray(rates[layers] @ slopes[layers])
 
 
-def gate_dependence(prior: Prior, rates: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+def _gate_dependence(prior: Prior, rates: np.ndarray, slopes: np.ndarray) -> np.ndarray:
     """How far each column may be off because a pulse's X and Y errors differ.
 
     The Z rotations around the pulses turn these into each other, by other angles in the circuit

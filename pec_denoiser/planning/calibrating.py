@@ -12,12 +12,7 @@ from typing import Any
 import numpy as np
 from qiskit.circuit import QuantumCircuit
 
-from pec_denoiser.calibration.learned import (
-    Calibration,
-    gate_dependence,
-    layers_effect,
-    least_misfit,
-)
+from pec_denoiser.calibration.learned import Calibration, unmodelled_squares
 from pec_denoiser.calibration.sensitivity import probe_inputs, slopes_of
 from pec_denoiser.calibration.sequences import sequences_for
 from pec_denoiser.calibration.split import best_split
@@ -179,9 +174,7 @@ class CalibrationCost:
             variance = float(np.sum(variances[steering] / self._norms[steering] ** 2))
             prior = refit.calibration.prior
             shares, squares = best_split(prior, refit.sequences, self._slopes, variance, shots)
-            effect = layers_effect(prior.model, prior.means, self._slopes)
-            squares[1] += (least_misfit(prior.model) * effect) ** 2
-            squares[1] += gate_dependence(prior, prior.means, self._slopes) ** 2
+            squares[1] += unmodelled_squares(prior, prior.means, self._slopes)
         probes = len(refit.probes)
         shares = np.append(shares, np.full(probes, min(_PROBING / 6, 0.15 / max(probes, 1))))
         squares = squares.reshape(2, len(steering), -1).sum(axis=2)
