@@ -1,7 +1,7 @@
 """Compiling a circuit once, into exactly the instructions that will run."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from qiskit.circuit import QuantumCircuit
@@ -140,6 +140,7 @@ def compile_circuit(
     device = backend.device(qubits)
     if layers is not None:
         device = device.fractional() if fractional else device.clifford()
+        device = replace(device, gates=replace(device.gates, fixed_pulses=True))
     if fractional and any(step.operation.label for step in steps):
         raise InputError("A labelled gate cannot be twirled as `rzz`. Leave `twirled_gate` out.")
     opening, parts[0] = split_input(parts[0])

@@ -16,15 +16,19 @@ from pec_denoiser.circuits.entanglers import STANDARD, as_cx
 from pec_denoiser.circuits.steps import Step
 from pec_denoiser.errors import InputError
 
+#: The one universal set that has neither a virtual Z rotation nor a pulse with a free axis.
+TILTS = ("rx", "ry")
 #: Universal sets of one-qubit gates, in order of preference.
 EULER_SETS = (
     *(("rz", "sx"), ("u",), ("u3",), ("p", "sx"), ("u1", "sx"), ("rz", "ry"), ("rz", "rx")),
-    *(("rz", "r"), ("p", "ry"), ("p", "rx"), ("rz", "h"), ("p", "h"), ("rx", "ry"), ("r",)),
+    *(("rz", "r"), ("p", "ry"), ("p", "rx"), ("rz", "h"), ("p", "h"), TILTS, ("r",)),
 )
 FIXED_ENTANGLERS = ("cz", "ecr", "cx")
 VARIABLE_ENTANGLERS = ("rzz", "unitary", "rxx")
 
 _CLASSES = {name: gate.base_class for name, gate in STANDARD.items()}
+#: The arguments with which a pulse turns by π/2.
+_QUARTER_TURNS = {"sx": (), "rx": (pi / 2,), "ry": (pi / 2,), "r": (pi / 2, 0.0)}
 _I = np.eye(2)
 _X, _Z, _H, _SX = (STANDARD[name].to_matrix() for name in ("x", "z", "h", "sx"))
 #: Angles that differ by less than this differ by rounding only.
@@ -57,6 +61,8 @@ class Gates:
         on_device: whether only listed angles and directions run. One-qubit gates are then merged.
         wired: whether this is a simulator with a coupling map, where only listed directions run.
         spare: entanglers to choose from on a coupler that lacks `fixed`.
+        fixed_pulses: whether rotations use pulses of π/2 and π alone, where the basis allows. The
+            error of a pulse that takes any angle grows with that angle, and no twirl cancels it.
     """
 
     native: frozenset[str]
@@ -68,6 +74,7 @@ class Gates:
     on_device: bool = False
     wired: bool = False
     spare: tuple[str, ...] = ()
+    fixed_pulses: bool = False
 
     def phase(self, angle: float, qubit: int) -> list[Step]:
         """A rotation about Z."""
@@ -87,16 +94,22 @@ class Gates:
         name = self.euler[-1]
         if name in ("u", "u3"):
             return [Step(_CLASSES[name](theta, phi, lam), (qubit,))]
-        if name == "sx":
-            root = Step(library.SXGate(), (qubit,))
-            middle, phi = [root, *self.phase(theta + pi, qubit), root], phi + pi
-        elif name == "h":
+        if self.fixed_pulses and self.euler == ("r",):
+            pulses = (pi / 2, -lam), (pi, (phi - lam - theta) / 2), (pi / 2, phi)
+            return [Step(library.RGate(*pulse), (qubit,)) for pulse in pulses]
+        if name == "h":
             hadamard = Step(library.HGate(), (qubit,))
             middle = [hadamard, *self.phase(theta, qubit), hadamard]
+            phi, lam = phi + pi / 2, lam - pi / 2
+        elif name == "sx" or (self.fixed_pulses and self.euler != TILTS):
+            root = Step(_CLASSES[name](*_QUARTER_TURNS[name]), (qubit,))
+            middle, phi = [root, *self.phase(theta + pi, qubit), root], phi + pi
+            if name == "ry":
+                phi, lam = phi - pi / 2, lam + pi / 2
         else:
             middle = [Step(_CLASSES[name](theta, *([pi / 2] if name == "r" else [])), (qubit,))]
-        if name in ("rx", "h"):
-            phi, lam = phi + pi / 2, lam - pi / 2
+            if name == "rx":
+                phi, lam = phi + pi / 2, lam - pi / 2
         return [*self.phase(lam, qubit), *middle, *self.phase(phi, qubit)]
 
     def single(self, unitary: np.ndarray, qubit: int) -> list[Step]:

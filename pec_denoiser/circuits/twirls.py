@@ -7,7 +7,8 @@ flipping the measured bits, which makes readout errors symmetric.
 
 The Paulis also give a coherent error of a round's own pulses a random sign, but only where they
 stand on both sides, and none precedes the first round. So U(θ, φ, λ) runs as U(−θ, φ + π, λ + π)
-half of the time. That is the same gate, with each pulse about the opposite axis.
+half of the time. That is the same gate, with each pulse about the opposite axis. The errors cancel
+only if they are equally large, so a round's pulses have fixed angles.
 
 A fractional gate, RZZ(θ), lets only the 8 Paulis through that commute with ZZ. They leave an error
 in its angle as it is.
@@ -73,7 +74,7 @@ def echo(layer: Layer, width: int) -> np.ndarray:
 def _random_bytes(seed: int, rounds: int, width: int) -> np.ndarray:
     """A byte for each gate of a twirl, from a hash, since stored runs must find it again.
 
-    Its two lowest bits are the Pauli, and the next says whether the pulses are reversed.
+    Its two lowest bits are the Pauli, and the next two say which pulses are reversed.
     """
     stream = hashlib.shake_128(str(seed).encode()).digest(rounds * width)
     return np.frombuffer(stream, np.uint8).reshape(rounds, width)[::-1]
@@ -173,6 +174,9 @@ class Template:
         )
         table = euler_table(unitaries)
         table = np.where(drawn[..., None] & 4, [0, np.pi, np.pi] + table * [-1, 1, 1], table)
+        if self.device.gates.euler == ("r",):
+            # A turn of 2π reverses the π pulse, which only this set has, between the other two.
+            table[..., 0] += np.where(drawn & 8, 2 * np.pi, 0)
         return (table @ self._slopes + self._offsets).ravel()
 
     @cached_property

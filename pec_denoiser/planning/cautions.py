@@ -6,6 +6,7 @@ from datetime import timedelta
 
 import numpy as np
 
+from pec_denoiser.circuits.gates import TILTS
 from pec_denoiser.denoisers.provenance import check_match
 from pec_denoiser.denoisers.sampled.runaway import runaway
 from pec_denoiser.experiment.shots import MOST_TWIRLS
@@ -41,11 +42,14 @@ def cautions(choice: Choice, forecast: Forecast) -> tuple[str, ...]:
 
 def _twirling(choice: Choice, forecast: Forecast) -> Iterator[str]:
     options, refit = choice.chosen.problem.options, choice.chosen.refit
-    if (
-        options.tolerance
-        and choice.chosen.problem.compiled.twirled
-        and forecast.circuits > MOST_TWIRLS
-    ):
+    compiled = choice.chosen.problem.compiled
+    if compiled.twirled and compiled.device.remote and compiled.device.gates.euler == TILTS:
+        yield (
+            f"{compiled.device.name} turns qubits with `rx` and `ry` alone. Twirls cannot cancel "
+            "an error in their angles, and the bias leaves it out. If the device has `rz`, list it "
+            "in its target. Otherwise, also run a circuit whose answer you know."
+        )
+    if options.tolerance and compiled.twirled and forecast.circuits > MOST_TWIRLS:
         yield (
             "Hoeffding's bound counts twirls as draws, so this tolerance takes "
             f"{forecast.circuits:,} circuits. `precision` or `shots` take {MOST_TWIRLS:,} at most."

@@ -4,7 +4,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.quantum_info import Statevector
+from qiskit.quantum_info import Pauli
 
 from pec_denoiser import depolarizing, imperfect, mitigate, trotter_circuit
 from pec_denoiser.errors import collecting
@@ -61,19 +61,29 @@ def tilted():
     return circuit
 
 
+def over_rotated(template, table, error):
+    """⟨Z₀⟩ of two qubits for each row of angles, if every pulse is too long by a share `error`."""
+    columns = dict(zip(template.parameters, np.transpose(table).astype(float), strict=True))
+    x, y, z = (Pauli(letter).to_matrix() for letter in "XYZ")
+    states = np.tile(np.diag([1, 0j]), (len(table), 1, 1))
+    for item in template.data:
+        if item.name == "cz":
+            states[:, 1, 1] *= -1
+        elif item.name not in ("barrier", "delay", "measure"):
+            given = [np.reshape(columns.get(p, p), (-1, 1, 1)) for p in item.params] or [np.pi / 2]
+            phase = {"sx": 0, "rx": 0, "ry": np.pi / 2, "r": given[-1], "rz": 0}[item.name]
+            axis, half = np.cos(phase) * x + np.sin(phase) * y, given[0] * (1 + error) / 2
+            if item.name == "rz":
+                axis, half = z, given[0] / 2
+            gate = np.cos(half) * np.eye(2) - 1j * np.sin(half) * axis
+            states = states @ gate.mT if template.find_bit(item.qubits[0]).index else gate @ states
+    return np.sum(np.abs(states) ** 2, axis=2) @ [1, -1]
+
+
 def over_rotation_slope(template, table, flips):
-    """The mean of ∂⟨Z₀⟩/∂ε over twirls, where every SX turns by π/2 + ε, and its standard error."""
-    step, slopes = 1e-4, []
-    for angles, flip in zip(table, flips, strict=True):
-        bound, values = template.assign_parameters(angles), []
-        for error in (step, -step):
-            gates = QuantumCircuit(2)
-            for item in bound.data:
-                qubits = [bound.find_bit(qubit).index for qubit in item.qubits]
-                if item.name not in ("barrier", "delay", "measure"):
-                    gates.append(item.operation, qubits)
-                if item.name == "sx":
-                    gates.rx(error, qubits)
-            values.append(Statevector(gates).probabilities([0]) @ [1, -1])
-        slopes.append((-1) ** int(flip) * (values[0] - values[1]) / (2 * step))
+    """The mean over twirls of the derivative of ⟨Z₀⟩ by that error, and its standard error."""
+    step, signs = 1e-4, 1 - 2 * np.asarray(flips, int)
+    above, exact, below = (signs * over_rotated(template, table, e) for e in (step, 0, -step))
+    np.testing.assert_allclose(exact, exact[0], atol=1e-5)
+    slopes = (above - below) / (2 * step)
     return np.mean(slopes), np.std(slopes) / np.sqrt(len(slopes))

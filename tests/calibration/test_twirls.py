@@ -8,11 +8,12 @@ from qiskit.quantum_info import Operator, Pauli, Statevector
 from qiskit_aer.noise import NoiseModel, depolarizing_error
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
-from pec_denoiser import imperfect
+from pec_denoiser import imperfect, plan
 from pec_denoiser.calibration.sequences import sequences_for
 from pec_denoiser.circuits.twirls import WAIT, flipped_bits
 from pec_denoiser.denoisers.denoised import DenoisedCircuit
 from pec_denoiser.denoisers.twirled import Twirls
+from pec_denoiser.errors import collecting
 from pec_denoiser.noise.calibrated import layer_body
 from tests.calibration.support import ghz, layered, layers_of, line, over_rotation_slope, tilted
 from tests.support import random_circuit
@@ -40,8 +41,12 @@ def gates_of(twirled, device):
         ["cx", "rz", "sx", "x"],
         ["rxx", "rx", "ry", "rz"],
         ["cx", "u"],
+        ["cz", "rx", "rz"],
+        ["cz", "r"],
+        ["cx", "r", "rz"],
+        ["cx", "rx", "ry"],
     ],
-    ids=lambda basis: "-".join(basis[:2]),
+    ids="-".join,
 )
 def test_every_twirl_is_the_circuit_up_to_the_flipped_bits(basis):
     circuit = QuantumCircuit(3)
@@ -65,9 +70,13 @@ def test_every_twirl_is_the_circuit_up_to_the_flipped_bits(basis):
         assert Statevector(found).probabilities()[flips @ [1, 2, 4]] == pytest.approx(1)
 
 
-def test_coherent_errors_of_pulses_cancel_in_the_first_round_too():
-    compiled = layered(tilted(), line(2))
-    twirls, seeds = Twirls(DenoisedCircuit(compiled)), range(1, 601)
+@pytest.mark.parametrize("pulses", ["rz sx", "rz rx", "rz ry", "rz r", "r"])
+def test_over_rotations_cancel_in_the_first_round_and_at_any_angle(pulses):
+    circuit = tilted()
+    circuit.rx(0.2, 0)
+    circuit.cz(0, 1)
+    compiled = layered(circuit, backend_with(["cz", *pulses.split()]))
+    twirls, seeds = Twirls(DenoisedCircuit(compiled)), range(1, 2001)
     templates, table = zip(
         *(
             twirls.circuit(None, [2, 3], seed).parametrised(compiled.device, physical=False)
@@ -76,8 +85,18 @@ def test_coherent_errors_of_pulses_cancel_in_the_first_round_too():
         strict=True,
     )
     slope, error = over_rotation_slope(templates[0], table, [flipped_bits(s, 2)[0] for s in seeds])
-    # Paulis alone leave cos(0.6) = 0.83.
+    # A pulse that takes the gate's angle leaves a slope of 1 or more.
     assert abs(slope) < 4 * error < 0.5
+
+
+def test_a_device_without_fixed_pulses_gets_a_warning():
+    def cautions(*pulses):
+        device = imperfect(backend_with(["cz", *pulses]), qubits=2)
+        with collecting():
+            return " ".join(plan(tilted(), "Y0", device, calibrate=True, shots=8000).warnings)
+
+    assert "Twirls cannot cancel" in cautions("rx", "ry")
+    assert "Twirls cannot cancel" not in cautions("rx", "ry", "rz")
 
 
 def test_a_circuit_keeps_its_own_layers_whichever_colouring_they_are():

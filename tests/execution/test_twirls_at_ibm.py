@@ -140,7 +140,7 @@ def test_coherent_errors_of_pulses_cancel_in_ibms_twirls():
     templates, tables, outputs = zip(*(drawn(item, rng) for item in items), strict=True)
     flips = np.concatenate([each["measurement_flips.outcome"][:, 0, 0] for each in outputs])
     slope, error = over_rotation_slope(templates[0], np.concatenate(tables), flips)
-    # Without the way through |+⟩, cos(0.6) = 0.83 is left.
+    # Without the way through |+⟩, cos(0.6)·π/2 = 1.3 is left.
     assert abs(slope) < 4 * error < 0.5
 
 

@@ -15,9 +15,8 @@ from scipy.spatial.transform import Rotation
 
 from pec_denoiser.errors import ExecutionError
 
-#: For a rotation with SX or with RX pulses: samplomatic's name for it, and what to add to its
-#: angles to get a, b and c of RZ(c)·RX(b)·RZ(a).
-_ROTATIONS = {"sx": ("rzsx", [-pi / 2, -pi, -pi / 2]), "rx": ("rzrx", [0, 0, 0])}
+#: What to add to the angles around two π/2 pulses to get a, b and c of RZ(c)·RX(b)·RZ(a).
+_OFFSETS = (-pi / 2, -pi, -pi / 2)
 #: A samplex gives its angles in single precision.
 _ROUNDING = 1e-5
 
@@ -28,14 +27,13 @@ def samplex_for(template: QuantumCircuit, angles: np.ndarray) -> tuple[Samplex, 
     Only the gates that differ between the rows, such as the turns into a basis, take arguments.
     """
     width = template.num_clbits
-    decomposition, offsets = _ROTATIONS[template.data[1].name]
-    table = angles.reshape(len(angles), -1, width, 3) + offsets
+    table = angles.reshape(len(angles), -1, width, 3) + _OFFSETS
     varying = np.ptp(table, axis=0).any(axis=-1)
     parameters = iter(ParameterVector("turn", 3 * int(varying.sum())))
     boxed = QuantumCircuit(width)
     boxed.add_register(*template.cregs)
     for index, body in enumerate(_bodies(template)):
-        with boxed.box([Twirl(decomposition=decomposition)]):
+        with boxed.box([Twirl(decomposition="rzsx")]):
             # No U gate will do: samplomatic 0.21 gives all of those in a box the same angles.
             for qubit, own in enumerate(table[0, index].tolist()):
                 for gate, angle in zip((boxed.rz, boxed.rx, boxed.rz), own, strict=True):
@@ -44,7 +42,7 @@ def samplex_for(template: QuantumCircuit, angles: np.ndarray) -> tuple[Samplex, 
                 boxed.append(item)
     samplex, arguments = build(boxed)[1], table[:, varying].reshape(len(table), -1)
     inputs = {"parameter_values": arguments[-1]} if arguments.size else {}
-    trial = samplex.sample(inputs, max_workers=1)["parameter_values"].reshape(-1, 3) + offsets
+    trial = samplex.sample(inputs, max_workers=1)["parameter_values"].reshape(-1, 3) + _OFFSETS
     if not np.allclose(_unsigned(trial), _unsigned(table[-1].reshape(-1, 3)), 0, _ROUNDING):
         raise ExecutionError(
             f"samplomatic {version('samplomatic')} gives other gates than the circuit has, so the "
