@@ -85,7 +85,7 @@ def test_over_rotations_cancel_in_the_first_round_and_at_any_angle(pulses):
         strict=True,
     )
     slope, error = over_rotation_slope(templates[0], table, [flipped_bits(s, 2)[0] for s in seeds])
-    # A pulse that takes the gate's angle leaves a slope of 1 or more.
+    # A pulse that takes the gate's angle leaves a slope of about 1, or more.
     assert abs(slope) < 4 * error < 0.5
 
 
