@@ -25,7 +25,6 @@ from distributed import Client, Future, KilledWorker
 
 from pec_denoiser import __version__
 from pec_denoiser._util.pickling import dumps_without, loads_with
-from pec_denoiser._util.tasks import run_on_worker
 from pec_denoiser.errors import ExecutionError, InputError, collecting, warn
 
 #: A scheduler that is running answers well within this many seconds.
@@ -44,8 +43,12 @@ _submitting = threading.Lock()
 
 
 @contextmanager
-def connected(cluster: Any) -> Iterator[Scheduler]:
-    """Cancels the tasks that are pending at the end. A client that was passed in stays open."""
+def connected(cluster: Any, run: Callable[..., Any]) -> Iterator[Scheduler]:
+    """Cancels the tasks that are pending at the end. A client that was passed in stays open.
+
+    Args:
+        run: what a worker calls, with a task's function and argument.
+    """
     with ExitStack() as stack:
         client = (
             cluster
@@ -54,7 +57,7 @@ def connected(cluster: Any) -> Iterator[Scheduler]:
         )
         if client.status != "running" or client.asynchronous:
             raise InputError("The Dask client is closed or asynchronous. Give an open, plain one.")
-        scheduler = Scheduler(client)
+        scheduler = Scheduler(client, run)
         stack.callback(scheduler.cancel, scheduler.pending)
         yield scheduler
 
@@ -78,8 +81,8 @@ def _client(cluster: Any) -> Client:
 class Scheduler:
     """A client, and the tasks that it has been given and has not yet delivered."""
 
-    def __init__(self, client: Client) -> None:
-        self.client = client
+    def __init__(self, client: Client, run: Callable[..., Any]) -> None:
+        self.client, self._run = client, run
         self.pending: set[Future] = set()
 
     def stream(
@@ -165,7 +168,8 @@ class Scheduler:
                 if (future := sent[key] if uses[key] else sent.pop(key, None)) is not None:
                     shared[key] = future
             apart = [own[key] for key in shared]
-            yield dumps_without((function, argument), apart, cloudpickle.Pickler), *shared.values()
+            task = self._run, function, argument
+            yield dumps_without(task, apart, cloudpickle.Pickler), *shared.values()
 
 
 def _parts(value: Any) -> list[Any]:
@@ -188,7 +192,7 @@ def _work(version: str, task: bytes, *shared: bytes) -> tuple[bytes, list[str], 
                     f"A worker has pec-denoiser {__version__}, but this process has {version}. "
                     "Install the same version on every machine."
                 )
-            function, argument = loads_with(task, [pickle.loads(part) for part in shared])
-            return cloudpickle.dumps(run_on_worker(function, argument)), messages, None
+            run, function, argument = loads_with(task, [pickle.loads(part) for part in shared])
+            return cloudpickle.dumps(run(function, argument)), messages, None
         except InputError as refusal:
             return b"", messages, refusal

@@ -42,7 +42,7 @@ def using(cluster: Any) -> Iterator[None]:
         )
     from pec_denoiser._util.cluster import connected
 
-    with connected(cluster) as scheduler, _holding(_stream, scheduler.stream):
+    with connected(cluster, _run_on_worker) as scheduler, _holding(_stream, scheduler.stream):
         yield
 
 
@@ -71,7 +71,7 @@ def _run(function: Callable[[A], R], argument: A) -> R:
     return function(argument)
 
 
-def run_on_worker(function: Callable[[A], R], argument: A) -> R:
+def _run_on_worker(function: Callable[[A], R], argument: A) -> R:
     """Run one task for a cluster. The tasks that it starts stay on its worker."""
     with _holding(_on_worker, True), _holding(_stream, None):
         return _run(function, argument)

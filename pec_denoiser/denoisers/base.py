@@ -1,4 +1,4 @@
-"""What all denoisers have in common, and the one that does nothing."""
+"""The denoiser and its kinds: none, sampled and folded. `sampled/` and `folded/` fit them."""
 
 from __future__ import annotations
 
@@ -6,21 +6,40 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar, Literal
+from itertools import chain
+from typing import Any, ClassVar, Literal, cast
 
 import numpy as np
+import scipy.linalg
 
+from pec_denoiser._util.memory import require_memory
 from pec_denoiser.aliases import PathLike
 from pec_denoiser.denoisers.bias import Bias, biases_of
 from pec_denoiser.denoisers.denoised import DenoisedCircuit
 from pec_denoiser.denoisers.loss import Part
 from pec_denoiser.denoisers.problem import Problem
 from pec_denoiser.denoisers.provenance import Provenance, provenance
-from pec_denoiser.denoisers.sampled.brickwall import Brickwall
-from pec_denoiser.operators.grouping import Measurements, own_bases
+from pec_denoiser.denoisers.sampled.brickwall import ETA, Brickwall
+from pec_denoiser.denoisers.table import (
+    FoldedRecord,
+    Method,
+    ObservableRecord,
+    RegressedRecord,
+    Table,
+    WallRecord,
+    read_table,
+)
+from pec_denoiser.denoisers.variance import gammas_in, overheads
+from pec_denoiser.errors import InputError
+from pec_denoiser.noise.readout import spreads
+from pec_denoiser.operators.grouping import Measurements, covers, own_bases
 from pec_denoiser.operators.paulis import PauliSum
 
-Method = Literal["sampled", "folded", "none"]
+#: The attributes of every denoiser that its table holds as they stand.
+_SUMMARY = (
+    *("objective", "gamma", "fitted_for", "history"),
+    *("epsilon_before", "epsilon", "epsilon_error", "discarded_weight"),
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -64,7 +83,7 @@ class Denoiser:
     #: Each observable that is not measured as it is, by its label.
     fitted: list[tuple[str, list[Part]]] = field(default_factory=list)
     #: What runs in place of `walls` and `fitted` for the very observables of the fit.
-    regressed: Denoiser | None = None
+    regressed: RegressedDenoiser | None = None
     history: list[float] = field(default_factory=list)
     discarded_weight: float | None = None
 
@@ -84,9 +103,7 @@ class Denoiser:
             >>> Denoiser.load("table.json").method
             'folded'
         """
-        from pec_denoiser.denoisers.table import save_table
-
-        save_table(self, path)
+        self.table().write(path)
 
     @classmethod
     def load(cls, path: PathLike) -> Denoiser:
@@ -108,9 +125,39 @@ class Denoiser:
             >>> print(f"{Denoiser.load('table.json').gamma:.1f}")
             1.2
         """
-        from pec_denoiser.denoisers.table import load_table
+        table = read_table(path)
+        width, content = len(table.fitted_for.qubits), {n: getattr(table, n) for n in _SUMMARY}
+        if found := table.folded:
+            fitted = [observable.fitted(width) for observable in found.observables]
+            return FoldedDenoiser(fitted=fitted, measurements=found.measurements(), **content)
+        if after := table.regressed:
+            content["regressed"] = RegressedDenoiser(
+                walls=[after.wall.brickwall()],
+                fitted=[observable.fitted(width) for observable in after.observables],
+                measurements=after.measurements(),
+                **content,
+            )
+        return (SampledDenoiser if table.walls else NoDenoiser)(
+            walls=[wall.brickwall() for wall in table.walls],
+            fitted=[observable.fitted(width) for observable in table.rescaled or ()],
+            **content,
+        )
 
-        return load_table(path)
+    def table(self) -> Table:
+        """The denoiser in the form that is stored: the lowest version that can hold it."""
+        content: dict[str, Any] = {name: getattr(self, name) for name in _SUMMARY}
+        fitted = [ObservableRecord.of(*each) for each in self.fitted]
+        if self.method == "folded":
+            amplified = any(p.amplified is not None for o in fitted for p in o.parts)
+            content["folded"] = FoldedRecord.of(cast(FoldedDenoiser, self).measurements, fitted)
+            content["version"] = 3 if amplified else 1
+        elif fitted:
+            content |= {"rescaled": fitted, "version": 2}
+        if after := self.regressed:
+            fitted = [ObservableRecord.of(*each) for each in after.fitted]
+            content["regressed"] = RegressedRecord.of(after.walls[0], after.measurements, fitted)
+            content["version"] = 4
+        return Table(method=self.method, walls=list(map(WallRecord.of, self.walls)), **content)
 
     @property
     def gains(self) -> list[float]:
@@ -168,9 +215,7 @@ class Denoiser:
         return len(self.fitted_for.circuit) * max(repeats, 1)
 
     def __eq__(self, other: object) -> bool:
-        from pec_denoiser.denoisers.table import to_table
-
-        return isinstance(other, Denoiser) and to_table(self) == to_table(other)
+        return isinstance(other, Denoiser) and self.table() == other.table()
 
     def __repr__(self) -> str:
         return (
@@ -187,6 +232,117 @@ class NoDenoiser(Denoiser):
 
     def description(self, segments: int, parts: Sequence[Part], measurements: Measurements) -> str:
         return "no mitigation"
+
+
+class SampledDenoiser(Denoiser):
+    """A brickwall after each segment. Each shot runs one branch of every channel."""
+
+    method = "sampled"
+
+    def gammas(
+        self, circuit: DenoisedCircuit, problem: Problem, measured: Sequence[Sequence[PauliSum]]
+    ) -> np.ndarray:
+        """A term pays for the channels in its light cone only."""
+        gammas, scores = np.ones(len(measured)), problem.compiled.readout.scores
+        for index, (wanted, (found,)) in enumerate(zip(problem.operators, measured, strict=True)):
+            each = overheads(circuit, found.letters) * spreads(scores, found.letters)
+            if len(wanted):
+                gammas[index] = np.sqrt(found.coefficients**2 @ each) / wanted.norm
+        return gammas
+
+    def description(self, segments: int, parts: Sequence[Part], measurements: Measurements) -> str:
+        return f"sampled, depth {self.walls[0].depth}" + f", {segments} segments" * (segments > 1)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FoldedDenoiser(Denoiser):
+    """D†O in place of each observable O, with the bases to measure it in."""
+
+    method = "folded"
+    measurements: Measurements
+
+    @property
+    def gains(self) -> list[float]:
+        return self.measurements.levels
+
+    def _unfitted(self, problem: Problem, index: int) -> list[Part]:
+        """An observable that was not fitted may be a combination of parts that were."""
+        label, operator = problem.observables[index]
+        found = _combination([part for _, parts in self.fitted for part in parts], operator)
+        if found is None:
+            names = ", ".join(name for name, _ in self.fitted[:5])
+            raise InputError(
+                f"The folded denoiser was fitted for other observables ({names}"
+                f"{', …' if len(self.fitted) > 5 else ''}), and '{label}' is no sum of these. Fit "
+                "again with it included."
+            )
+        return found
+
+    def measured_in(self, problem: Problem, measured: Sequence[Sequence[PauliSum]]) -> Measurements:
+        if not problem.varying:
+            return super().measured_in(problem, measured)
+        return _needed(self.measurements, [*chain(*measured), *problem.operators])
+
+    def gammas(
+        self, circuit: DenoisedCircuit, problem: Problem, measured: Sequence[Sequence[PauliSum]]
+    ) -> np.ndarray:
+        return gammas_in(self.measured_in(problem, measured), problem, measured)
+
+    def description(self, segments: int, parts: Sequence[Part], measurements: Measurements) -> str:
+        qubits = max((len(part.measured.support) for part in parts), default=0)
+        count, gains = len(np.unique(measurements.bases, axis=0)), measurements.levels
+        text = f"folded, {qubits}-qubit window, {count} {'basis' if count == 1 else 'bases'}"
+        return text + f", gains {', '.join(f'{gain:g}' for gain in gains)}" * (len(gains) > 1)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RegressedDenoiser(Denoiser):
+    """One wall, the operators that are measured after it, and the bases to measure them in."""
+
+    method = "sampled"
+    measurements: Measurements
+
+    def _unfitted(self, problem: Problem, index: int) -> list[Part]:
+        raise InputError(f"No operator was fitted for '{problem.labels[index]}'.")
+
+    def measured_in(self, problem: Problem, measured: Sequence[Sequence[PauliSum]]) -> Measurements:
+        return _needed(self.measurements, list(chain(*measured)))
+
+    def gammas(
+        self, circuit: DenoisedCircuit, problem: Problem, measured: Sequence[Sequence[PauliSum]]
+    ) -> np.ndarray:
+        return gammas_in(self.measured_in(problem, measured), problem, measured, circuit)
+
+    def description(self, segments: int, parts: Sequence[Part], measurements: Measurements) -> str:
+        (wall,), count = self.walls, len(measurements.bases)
+        branches = "" if wall.parameters[:, ETA].any() else ", unitary branches only"
+        bases = "basis" if count == 1 else "bases"
+        return f"sampled, depth {wall.depth}{branches}, fitted operators in {count} {bases}"
+
+
+def _needed(measurements: Measurements, operators: Sequence[PauliSum]) -> Measurements:
+    """The bases that measure a term of these operators, with all the shots shared among them."""
+    bases, shares, gains = measurements
+    needed = covers(bases, np.concatenate([o.letters for o in operators])).any(axis=1)
+    return Measurements(bases[needed], shares[needed] / shares[needed].sum(), gains[needed])
+
+
+def _combination(known: Sequence[Part], operator: PauliSum) -> list[Part] | None:
+    """Multiples of the `known` parts that add up to `operator`, if there are any."""
+    columns = [part.wanted.to_dict() for part in known]
+    wanted = replace(operator, constant=0.0).to_dict()
+    labels = sorted({*wanted, *(label for column in columns for label in column)})
+    require_memory(48 * len(labels) * len(columns), f"Matching {len(labels):,} Pauli terms")
+    matrix = np.array([[column.get(label, 0.0) for column in columns] for label in labels])
+    goal = np.array([wanted.get(label, 0.0) for label in labels])
+    factors = scipy.linalg.lstsq(matrix, goal)[0] if known else np.zeros(0)
+    if np.linalg.norm(matrix @ factors - goal) > 1e-10 * operator.norm:
+        return None
+    return [
+        part.scaled(factor)
+        for part, factor in zip(known, factors, strict=True)
+        if abs(factor) > 1e-13 * np.abs(factors).max()
+    ]
 
 
 def unmitigated(problem: Problem) -> Denoiser:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 import math
-import os
 import re
 from collections.abc import Iterable, Iterator
 from itertools import chain
@@ -15,8 +14,7 @@ from pydantic import Field, model_validator
 
 from pec_denoiser._util.files import read_json, write_atomically
 from pec_denoiser._util.validation import Frozen, require_format, validated
-from pec_denoiser.denoisers.base import Denoiser, Method, NoDenoiser
-from pec_denoiser.denoisers.folded.fit import FoldedDenoiser
+from pec_denoiser.aliases import PathLike
 from pec_denoiser.denoisers.loss import Part
 from pec_denoiser.denoisers.provenance import Provenance
 from pec_denoiser.denoisers.sampled.brickwall import (
@@ -27,8 +25,6 @@ from pec_denoiser.denoisers.sampled.brickwall import (
     Ansatz,
     Brickwall,
 )
-from pec_denoiser.denoisers.sampled.fit import SampledDenoiser
-from pec_denoiser.denoisers.sampled.regressed import RegressedDenoiser
 from pec_denoiser.errors import InputError
 from pec_denoiser.operators.grouping import Measurements
 from pec_denoiser.operators.paulis import PauliSum, dense_label, dense_letters
@@ -38,12 +34,7 @@ FORMAT = "pec-denoiser table"
 _ADDED = {"rescaled": 2, "amplified": 3, "regressed": 4}
 VERSIONS = (1, *_ADDED.values())
 
-#: The keys that are attributes of every denoiser as they stand.
-_SUMMARY = (
-    *("objective", "gamma", "fitted_for", "history"),
-    *("epsilon_before", "epsilon", "epsilon_error", "discarded_weight"),
-)
-
+Method = Literal["sampled", "folded", "none"]
 Angles = tuple[float, float, float]
 Terms = dict[Annotated[str, Field(pattern=r"^(I|[XYZ]\d{1,5}( [XYZ]\d{1,5})*)$")], float]
 
@@ -119,6 +110,43 @@ class ObservableRecord(Frozen):
     label: str
     parts: list[PartRecord]
 
+    @classmethod
+    def of(cls, label: str, parts: Iterable[Part]) -> ObservableRecord:
+        records = [
+            PartRecord(
+                wanted=wanted.to_dict(),
+                measured=measured.to_dict(),
+                amplified=None if later is None else [each.to_dict() for each in later],
+            )
+            for wanted, measured, later in parts
+        ]
+        return cls(label=label, parts=records)
+
+    def fitted(self, width: int) -> tuple[str, list[Part]]:
+        def operator(terms: Terms) -> PauliSum:
+            return PauliSum.from_dict(terms, width)
+
+        return self.label, [
+            Part(
+                operator(part.wanted),
+                operator(part.measured),
+                None if part.amplified is None else tuple(map(operator, part.amplified)),
+            )
+            for part in self.parts
+        ]
+
+
+def _shares(measurements: Measurements, gain: float) -> Shares:
+    rows = zip(*measurements, strict=True)
+    return {dense_label(basis): float(share) for basis, share, at in rows if at == gain}
+
+
+def _measurements(levels: Iterable[tuple[float, Shares]]) -> Measurements:
+    rows = [(dense_letters(b), shares[b], gain) for gain, shares in levels for b in shares]
+    if not rows:
+        return Measurements.plain(np.zeros((0, 0)), np.zeros(0))
+    return Measurements(*map(np.array, zip(*rows, strict=True)))
+
 
 class FoldedRecord(Frozen):
     """The share of the shots for each basis, as a Qiskit label, and the folded observables."""
@@ -127,6 +155,14 @@ class FoldedRecord(Frozen):
     observables: list[ObservableRecord]
     amplified: list[tuple[Annotated[float, Field(gt=1)], Shares]] | None = None
 
+    @classmethod
+    def of(cls, measurements: Measurements, observables: list[ObservableRecord]) -> FoldedRecord:
+        later = [(gain, _shares(measurements, gain)) for gain in measurements.levels[1:]]
+        return cls(bases=_shares(measurements, 1), observables=observables, amplified=later or None)
+
+    def measurements(self) -> Measurements:
+        return _measurements([(1.0, self.bases), *(self.amplified or ())])
+
 
 class RegressedRecord(Frozen):
     """The wall that runs for a sampled table's own observables, and what is measured after it."""
@@ -134,6 +170,17 @@ class RegressedRecord(Frozen):
     wall: WallRecord
     bases: Annotated[Shares, Field(min_length=1)]
     observables: list[ObservableRecord]
+
+    @classmethod
+    def of(
+        cls, wall: Brickwall, measurements: Measurements, observables: list[ObservableRecord]
+    ) -> RegressedRecord:
+        return cls(
+            wall=WallRecord.of(wall), bases=_shares(measurements, 1), observables=observables
+        )
+
+    def measurements(self) -> Measurements:
+        return _measurements([(1.0, self.bases)])
 
 
 class Table(Frozen):
@@ -195,104 +242,17 @@ class Table(Frozen):
         records = self.folded.observables if self.folded else self.rescaled or []
         for observable in chain(records, self.regressed.observables if self.regressed else ()):
             for part in observable.parts:
-                yield from map(
-                    int,
-                    re.findall(
-                        r"\d+", " ".join(chain(part.wanted, part.measured, *part.amplified or ()))
-                    ),
-                )
+                labels = " ".join(chain(part.wanted, part.measured, *part.amplified or ()))
+                yield from map(int, re.findall(r"\d+", labels))
+
+    def write(self, path: PathLike) -> None:
+        text = json.dumps(_without_unused(self.model_dump()), indent=1, ensure_ascii=False)
+        on_one_line = re.sub(r"\[\n[-+\d.e,\s]*\]", lambda m: json.dumps(json.loads(m[0])), text)
+        write_atomically(path, on_one_line + "\n")
 
 
-def _records(denoiser: Denoiser) -> list[ObservableRecord]:
-    return [
-        ObservableRecord(
-            label=label,
-            parts=[
-                PartRecord(
-                    wanted=w.to_dict(),
-                    measured=m.to_dict(),
-                    amplified=None if later is None else [o.to_dict() for o in later],
-                )
-                for w, m, later in parts
-            ],
-        )
-        for label, parts in denoiser.fitted
-    ]
-
-
-def to_table(denoiser: Denoiser) -> Table:
-    """A denoiser in the form that is stored."""
-    fitted = _records(denoiser)
-    content: dict[str, Any] = {name: getattr(denoiser, name) for name in _SUMMARY}
-    if isinstance(denoiser, FoldedDenoiser):
-        shares: dict[float, dict[str, float]] = {gain: {} for gain in denoiser.gains}
-        for basis, share, gain in zip(*denoiser.measurements, strict=True):
-            shares[gain][dense_label(basis)] = float(share)
-        content["folded"] = FoldedRecord(
-            bases=shares.pop(1), observables=fitted, amplified=list(shares.items()) or None
-        )
-        content["version"] = (
-            3 if any(p.amplified is not None for o in fitted for p in o.parts) else 1
-        )
-    elif fitted:
-        content |= {"rescaled": fitted, "version": 2}
-    if isinstance(found := denoiser.regressed, RegressedDenoiser):
-        bases = {dense_label(b): float(s) for b, s, _ in zip(*found.measurements, strict=True)}
-        record = RegressedRecord(
-            wall=WallRecord.of(found.walls[0]), bases=bases, observables=_records(found)
-        )
-        content |= {"regressed": record, "version": 4}
-    return Table(method=denoiser.method, walls=list(map(WallRecord.of, denoiser.walls)), **content)
-
-
-def from_table(table: Table) -> Denoiser:
-    def operator(terms: Terms) -> PauliSum:
-        return PauliSum.from_dict(terms, len(table.fitted_for.qubits))
-
-    def fitted(records: Iterable[ObservableRecord]) -> list[tuple[str, list[Part]]]:
-        return [
-            (
-                record.label,
-                [
-                    Part(
-                        operator(p.wanted),
-                        operator(p.measured),
-                        None if p.amplified is None else tuple(map(operator, p.amplified)),
-                    )
-                    for p in record.parts
-                ],
-            )
-            for record in records
-        ]
-
-    content = {name: getattr(table, name) for name in _SUMMARY}
-    if table.regressed:
-        bases = table.regressed.bases
-        content["regressed"] = RegressedDenoiser(
-            walls=[table.regressed.wall.brickwall()],
-            fitted=fitted(table.regressed.observables),
-            measurements=Measurements.plain(
-                np.array(list(map(dense_letters, bases))), np.array(list(bases.values()))
-            ),
-            **content,
-        )
-    content["fitted"] = fitted(table.folded.observables if table.folded else table.rescaled or ())
-    if table.folded:
-        levels = [(1.0, table.folded.bases), *(table.folded.amplified or ())]
-        rows = [
-            (dense_letters(b), share, gain)
-            for gain, shares in levels
-            for b, share in shares.items()
-        ]
-        return FoldedDenoiser(
-            measurements=Measurements(*map(np.array, zip(*rows, strict=True)))
-            if rows
-            else Measurements.plain(np.zeros((0, 0)), np.zeros(0)),
-            **content,
-        )
-    if table.walls:
-        return SampledDenoiser(walls=[wall.brickwall() for wall in table.walls], **content)
-    return NoDenoiser(**content)
+def to_table(denoiser: Any) -> Table:
+    return denoiser.table()  # type: ignore[no-any-return]
 
 
 def _without_unused(content: Any) -> Any:
@@ -303,16 +263,7 @@ def _without_unused(content: Any) -> Any:
     return list(map(_without_unused, content)) if isinstance(content, list) else content
 
 
-def save_table(denoiser: Denoiser, path: str | os.PathLike[str]) -> None:
-    table = to_table(denoiser)
-    content = _without_unused(table.model_dump())
-    text = json.dumps(content, indent=1, ensure_ascii=False)
-    on_one_line = re.sub(r"\[\n[-+\d.e,\s]*\]", lambda m: json.dumps(json.loads(m[0])), text)
-    write_atomically(path, on_one_line + "\n")
-
-
-def load_table(path: str | os.PathLike[str]) -> Denoiser:
-    """Read a table file."""
+def read_table(path: PathLike) -> Table:
     content = read_json(path, "table")
     if isinstance(content, dict):
         # Names that a person has retyped may differ in letter case.
@@ -322,7 +273,7 @@ def load_table(path: str | os.PathLike[str]) -> Denoiser:
     foreign = InputError(f"{path} is not a denoiser table. `pec-denoiser fit` writes one.")
     require_format(content, path, FORMAT, VERSIONS, foreign)
     try:
-        return from_table(validated(Table, content))
+        return validated(Table, content)
     except InputError as error:
         raise InputError(
             f"The table {path} is damaged. {error} Restore it, or fit anew."

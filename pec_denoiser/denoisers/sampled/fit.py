@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from pec_denoiser._util.cache import remembered
-from pec_denoiser.denoisers.base import Denoiser, summary, thinned
+from pec_denoiser.denoisers.base import Denoiser, SampledDenoiser, summary, thinned
 from pec_denoiser.denoisers.bias import biases_of
 from pec_denoiser.denoisers.denoised import DenoisedCircuit
 from pec_denoiser.denoisers.loss import Part
@@ -25,36 +25,11 @@ from pec_denoiser.denoisers.sampled.regressed import best_regression
 from pec_denoiser.denoisers.sampled.search import Effort, ansaetze, fit_wall
 from pec_denoiser.errors import InputError
 from pec_denoiser.noise.noisy import NoisyCircuit
-from pec_denoiser.noise.readout import spreads
 from pec_denoiser.operators.blocks import Block, expected_errors
-from pec_denoiser.operators.grouping import Measurements
-from pec_denoiser.operators.paulis import PauliSum
 
 #: A sampled denoiser stays the paper's plain brickwall unless a factor on each observable leaves
 #: less than this share of the squared error, which halves the error.
 _RESCALING_GAIN = 0.25
-
-
-class SampledDenoiser(Denoiser):
-    """A brickwall after each segment. Each shot runs one branch of every channel."""
-
-    method = "sampled"
-
-    def gammas(
-        self, circuit: DenoisedCircuit, problem: Problem, measured: Sequence[Sequence[PauliSum]]
-    ) -> np.ndarray:
-        """A term pays for the channels in its light cone only."""
-        logs, cones = np.log(np.abs(circuit.etas).sum(axis=1)), circuit.cones
-        gammas = np.ones(len(measured))
-        for index, (wanted, (found,)) in enumerate(zip(problem.operators, measured, strict=True)):
-            each = np.exp(np.minimum((found.letters > 0) @ cones @ logs, 300))
-            each *= np.sqrt(spreads(problem.compiled.readout.scores, found.letters))
-            if len(wanted):
-                gammas[index] = np.linalg.norm(each * found.coefficients) / wanted.norm
-        return gammas
-
-    def description(self, segments: int, parts: Sequence[Part], measurements: Measurements) -> str:
-        return f"sampled, depth {self.walls[0].depth}" + f", {segments} segments" * (segments > 1)
 
 
 def frobenius_denoiser(

@@ -4,69 +4,22 @@ The sum comes from the folded denoiser's regression, on circuit and wall togethe
 the factor γ² of the channels in its light cone, so the measuring branches must earn their weight.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
-from pec_denoiser.denoisers.base import Denoiser, summary
+from pec_denoiser.denoisers.base import RegressedDenoiser, summary
 from pec_denoiser.denoisers.bias import biases_of
 from pec_denoiser.denoisers.denoised import DenoisedCircuit
 from pec_denoiser.denoisers.folded.design import Taken, best_design
-from pec_denoiser.denoisers.folded.fit import basis_limits, plain_variances
-from pec_denoiser.denoisers.loss import Part, measured_sums
+from pec_denoiser.denoisers.folded.fit import basis_limits
+from pec_denoiser.denoisers.loss import measured_sums
 from pec_denoiser.denoisers.problem import Problem
 from pec_denoiser.denoisers.sampled.brickwall import ETA, Brickwall, Stage
 from pec_denoiser.denoisers.sampled.search import ansaetze
-from pec_denoiser.errors import InputError
-from pec_denoiser.noise.readout import spreads
-from pec_denoiser.operators.grouping import Measurements, covers
-from pec_denoiser.operators.paulis import PauliSum
+from pec_denoiser.denoisers.variance import overheads
 
 #: The paper's plain table is kept unless the regression lowers the squared error by this share.
 _WORTHWHILE = 0.1
-
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class RegressedDenoiser(Denoiser):
-    """One wall, what is measured after it, and the bases to measure that in."""
-
-    method = "sampled"
-    measurements: Measurements
-
-    def _unfitted(self, problem: Problem, index: int) -> list[Part]:
-        raise InputError(f"No operator was fitted for '{problem.labels[index]}'.")
-
-    def measured_in(self, problem: Problem, measured: Sequence[Sequence[PauliSum]]) -> Measurements:
-        bases, shares, _ = self.measurements
-        needed = covers(bases, np.concatenate([o.letters for (o,) in measured])).any(axis=1)
-        return Measurements.plain(bases[needed], shares[needed] / shares[needed].sum())
-
-    def gammas(
-        self, circuit: DenoisedCircuit, problem: Problem, measured: Sequence[Sequence[PauliSum]]
-    ) -> np.ndarray:
-        bases, scores = self.measured_in(problem, measured), problem.compiled.readout.scores
-        gammas = np.ones(len(measured))
-        for index, before in enumerate(plain_variances(problem.operators)):
-            (found,) = measured[index]
-            each = spreads(scores, found.letters) * _overheads(circuit, found.letters)
-            if before:
-                after = found.coefficients**2 @ (each / bases.coverage(found.letters))
-                gammas[index] = np.sqrt(after / before)
-        return gammas
-
-    def description(self, segments: int, parts: Sequence[Part], measurements: Measurements) -> str:
-        (wall,), count = self.walls, len(measurements.bases)
-        branches = "" if wall.parameters[:, ETA].any() else ", unitary branches only"
-        bases = "basis" if count == 1 else "bases"
-        return f"sampled, depth {wall.depth}{branches}, fitted operators in {count} {bases}"
-
-
-def _overheads(circuit: DenoisedCircuit, letters: np.ndarray) -> np.ndarray:
-    """For each Pauli string, the product of γ² over the channels in its light cone."""
-    logs = np.log(np.abs(circuit.etas).sum(axis=1))
-    return np.exp(np.minimum(2 * ((letters > 0) @ circuit.cones) @ logs, 300))
 
 
 def regress(
@@ -86,7 +39,7 @@ def regress(
         least_shots=least,
         strings=problem.options.max_strings,
         # The coverage of shots that are taken has γ in it.
-        overhead=None if taken else partial(_overheads, denoised),
+        overhead=None if taken else partial(overheads, denoised),
     )
     found = RegressedDenoiser(
         gamma=wall.gamma,
