@@ -72,11 +72,20 @@ def interface():
                 names.append(f"{path}.{member}")
                 if callable(getattr(item, member, None)):
                     signatures[f"{path}.{member}"] = signature(getattr(item, member))
-    flags = {}
+    return {"names": names, "signatures": signatures, "flags": flags()}
+
+
+def flags():
+    found = {}
     for name in ["", *re.findall(r"^  (\w+)  ", command("--help").split("Commands:")[1], re.M)]:
         heads = re.findall(r"^  (-\S+(?: / \S+| -\S+)?)", command(f"{name} --help"), re.M)
-        flags[name] = sorted(set(re.findall(r"-[-\w]+", " ".join(heads))) - {"-h", "--help"})
-    return {"names": names, "signatures": signatures, "flags": flags}
+        found[name] = sorted(set(re.findall(r"-[-\w]+", " ".join(heads))) - {"-h", "--help"})
+    return found
+
+
+def write(found, name):
+    text = re.sub(r"\n {4,}|\n {3}(?=\])", "", json.dumps(found, indent=1))
+    (HERE / name).write_text(text + "\n")
 
 
 def require_complete(found):
@@ -88,9 +97,9 @@ def require_complete(found):
     for parameters in found["signatures"].values():
         words += [name for name, kind, _ in parameters if kind == "KEYWORD_ONLY"]
     missing = {word for word in words if not re.search(rf"\b{word}\b", text)}
-    for name, flags in found["flags"].items():
+    for name, offered in found["flags"].items():
         used = {word for call in script.CALLED if not name or name in call for word in call}
-        missing |= {f"{name} {flag}" for flag in set(flags) - used}
+        missing |= {f"{name} {flag}" for flag in set(offered) - used}
     assert not missing, f"The script does not use {sorted(missing)}."
 
 
@@ -106,5 +115,4 @@ if __name__ == "__main__":
             shutil.copytree(HERE / "stored", ".", dirs_exist_ok=True)
             use()
     require_complete(found)
-    text = re.sub(r"\n {4,}|\n {3}(?=\])", "", json.dumps(found, indent=1))
-    (HERE / "interface.json").write_text(text + "\n")
+    write(found, "interface.json")
