@@ -1,10 +1,15 @@
-"""A user's circuit as plain steps: checked, flattened to one- and two-qubit gates, and cut."""
+"""A user's circuit as plain steps: checked, flattened to one- and two-qubit gates, and cut.
 
-from collections.abc import Collection, Iterator, Sequence
+A step from here holds one of Qiskit's standard gates, a `UnitaryGate`, a `Reset`, a `Delay` or a
+`Measure`, and never a user's own instruction. So its name says what it does.
+"""
+
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from functools import reduce
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import AnnotatedOperation, ControlFlowOp, Gate, Instruction
+from qiskit.circuit import AnnotatedOperation, Gate, Instruction, Measure, Operation, Reset
 from qiskit.circuit.library import UnitaryGate
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
@@ -13,7 +18,8 @@ from pec_denoiser._util.hashing import digest
 from pec_denoiser.circuits.entanglers import STANDARD
 from pec_denoiser.circuits.gates import unitary_gate
 from pec_denoiser.circuits.inputs import split_input
-from pec_denoiser.circuits.steps import MEASUREMENTS, Step, ideal_matrix, is_pair_gate
+from pec_denoiser.circuits.instructions import is_from, kind_of, unfolded_size, unrolled
+from pec_denoiser.circuits.steps import Step, ideal_matrix, is_pair_gate
 from pec_denoiser.errors import InputError
 
 #: Far beyond any device. These stop a mistyped size before it fills the memory.
@@ -22,11 +28,15 @@ MAX_GATES = 2_000_000
 
 
 def read_steps(circuit: QuantumCircuit, noisy_labels: Collection[str] = ()) -> list[Step]:
-    """The circuit's gates, resets and delays. The circuit itself is left as it is.
+    """The circuit's gates, resets and delays, without its measurements."""
+    return split_measurements(all_steps(circuit, noisy_labels))[0]
 
-    Barriers and final measurements are dropped, and so are resets of qubits that are still in
-    |0⟩. A label is dropped unless it is one of `noisy_labels`, because Aer would give the gate
-    no noise at all.
+
+def all_steps(circuit: QuantumCircuit, noisy_labels: Collection[str] = ()) -> Iterator[Step]:
+    """The circuit's gates, resets, delays and measurements. The circuit is left as it is.
+
+    A label is dropped unless it is one of `noisy_labels`, because Aer would give the gate no noise
+    at all.
     """
     if not isinstance(circuit, QuantumCircuit):
         raise InputError(
@@ -43,61 +53,81 @@ def read_steps(circuit: QuantumCircuit, noisy_labels: Collection[str] = ()) -> l
             f"The circuit has unbound parameters: {names}. Give them values with "
             "assign_parameters, or pass the values to Estimator."
         )
-    steps: list[Step] = []
+    if unfolded_size(circuit, MAX_GATES, {}) > MAX_GATES:
+        raise InputError(
+            f"The circuit has more than {MAX_GATES:,} gates once its loops and definitions are "
+            "written out, which is the limit. Use a shorter one."
+        )
+    return _flattened(circuit, range(circuit.num_qubits), noisy_labels)
+
+
+def split_measurements(steps: Iterable[Step]) -> tuple[list[Step], dict[int, int]]:
+    """The steps that act on the state, and for each measured qubit how many of them came before.
+
+    Resets and delays of qubits that are still in |0⟩ are dropped. So is the padding that a
+    scheduler puts after a measurement: delays, and decoupling pulses that multiply to the identity.
+    """
+    kept: list[Step] = []
     touched: set[int] = set()
-    measured: set[int] = set()
-    for step in _flattened(circuit, range(circuit.num_qubits), noisy_labels):
-        if step.name in MEASUREMENTS:
-            measured.update(step.qubits)
-        elif step.name == "delay" and measured.intersection(step.qubits):
-            continue
-        elif clash := measured.intersection(step.qubits):
-            raise InputError(
-                f"The circuit measures qubit {min(clash)} and then applies '{step.name}' to it. "
-                "Mid-circuit measurements are not supported: measure at the end only."
-            )
-        elif step.name not in ("reset", "delay") or touched.intersection(step.qubits):
+    measured: dict[int, int] = {}
+    padding: dict[int, list[Step]] = {}
+    for step in steps:
+        qubit = step.qubits[0]
+        if step.name == "measure":
+            _check_padding(padding.pop(qubit, []))
+            measured.setdefault(qubit, len(kept))
+        elif step.name != "reset" and (clash := measured.keys() & step.qubits):
+            if is_pair_gate(step):
+                raise _mid_circuit(min(clash), step)
+            padding.setdefault(qubit, []).append(step)
+        elif step.name not in ("reset", "delay") or qubit in touched:
             touched.update(step.qubits)
-            steps.append(step)
-        if len(steps) > MAX_GATES:
-            raise InputError(f"The circuit has more than {MAX_GATES:,} gates, which is the limit.")
-    return steps
+            kept.append(step)
+        if step.name == "reset":  # It leaves the same state whether or not a measurement preceded.
+            measured.pop(qubit, None)
+            padding.pop(qubit, None)
+    for pulses in padding.values():
+        _check_padding(pulses)
+    return kept, measured
+
+
+def _check_padding(steps: list[Step]) -> None:
+    product = reduce(np.matmul, map(ideal_matrix, reversed(steps)), np.eye(4))
+    if not np.allclose(product, np.eye(4), rtol=0, atol=1e-9):
+        first = next(step for step in steps if step.name != "delay")
+        raise _mid_circuit(first.qubits[0], first)
+
+
+def _mid_circuit(qubit: int, step: Step) -> InputError:
+    return InputError(
+        f"The circuit measures qubit {qubit} and then applies '{step.name}' to it. Mid-circuit "
+        "measurements are not supported: measure at the end only. To extend a circuit that is "
+        "measured, call remove_final_measurements first."
+    )
 
 
 def _flattened(
     circuit: QuantumCircuit, places: Sequence[int], labels: Collection[str]
 ) -> Iterator[Step]:
-    where = dict(zip(circuit.qubits, places, strict=True))
-    for item in circuit.data:
-        operation, qubits = item.operation, tuple(where[qubit] for qubit in item.qubits)
-        # A user's own gate does what it is defined to do, even if it is called "reset".
-        own = type(operation) in (Instruction, Gate) and operation.definition is not None
-        name = "" if own else operation.name
-        if name == "delay" and operation.unit == "expr":
+    for operation, qubits in unrolled(circuit, places):
+        kind = kind_of(operation) if qubits else "marker"
+        if kind == "marker" or (kind == "delay" and operation.unit == "expr"):
             continue  # A stretch fills whatever time is left, as our own delays will.
-        if name == "barrier" or not qubits or name.startswith("save_"):
-            continue
-        if name == "box":
-            yield from _flattened(operation.body, qubits, labels)
-        elif isinstance(operation, ControlFlowOp):
+        if kind == "noise":
             raise InputError(
-                f"The circuit has classical control ('{name}', as made by if_test or a loop), "
-                "which is not supported. Replace it with controlled gates and measure at the end."
+                f"The circuit holds a noise channel ('{operation.name}'). Put noise in the "
+                "backend's noise model, so that it can be told from the circuit that you want."
             )
-        elif name in ("reset", "delay", *MEASUREMENTS):
-            yield Step(operation, qubits)
-        elif name in ("kraus", "quantum_channel", "superop"):
-            raise InputError(
-                f"The circuit holds a noise channel ('{name}'). Put noise in the backend's noise "
-                "model, so that it can be told from the circuit that you want."
-            )
+        if kind != "gate":
+            plain = {"measure": Measure(), "reset": Reset()}.get(kind, operation)
+            yield from (Step(plain, (qubit,)) for qubit in qubits)
         elif len(qubits) <= 2 and (
             isinstance(operation, Gate) or not isinstance(operation, Instruction)
         ):
             yield Step(_plain(operation, labels), qubits)
         else:
             # The parts of a library gate count as derived. Those of a user's subcircuit do not.
-            from_library = operation.name in STANDARD or type(operation) not in (Instruction, Gate)
+            from_library = type(operation) not in (Instruction, Gate)
             for step in _flattened(_definition(operation), qubits, labels):
                 yield step._replace(derived=step.derived or from_library)
 
@@ -109,16 +139,32 @@ def _definition(operation: Instruction) -> QuantumCircuit:
     from qiskit.transpiler.passes import HighLevelSynthesis
 
     alone = QuantumCircuit(operation.num_qubits, operation.num_clbits)
-    alone.append(operation, alone.qubits, alone.clbits)
+    alone.append(safe := _renamed(operation), alone.qubits, alone.clbits)
     try:
         made = HighLevelSynthesis(basis_gates=["u", "cx"], qubits_initially_zero=False)(alone)
     except QiskitError:
         made = alone
-    if operation.name in made.count_ops():
+    if safe.name in made.count_ops():
         if not hasattr(operation, "__array__"):
             raise InputError(f"The instruction '{operation.name}' has no definition. Give it one.")
         return UnitaryGate(operation.to_matrix()).definition
     return made
+
+
+def _renamed(operation: Operation) -> Operation:
+    """The operation with a user's gates under a neutral name: Qiskit's synthesis goes by names."""
+    if isinstance(operation, AnnotatedOperation):
+        return AnnotatedOperation(_renamed(operation.base_op), operation.modifiers)
+    if is_from(operation, "qiskit.circuit.library."):
+        return operation
+    if not isinstance(operation, Gate) or operation.definition is None:
+        has_matrix = isinstance(operation, Gate) and hasattr(operation, "__array__")
+        return unitary_gate(operation.to_matrix()) if has_matrix else operation
+    gate, body = Gate("defined", operation.num_qubits, []), operation.definition.copy_empty_like()
+    for inner, qubits in unrolled(operation.definition):
+        body.append(_renamed(inner), qubits)
+    gate.definition = body
+    return gate
 
 
 def _operator_of(gate: Gate) -> Operator:
@@ -129,18 +175,16 @@ def _operator_of(gate: Gate) -> Operator:
     """
     if isinstance(gate, AnnotatedOperation):
         return Operator(AnnotatedOperation(UnitaryGate(_operator_of(gate.base_op)), gate.modifiers))
-    if isinstance(gate, UnitaryGate) or _is_standard(gate):
-        return Operator(gate)
-    definition = getattr(gate, "definition", None)
+    has_matrix = isinstance(gate, UnitaryGate) or _is_standard(gate)
+    definition = None if has_matrix else getattr(gate, "definition", None)
     if definition is None:
         return Operator(gate)
     total = Operator(np.exp(1j * float(definition.global_phase)) * np.eye(2**gate.num_qubits))
-    for item in definition.data:
-        where = [definition.find_bit(qubit).index for qubit in item.qubits]
-        if not where:
-            total = total * item.operation.to_matrix()[0, 0]
-        elif item.name != "barrier":
-            total = total.compose(_operator_of(item.operation), where)
+    for inner, qubits in unrolled(definition):
+        if not qubits:
+            total = total * inner.to_matrix()[0, 0]
+        elif kind_of(inner) not in ("marker", "delay"):
+            total = total.compose(_operator_of(inner), list(qubits))
     return total
 
 

@@ -7,9 +7,11 @@ over all such states, so a value can only come from the shots.
 
 from collections.abc import Sequence
 
-from qiskit.circuit import QuantumCircuit, Qubit
+from qiskit.circuit import QuantumCircuit
+from qiskit.circuit.library import XGate
 
-from pec_denoiser.circuits.steps import MEASUREMENTS, Step
+from pec_denoiser.circuits.instructions import kind_of, unrolled
+from pec_denoiser.circuits.steps import Step
 
 
 def split_input(steps: Sequence[Step]) -> tuple[list[Step], list[Step]]:
@@ -31,14 +33,13 @@ def evolution(circuit: QuantumCircuit) -> QuantumCircuit:
     of a Trotter step; a fit need not know which, but a repeated block would lose the kick.
     """
     body = circuit.copy_empty_like()
-    started: set[Qubit] = set()
-    for item in circuit.data:
-        name = item.operation.name
-        if name in ("barrier", *MEASUREMENTS) or name.startswith("save_"):
-            continue
-        if name not in ("x", "reset") or started.intersection(item.qubits):
-            started.update(item.qubits)
-            body._append(item)
+    started: set[int] = set()
+    for operation, qubits in unrolled(circuit):
+        kind = kind_of(operation)
+        prepares = kind == "reset" or getattr(operation, "base_class", None) is XGate
+        if kind not in ("marker", "measure") and (not prepares or started.intersection(qubits)):
+            started.update(qubits)
+            body.append(operation, qubits, body.clbits[: operation.num_clbits], copy=False)
     return body
 
 

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from qiskit import QuantumCircuit
 
 from pec_denoiser.circuits.chip import Chip
+from pec_denoiser.circuits.instructions import kind_of, unrolled
 from pec_denoiser.circuits.steps import Step, is_pair_gate
 from pec_denoiser.errors import InputError
 
@@ -27,10 +28,13 @@ def final_qubits(circuit: QuantumCircuit) -> list[int] | None:
         return None
     if not is_physical(circuit):
         return circuit.layout.final_index_layout()
-    used = {
-        q for item in circuit.data if item.name not in ("barrier", "delay") for q in item.qubits
-    }
-    return [index for index, qubit in enumerate(circuit.qubits) if qubit in used]
+    return sorted(active_qubits(circuit))
+
+
+def active_qubits(circuit: QuantumCircuit) -> set[int]:
+    """The qubits that do more than wait."""
+    acting = (qs for op, qs in unrolled(circuit) if kind_of(op) not in ("marker", "delay"))
+    return {qubit for qubits in acting for qubit in qubits}
 
 
 def check_physical(

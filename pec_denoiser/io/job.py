@@ -18,6 +18,7 @@ from pec_denoiser._util.files import read_text
 from pec_denoiser.aliases import BackendLike, PathLike
 from pec_denoiser.analysis.transfer import transfer
 from pec_denoiser.calibration.learned import Calibration
+from pec_denoiser.circuits.flatten import all_steps
 from pec_denoiser.circuits.observables import widths_of
 from pec_denoiser.circuits.physical import final_qubits, is_physical
 from pec_denoiser.circuits.trotter import flipped_qubits, trotter_circuit
@@ -219,15 +220,15 @@ def _started_in(state: str, circuit: QuantumCircuit) -> QuantumCircuit:
             "state before transpiling."
         )
     flipped = flipped_qubits(state, circuit.num_qubits)
-    waiting = {circuit.qubits[qubit] for qubit in flipped}
-    for item in circuit.data:
-        if item.name in ("reset", "initialize") and waiting.intersection(item.qubits):
+    waiting = set(flipped)
+    for step in all_steps(circuit):
+        if step.name == "reset" and waiting.intersection(step.qubits):
             raise InputError(
                 "The circuit begins by resetting a qubit, which would undo 'state'. Remove the "
                 "reset, or leave 'state' out."
             )
-        if item.name not in ("barrier", "delay"):
-            waiting.difference_update(item.qubits)
+        if step.name != "delay":
+            waiting.difference_update(step.qubits)
     started = circuit.copy_empty_like()
     for qubit in flipped:
         started.x(qubit)

@@ -3,12 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
-
-if TYPE_CHECKING:
-    from pec_denoiser.operators.blocks import Block
 
 _IDENTITY = np.eye(4)
 
@@ -28,7 +25,13 @@ class Channel(NamedTuple):
         return Channel(pair, second @ first)
 
 
-Local = TypeVar("Local", Channel, "Block")
+class _Fusable(Protocol):
+    @property
+    def qubits(self) -> tuple[int, ...]: ...
+    def followed_by(self, later: Self, /) -> Self: ...
+
+
+Local = TypeVar("Local", bound=_Fusable)
 
 
 def adjoint(channels: Iterable[Channel]) -> list[Channel]:

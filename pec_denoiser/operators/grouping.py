@@ -133,10 +133,13 @@ def grouped(letters: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndar
     return bases, shares, shares @ covered
 
 
-def own_bases(observables: Sequence[PauliSum]) -> tuple[np.ndarray, np.ndarray]:
-    """Bases that measure the observables' own terms, and their shares of the shots."""
+def term_bases(observables: Sequence[PauliSum]) -> tuple[np.ndarray, np.ndarray]:
+    """Bases that measure the observables' terms as they are, and their shares of the shots."""
     letters = np.concatenate([o.letters for o in observables])
     if not len(letters):
         return letters, np.zeros(0)
     sizes = np.concatenate([o.coefficients / (o.norm or 1) for o in observables])
     return grouped(letters, sizes)[:2]
+
+
+own_bases = term_bases

@@ -1,26 +1,33 @@
 """Observables in the forms that users write them, checked and turned into Pauli sums."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from qiskit.primitives.containers import ObservablesArray
 from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliOp
 
 from pec_denoiser.errors import InputError
-from pec_denoiser.operators.paulis import LETTERS, PauliSum
+from pec_denoiser.operators.paulis import LETTERS, PauliSum, distinct_strings
 
 #: A Pauli sum takes a byte for each term and qubit, and several copies while it is sorted.
 MAX_LETTERS = 10**8
 #: The Pauli terms that projectors may expand to: about a second's work for Qiskit.
 _MAX_EXPANDED = 2**20
+#: An imaginary part below this share of the largest coefficient is rounding.
+ROUNDING = 1e-10
 
-_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
+_REAL = r"(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
+#: A number as Python prints it, such as 0.5, 0j or (0.5-0j).
+_NUMBER = rf"\(\s*[+-]?{_REAL}(?:\s*[+-]\s*{_REAL})?j\s*\)|{_REAL}j?"
 _TERM = re.compile(
-    rf"\s*(?P<signs>(?:[+-]\s*)*)(?P<number>{_NUMBER})?[\s*]*"
-    r"(?P<paulis>(?:[IXYZ]_?\d+[\s*]*)+|[IXYZ]+)?\s*",
+    rf"\s*(?P<signs>(?:[+-]\s*)*)(?P<number>{_NUMBER})?[\s*]*(?P<bracket>\[\s*)?"
+    r"(?P<paulis>(?:[IXYZ]_?\d+[\s*]*)+|[IXYZ]+)?(?(bracket)\s*\])\s*",
     re.IGNORECASE,
 )
+#: Qiskit's letters: Paulis, and projectors on the eigenstates of Z (0, 1), X (+, -) and Y (r, l).
+_LABEL = re.compile(r"[-+01rlIXYZ]+")
 
 
 class Observable(NamedTuple):
@@ -30,23 +37,80 @@ class Observable(NamedTuple):
     operator: PauliSum
 
 
+class ByIndex(Observable):
+    """An observable that was written with qubit numbers, as `Z0 Z1` is, and so gave no width."""
+
+
 def read_observables(given: Any, widths: Sequence[int]) -> list[Observable]:
-    """One observable or a list of them. `widths` are those allowed, the default first."""
-    many = isinstance(given, list | tuple | np.ndarray | PauliList)
-    items = list(given) if many and not isinstance(given, Observable) else [given]
-    if not items:
+    """One observable or an array of them, row by row. `widths` are those allowed, default first."""
+    found = [_read(item, widths) for item in _items(given)]
+    if not found:
         raise InputError('There is no observable to estimate. Give at least one, such as "Z0".')
-    return [_read(item, widths) for item in items]
+    return found
+
+
+def _items(given: Any) -> Iterator[Any]:
+    if isinstance(given, ObservablesArray):
+        given = given.sparse_observables_array()
+    if isinstance(given, list | tuple | np.ndarray | PauliList) and not isinstance(
+        given, Observable
+    ):
+        for item in given.ravel() if isinstance(given, np.ndarray) else given:
+            yield from _items(item)
+    else:
+        # HDF5 hands out text as bytes.
+        yield given.decode(errors="replace") if isinstance(given, bytes) else given
+
+
+def is_projector_label(text: Any, widths: Sequence[int]) -> bool:
+    """Whether `text` is read as a label of Qiskit's with projectors, and not as a sum of ours."""
+    if not isinstance(text, str) or not _LABEL.fullmatch(text) or set(text) <= set(LETTERS):
+        return False
+    if len(text) not in widths:
+        # These are labels of a wrong length, which must not pass as the numbers 11 or 1·I.
+        return bool(re.fullmatch(r"[-+01rl]{2,}|[01]+I+", text))
+
+    def is_term(term: str) -> bool:
+        if not re.fullmatch(r"([IXYZ](0|1\d*))+", term):
+            return term == "1" or (set(term) <= set(LETTERS) and len(term) in widths)
+        qubits = [int(number) for number in re.findall(r"\d+", term)]
+        return len(set(qubits)) == len(qubits) and max(qubits) < widths[0]
+
+    terms = re.split("[+-]", text[1:] if text[0] in "+-" else text)
+    return not (re.search("[XYZ]", text) and all(map(is_term, terms)))
+
+
+def labels_with_two_readings(given: Any, widths: Sequence[int]) -> list[str]:
+    """Texts such as `Z0Z1` on four qubits, which we read as sums and Qiskit as projectors.
+
+    `Z0` on two qubits is so common that it counts only in the company of labels with projectors.
+    """
+    keys = (
+        key for item in _items(given) for key in (item if isinstance(item, Mapping) else [item])
+    )
+    labels = [k for k in keys if isinstance(k, str) and len(k) in widths and _LABEL.fullmatch(k)]
+    sums = [text for text in labels if not is_projector_label(text, widths)]
+    shortest = 2 if len(sums) < len(labels) else 3
+    return [text for text in sums if len(text) >= shortest and not text.isalpha()]
+
+
+def names_qubits(item: Any, widths: Sequence[int]) -> bool:
+    """Whether a text, or a key of a dict, has Paulis with qubit numbers."""
+    if isinstance(item, Mapping):
+        return any(names_qubits(key, widths) for key in item)
+    numbered = isinstance(item, str) and re.search(r"[XYZ]_?\d", item, re.IGNORECASE)
+    return bool(numbered) and not is_projector_label(item, widths)
 
 
 def _read(item: Any, widths: Sequence[int]) -> Observable:
     if isinstance(item, Observable):
         found = item
-    elif isinstance(item, str):
-        found = Observable(item.strip(), parse(item, widths))
     else:
-        operator = _from_qiskit(item, widths)
-        found = Observable(describe(operator), operator)
+        item = item.strip() if isinstance(item, str) else item
+        operator = _operator(item, widths)
+        # OpenFermion's text is far too long for a name.
+        label = item if isinstance(item, str) and "[" not in item else describe(operator)
+        found = (ByIndex if names_qubits(item, widths) else Observable)(label, operator)
     if found.operator.width not in widths:
         raise InputError(
             f"The observable '{found.label}' acts on {found.operator.width} qubits, but the "
@@ -57,7 +121,11 @@ def _read(item: Any, widths: Sequence[int]) -> Observable:
     return found
 
 
-def _from_qiskit(item: Any, widths: Sequence[int]) -> PauliSum:
+def _operator(item: Any, widths: Sequence[int]) -> PauliSum:
+    if is_projector_label(item, widths):
+        item = SparseObservable.from_label(item)
+    if isinstance(item, str):
+        return parse(item, widths)
     if isinstance(item, SparseObservable):
         _check_expansion(item)
         item = SparsePauliOp.from_sparse_observable(item)
@@ -79,10 +147,14 @@ def _from_qiskit(item: Any, widths: Sequence[int]) -> PauliSum:
             "'IZZ' or 'Z0 Z1', or a dict from labels to coefficients."
         )
     x, z = item.paulis.x, item.paulis.z
-    letters = np.where(z, 3 - x, x).astype(np.uint8)
-    rows, where = np.unique(letters, axis=0, return_inverse=True)
+    coefficients = _numbers(item.coeffs) * (-1j) ** item.paulis.phase
+    return _hermitian_sum(np.where(z, 3 - x, x), coefficients)
+
+
+def _hermitian_sum(letters: np.ndarray, coefficients: np.ndarray) -> PauliSum:
+    rows, where = distinct_strings(letters)
     sums = np.zeros(len(rows), complex)
-    np.add.at(sums, where.ravel(), _numbers(item.coeffs) * (-1j) ** item.paulis.phase)
+    np.add.at(sums, where, coefficients)
     return PauliSum.collect(rows, _real(sums))
 
 
@@ -122,10 +194,9 @@ def _numbers(values: Any) -> np.ndarray:
 def _real(values: Any) -> np.ndarray:
     numbers = _numbers(values)
     if not np.isfinite(numbers).all():
-        raise InputError("An observable has a coefficient that is NaN or infinite.")
-    # An imaginary part below 1e-10 of the largest coefficient is rounding.
+        raise InputError("An observable has a coefficient that is not finite: NaN or infinite.")
     worst = numbers[np.argmax(np.abs(numbers.imag))]
-    if abs(worst.imag) > 1e-10 * np.abs(numbers).max():
+    if abs(worst.imag) > ROUNDING * np.abs(numbers).max():
         raise InputError(
             f"An observable is not Hermitian: it has the coefficient {worst}. Estimate its real "
             "and imaginary parts as two observables."
@@ -134,27 +205,25 @@ def _real(values: Any) -> np.ndarray:
 
 
 def parse(text: str, widths: Sequence[int]) -> PauliSum:
-    """Read a sum such as `0.5 X0 X1 - Z2`, `Z3*Z4` or, in Qiskit's dense order, `IZZ + 2 XII`."""
+    """Read a sum such as `0.5 X0 X1 - Z2`, `(1+0j) [Z3 Z4]` or the labels `IZZ + 2 XII`."""
     plain = text.replace("−", "-").replace("–", "-").strip()
-    terms: list[tuple[float, dict[int, int]]] = []
+    terms: list[tuple[complex, dict[int, int]]] = []
     dense_widths: set[int] = set()
     position = 0
     while position < len(plain) or not terms:
         match = _TERM.match(plain, position)
         assert match is not None
         if not (match["number"] or match["paulis"]) or (terms and not match["signs"]):
+            advice = " Map the operator to qubits first." * ("^" in plain)
             raise InputError(
                 f"Cannot read the observable '{text:.80}' at '{plain[position:]:.20}'. Write real "
                 "coefficients and Paulis as in '0.5 X0 X1 - Z2', or a Qiskit label as in 'IZZ'."
+                + advice
             )
         position = match.end()
         paulis = (match["paulis"] or "").upper()
         if paulis.isalpha():
-            if (
-                paulis.startswith("I")
-                and match["paulis"][0] == "i"
-                and match["paulis"][1:].isupper()
-            ):
+            if re.fullmatch("i[IXYZ]+", match["paulis"]):
                 raise InputError(
                     f"The observable '{text:.80}' has a factor i and is not Hermitian."
                 )
@@ -168,7 +237,7 @@ def parse(text: str, widths: Sequence[int]) -> PauliSum:
                 f"The observable '{text:.80}' names a qubit twice in '{paulis.strip()}'."
             )
         sign = (-1) ** match["signs"].count("-")
-        coefficient = sign * float(match["number"] or 1)
+        coefficient = sign * complex("".join((match["number"] or "1").split()))
         terms.append((coefficient, {qubit: LETTERS.index(letter) for letter, qubit in factors}))
 
     if len(dense_widths) > 1:
@@ -183,7 +252,7 @@ def parse(text: str, widths: Sequence[int]) -> PauliSum:
                 f"are 0 to {width - 1}."
             )
         row[list(found)] = list(found.values())
-    return PauliSum.collect(letters, np.array([coefficient for coefficient, _ in terms]))
+    return _hermitian_sum(letters, np.array([coefficient for coefficient, _ in terms]))
 
 
 def describe(operator: PauliSum, most: int = 4) -> str:

@@ -38,7 +38,7 @@ def test_forms(written, terms):
         ("ZZ", "acts on 2 qubits"),
         ("Z0 Z0", "twice"),
         ("Z0 +", "Cannot read"),
-        ("1j Z0", "Cannot read"),
+        ("1j Z0", "not Hermitian"),
         ("nan Z0", "Cannot read"),
         ("1e999 Z0", "not finite"),
         ("Z0 0.5", "Cannot read"),
