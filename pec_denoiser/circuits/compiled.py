@@ -1,7 +1,16 @@
-"""Compiling a circuit once, into exactly the instructions that will run."""
+"""Compiling circuits into exactly the instructions that will run.
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+`place_circuits` reads, cuts, places and routes them, once. Its `Placement` then writes them in the
+device's gates: as they are, or in layers for twirling. No two of the user's two-qubit gates merge.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 from qiskit.circuit import QuantumCircuit
@@ -14,6 +23,7 @@ from pec_denoiser.circuits.layers import Layered, LayerKey, local_layers
 from pec_denoiser.circuits.physical import check_physical, final_qubits, is_physical
 from pec_denoiser.circuits.placement import is_transpiled, place_segments
 from pec_denoiser.circuits.steps import Step, ideal_matrix, is_pair_gate
+from pec_denoiser.circuits.synthesis import shortened
 from pec_denoiser.errors import InputError
 from pec_denoiser.operators.paulis import PauliSum
 from pec_denoiser.operators.wires import ZERO
@@ -51,6 +61,8 @@ class Compiled:
         starts: the qubit on which each of the user's begins, or -1 if it is not in use.
         ends: the same for where it ends, which routing may change.
         layout: the `layout` under which the same circuit compiles to the same instructions.
+        fewest_gates: whether it, or a circuit compiled with it, has fewer two-qubit gates than the
+            definitions of its gates. Compiled with this value, it gives the same instructions.
     """
 
     device: Device
@@ -59,6 +71,7 @@ class Compiled:
     starts: list[int]
     ends: list[int]
     layout: list[int] | None
+    fewest_gates: bool
 
     @property
     def width(self) -> int:
@@ -81,79 +94,259 @@ class Compiled:
         return observable.moved(self.ends, self.width)
 
 
+@dataclass(frozen=True, eq=False)
+class _Routed:
+    """A circuit on some of a device's qubits, cut into segments but still in its own gates.
+
+    Attributes:
+        starts, ends: as in `Compiled`.
+        transpiled: whether its gates run as they are.
+        swapped: whether routing has added swaps.
+    """
+
+    parts: list[list[Step]]
+    starts: list[int]
+    ends: list[int]
+    transpiled: bool
+    swapped: bool
+
+    @cached_property
+    def fingerprints(self) -> list[str]:
+        return list(map(fingerprint, self.parts))
+
+    def moved(self, places: Sequence[int]) -> _Routed:
+        """The same with qubit k at `places[k]`."""
+        starts, ends = (
+            [places[q] if q >= 0 else -1 for q in at] for at in (self.starts, self.ends)
+        )
+        parts = [_renumbered(part, dict(enumerate(places))) for part in self.parts]
+        return replace(self, parts=parts, starts=starts, ends=ends)
+
+
+class _Form(NamedTuple):
+    """How circuits are written: as they are, or in layers, preferably those that are `known`."""
+
+    layered: bool
+    fewest_gates: bool
+    fractional: bool = False
+    known: frozenset[LayerKey] = frozenset()
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """Circuits on the same qubits of a device. Each way to write them is worked out only once."""
+
+    device: Device
+    circuits: list[_Routed]
+    layout: list[int] | None
+    fewest_gates: bool
+    _written: dict[_Form, list[Compiled]] = field(default_factory=dict)
+
+    def plain(self) -> list[Compiled]:
+        """The circuits in the device's gates, with idle time made explicit."""
+        return self._in(_Form(layered=False, fewest_gates=self.fewest_gates))
+
+    def why_not_layered(self, *, fractional: bool = False) -> str | None:
+        """Why the circuits cannot be put into layers for twirling, or None if they can."""
+        steps = [step for circuit in self.circuits for part in circuit.parts for step in part]
+        if reason := self.device.why_not_twirled(fractional=fractional):
+            return reason
+        if fractional and any(step.operation.label for step in steps):
+            return "A labelled gate cannot be twirled as `rzz`. Leave `twirled_gate` out."
+        if any(step.name == "reset" for step in steps):
+            return (
+                "Noise is learned for layers of gates only, and the circuit has 'reset'. Use a "
+                "fresh qubit in its place, or the published data."
+            )
+        return None
+
+    def layerings(
+        self, *, fractional: bool = False, known: Collection[LayerKey] = ()
+    ) -> Iterator[list[Compiled]]:
+        """The circuits in layers: with the fewest gates, and then as their gates are defined.
+
+        The second form has the same layers at all angles, so noise that was learned at other
+        angles may hold it where it lacks the first. It is left out if it is the same.
+
+        Args:
+            fractional: whether the layers are of RZZ gates, rather than of Clifford gates.
+            known: layers on the backend's own qubits, to build the circuits from if they can be.
+        """
+        if reason := self.why_not_layered(fractional=fractional):
+            raise InputError(reason)
+        form = _Form(True, self.fewest_gates, fractional, frozenset(known))
+        yield (first := self._in(form))
+        if first[0].fewest_gates:
+            yield self._in(form._replace(fewest_gates=False))
+
+    def to_learn(self, *, fractional: bool = False) -> list[Layered]:
+        """The segments whose layers a measurement of the noise should cover.
+
+        Where all gates on a pair vanish at these angles, as at the start of a sweep, the layers of
+        other angles are among them.
+        """
+        layerings = self.layerings(fractional=fractional)
+        segments = [s for compiled in next(layerings) for s in compiled.segments]
+        written = _pairs(chain.from_iterable(s.steps for s in segments))
+        if _pairs(s for circuit in self.circuits for part in circuit.parts for s in part) - written:
+            segments += [s for compiled in next(layerings, []) for s in compiled.segments]
+        return [segment.layered for segment in segments if segment.layered]
+
+    def _in(self, form: _Form) -> list[Compiled]:
+        if form not in self._written:
+            device = (
+                self.device.for_twirls(fractional=form.fractional) if form.layered else self.device
+            )
+            found = [self._translated(circuit, device, form) for circuit in self.circuits]
+            fewest = any(compiled.fewest_gates for compiled in found)
+            self._written[form] = [replace(compiled, fewest_gates=fewest) for compiled in found]
+        return self._written[form]
+
+    def _translated(self, circuit: _Routed, device: Device, form: _Form) -> Compiled:
+        as_it_is = circuit.transpiled and not form.layered
+        translate = list if as_it_is else device.gates.translate
+        opening, first = split_input(circuit.parts[0])
+        segments, fewest = [], False
+        for index, part in enumerate([first, *circuit.parts[1:]]):
+            shorter = None
+            if form.fewest_gates and not as_it_is:
+                shorter = shortened(part, device.gates, routed=circuit.swapped)
+            fewest |= shorter is not None
+            native, layered = translate(part if shorter is None else shorter), None
+            if form.layered:
+                layered = Layered(native, device, local_layers(form.known, device.qubits))
+            elif device.timing is not None:
+                # Qubits rest in |0⟩ until their first gate; after a denoiser they wait, and decay.
+                native = device.timing.padded(native, range(device.width) if index else ())
+            gates = sum(map(is_pair_gate, part))
+            segments.append(Segment(native, circuit.fingerprints[index], gates, layered))
+        starts, ends = circuit.starts, circuit.ends
+        return Compiled(device, translate(opening), segments, starts, ends, self.layout, fewest)
+
+
+def _pairs(steps: Iterable[Step]) -> set[frozenset[int]]:
+    return {frozenset(step.qubits) for step in steps if is_pair_gate(step)}
+
+
+def _renumbered(steps: Iterable[Step], numbers: dict[int, int]) -> list[Step]:
+    if all(old == new for old, new in numbers.items()):
+        return list(steps)
+    return [step._replace(qubits=tuple(numbers[q] for q in step.qubits)) for step in steps]
+
+
 def qubits_in_use(steps: Sequence[Step], observed: Collection[int]) -> list[int]:
     """The qubits that have an instruction or are observed. There is at least one."""
     return sorted({*(qubit for step in steps for qubit in step.qubits), *observed} or {0})
 
 
-def compile_circuit(
-    circuit: QuantumCircuit,
+class _Read(NamedTuple):
+    """A circuit with its steps, the qubits that it cannot do without, and what it says of them.
+
+    Attributes:
+        transpiled: whether it runs on the backend as it is.
+        layout: the device's qubits that it must take, if any.
+    """
+
+    circuit: QuantumCircuit
+    steps: list[Step]
+    active: list[int]
+    transpiled: bool
+    layout: Sequence[int] | None
+
+    @property
+    def pinned(self) -> bool:
+        """Whether the circuit itself names the device's qubits."""
+        return is_physical(self.circuit) or (self.transpiled and self.circuit.layout is not None)
+
+
+def place_circuits(
+    circuits: Sequence[QuantumCircuit],
     backend: Chip,
     *,
+    observed: Sequence[Collection[int]] = (),
     layout: Sequence[int] | None = None,
     segments: int = 1,
-    observed: Collection[int] = (),
-    layers: Collection[LayerKey] | None = None,
-    fractional: bool = False,
     drop_idle: bool = False,
-) -> Compiled:
-    """Place, route, translate and schedule a circuit. No two-qubit gate is merged or removed.
+    fewest_gates: bool = True,
+    steps: Sequence[list[Step]] = (),
+) -> Placement:
+    """Put circuits on the same qubits of a backend, and route them there.
+
+    Qubit k of every circuit starts on the same one. Only circuits that name the device's qubits
+    keep to theirs, and the placement then has the qubits of all.
 
     Args:
-        layout: the device's qubit for each of the circuit's. Beyond `KEPT_WHOLE` qubits it may
+        observed: for each circuit, qubits to keep even though no gate acts there.
+        layout: the device's qubit for each of the circuits'. Beyond `KEPT_WHOLE` qubits it may
             name those in use alone, and the others are left out.
-        segments: how many stretches to cut the circuit into.
-        observed: qubits to keep even though no gate acts there.
-        layers: if given, arrange the gates in layers for twirling, preferably in these.
-        fractional: whether those layers are of RZZ gates, rather than of Clifford gates.
-        drop_idle: without a layout, leave out the idle qubits of a circuit beyond `KEPT_WHOLE`.
+        segments: how many stretches to cut each circuit into.
+        drop_idle: without a layout, leave out the idle qubits of circuits beyond `KEPT_WHOLE`.
+        fewest_gates: False writes each gate by its definition, even where fewer gates would do.
+        steps: each circuit's `read_steps` with the backend's `noisy_labels`, if they are at hand.
     """
-    steps = read_steps(circuit, backend.noisy_labels)
-    logical, physical = final_qubits(circuit) or [], is_physical(circuit)
-    if physical:
+    steps = steps or [read_steps(circuit, backend.noisy_labels) for circuit in circuits]
+    given = zip(circuits, steps, observed or [()] * len(circuits), strict=True)
+    read = [_read(*each, backend, layout) for each in given]
+    free = [k for k, each in enumerate(read) if not each.pinned]
+    groups = [free] * bool(free) + [[k] for k, each in enumerate(read) if each.pinned]
+    placed = [_placed([read[k] for k in group], backend, segments, drop_idle) for group in groups]
+    qubits = list(dict.fromkeys(qubit for own, _ in placed for qubit in own))
+    routed = {
+        k: circuit.moved([qubits.index(qubit) for qubit in own])
+        for group, (own, found) in zip(groups, placed, strict=True)
+        for k, circuit in zip(group, found, strict=True)
+    }
+    chosen = len(free) == len(read) and not routed[0].transpiled
+    in_order = [routed[k] for k in range(len(read))]
+    return Placement(backend.device(qubits), in_order, qubits if chosen else None, fewest_gates)
+
+
+def _read(
+    circuit: QuantumCircuit,
+    steps: list[Step],
+    observed: Collection[int],
+    backend: Chip,
+    layout: Sequence[int] | None,
+) -> _Read:
+    logical = final_qubits(circuit) or []
+    if is_physical(circuit):
         # A scheduled circuit has delays on all the other qubits of the device.
         steps = [step for step in steps if step.qubits[0] in logical]
         check_physical(circuit, steps, backend, layout)
         layout = sorted({*logical, *observed} or {0})
-    ready = is_transpiled(circuit, steps, backend, layout)
-    used = list(range(circuit.num_qubits))
     active = qubits_in_use(steps, {*logical, *observed})
-    # Layers whose noise was learned come from placing the whole circuit, so that stays whole.
-    spare = drop_idle and not layers if layout is None else len(layout) == len(active)
-    if ready or circuit.layout is not None or (spare and circuit.num_qubits > KEPT_WHOLE):
+    return _Read(circuit, steps, active, is_transpiled(circuit, steps, backend, layout), layout)
+
+
+def _placed(
+    group: list[_Read], backend: Chip, segments: int, drop_idle: bool
+) -> tuple[list[int], list[_Routed]]:
+    """The device's qubits for circuits whose own qubits correspond, and each circuit on those."""
+    layout, transpiled = group[0].layout, all(each.transpiled for each in group)
+    used = list(range(max(each.circuit.num_qubits for each in group)))
+    active = sorted({qubit for each in group for qubit in each.active})
+    spare = drop_idle if layout is None else len(layout) == len(active)
+    laid_out = any(each.circuit.layout is not None for each in group)
+    if transpiled or laid_out or (spare and len(used) > KEPT_WHOLE):
         # A circuit as wide as a device is cut down to the qubits that it uses.
         used = active
-    local = {qubit: index for index, qubit in enumerate(used)}
-    steps = [step._replace(qubits=tuple(local[q] for q in step.qubits)) for step in steps]
-    width, parts = len(used), cut(steps, segments)
+    width, local = len(used), {qubit: index for index, qubit in enumerate(used)}
     if layout is not None and (len(layout) != width or len(set(layout)) != width):
         raise InputError(
             f"The layout {list(layout)} must name {width} different qubits, one for each of "
             "the circuit's."
         )
-    qubits, last = list(layout or used), list(range(width))
-    if backend.target is not None and not ready:
-        parts, qubits, last = place_segments(parts, width, backend, layout)
-    starts = [local.get(qubit, -1) for qubit in range(circuit.num_qubits)]
-    ends = [last[start] if start >= 0 else -1 for start in starts]
-
-    device = backend.device(qubits)
-    if layers is not None:
-        device = device.fractional() if fractional else device.clifford()
-        device = replace(device, gates=replace(device.gates, fixed_pulses=True))
-    if fractional and any(step.operation.label for step in steps):
-        raise InputError("A labelled gate cannot be twirled as `rzz`. Leave `twirled_gate` out.")
-    opening, parts[0] = split_input(parts[0])
-    translate = list if ready and layers is None else device.gates.translate
-    built = []
-    for index, part in enumerate(parts):
-        native = translate(part)
-        layered = None
-        if layers is not None:
-            layered = Layered(native, device, local_layers(layers, qubits))
-        elif device.timing is not None:
-            # Qubits rest in |0⟩ until their first gate; after a denoiser they wait, and decay.
-            native = device.timing.padded(native, range(device.width) if index else ())
-        built.append(Segment(native, fingerprint(part), sum(map(is_pair_gate, part)), layered))
-    placed = None if ready or physical else qubits
-    return Compiled(device, translate(opening), built, starts, ends, placed)
+    cuts = [cut(_renumbered(each.steps, local), segments) for each in group]
+    routing = backend.target is not None and not transpiled
+    if routing and layout is None and len(group) > 1:
+        layout = place_segments(list(chain(*cuts)), width, backend, None)[1]
+    qubits, found = list(layout or used), []
+    for each, parts in zip(group, cuts, strict=True):
+        last, gates = list(range(width)), sum(map(is_pair_gate, each.steps))
+        if routing:
+            parts, qubits, last = place_segments(parts, width, backend, layout)
+        starts = [local.get(qubit, -1) for qubit in range(each.circuit.num_qubits)]
+        ends = [last[start] if start >= 0 else -1 for start in starts]
+        swapped = sum(map(is_pair_gate, chain(*parts))) > gates
+        found.append(_Routed(parts, starts, ends, transpiled, swapped))
+    return qubits, found

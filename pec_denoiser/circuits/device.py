@@ -11,7 +11,6 @@ from pec_denoiser.circuits.entanglers import STANDARD, as_cx
 from pec_denoiser.circuits.gates import FIXED_ENTANGLERS, Gates
 from pec_denoiser.circuits.steps import Step, to_circuit
 from pec_denoiser.circuits.timing import Timing
-from pec_denoiser.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,28 +55,36 @@ class Device:
             return to_circuit(steps, self.qubits, self.size, measure=True)
         return to_circuit(steps, range(self.width), self.width, measure=True)
 
-    def fractional(self) -> Device:
-        """The same with RZZ, at any angle, as its only two-qubit gate."""
-        if self.gates.variable != "rzz":
-            raise InputError(
+    def why_not_twirled(self, *, fractional: bool) -> str | None:
+        """Why circuits cannot be twirled in RZZ gates, or in Clifford gates. None if they can."""
+        if fractional and self.gates.variable != "rzz":
+            return (
                 f"{self.name} has no fractional `rzz` on all couplers in use. Leave `twirled_gate` "
                 "out, or at IBM ask Qiskit for use_fractional_gates=True."
             )
-        pairs = {name for name, gate in STANDARD.items() if gate.num_qubits == 2}
-        native = self.gates.native - pairs - {"unitary"}
-        return replace(self, gates=replace(self.gates, native=native, fixed=None, spare=()))
-
-    def clifford(self) -> Device:
-        """The same with one two-qubit gate that is a CZ in disguise, so that it can be twirled."""
-        gates = self.gates
-        names = (gates.fixed, "cz", "cx", gates.variable)
-        recipes = {name: as_cx(name) for name in names if name and name in gates.native}
-        fixed = next((name for name, r in recipes.items() if r and len(r.layers) == 2), None)
-        if fixed is None and self.width > 1:
-            raise InputError(
+        if not fractional and self._like_cz is None and self.width > 1:
+            return (
                 f"{self.name} has no CZ, ECR or CX gate, nor any that equals one up to one-qubit "
                 "gates, so its noise cannot be learned."
             )
-        native = gates.native - {name for name, gate in STANDARD.items() if gate.num_qubits == 2}
-        native = native - {"unitary"} | gates.native & set(FIXED_ENTANGLERS)
-        return replace(self, gates=replace(gates, native=native, fixed=fixed, variable=None))
+        return None
+
+    def for_twirls(self, *, fractional: bool) -> Device:
+        """The same with pulses of fixed angle and one two-qubit gate: RZZ, or a CZ in disguise."""
+        pairs = {name for name, gate in STANDARD.items() if gate.num_qubits == 2}
+        gates = replace(
+            self.gates, native=self.gates.native - pairs - {"unitary"}, fixed_pulses=True
+        )
+        if fractional:
+            return replace(self, gates=replace(gates, fixed=None, spare=()))
+        native = gates.native | self.gates.native.intersection(FIXED_ENTANGLERS)
+        return replace(
+            self, gates=replace(gates, native=native, fixed=self._like_cz, variable=None)
+        )
+
+    @property
+    def _like_cz(self) -> str | None:
+        """The two-qubit gate that equals a CZ up to one-qubit gates."""
+        names = (self.gates.fixed, "cz", "cx", self.gates.variable)
+        recipes = {name: as_cx(name) for name in names if name and name in self.gates.native}
+        return next((name for name, r in recipes.items() if r and len(r.layers) == 2), None)

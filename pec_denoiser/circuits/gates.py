@@ -162,6 +162,23 @@ class Gates:
         turned = (first, second) not in known and (second, first) in known
         return (second, first) if turned else (first, second)
 
+    def runs_as_is(self, step: Step) -> bool:
+        """Whether the backend takes a gate as it is written."""
+        if step.operation.label:
+            return True
+        if step.name not in self.native:
+            return False
+        if step.derived and step.name not in self.noisy | {self.fixed}:
+            # Aer's default basis holds CX, RZ and SX, whether or not the model has errors for them.
+            return False
+        if step.name == "unitary":
+            return len(step.qubits) == 2
+        if not self.on_device and (not self.wired or len(step.qubits) == 1):
+            return True
+        if self.on_device and step.name not in (*FIXED_ENTANGLERS, self.fixed, *self.spare):
+            return False
+        return step.qubits in self.directions.get(step.name, ())
+
     def translate(self, steps: Iterable[Step]) -> list[Step]:
         """Steps on one or two qubits, in this basis. Two-qubit gates never merge or cancel."""
         out = _Writer(self)
@@ -197,7 +214,7 @@ class _Writer:
 
     def add(self, step: Step) -> None:
         gates, operation = self.gates, step.operation
-        if step.name in ("reset", "delay", "barrier") or self._runs_as_is(step):
+        if step.name in ("reset", "delay", "barrier") or gates.runs_as_is(step):
             self.keep(step)
         elif len(step.qubits) == 1:
             self.local([operation.to_matrix()], step.qubits)
@@ -215,23 +232,6 @@ class _Writer:
                 where = tuple(step.qubits[definition.find_bit(q).index] for q in inner.qubits)
                 if where:
                     self.add(Step(inner.operation, where, derived=True))
-
-    def _runs_as_is(self, step: Step) -> bool:
-        gates = self.gates
-        if step.operation.label:
-            return True
-        if step.name not in gates.native:
-            return False
-        if step.derived and step.name not in gates.noisy | {gates.fixed}:
-            # Aer's default basis holds CX, RZ and SX, whether or not the model has errors for them.
-            return False
-        if step.name == "unitary":
-            return len(step.qubits) == 2
-        if not gates.on_device and (not gates.wired or len(step.qubits) == 1):
-            return True
-        if gates.on_device and step.name not in (*FIXED_ENTANGLERS, gates.fixed, *gates.spare):
-            return False
-        return step.qubits in gates.directions.get(step.name, ())
 
     def cx(self, control: int, target: int) -> None:
         name = self.gates.fixed_on((control, target))

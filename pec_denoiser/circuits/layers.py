@@ -12,7 +12,6 @@ from pec_denoiser.circuits.entanglers import as_cx
 from pec_denoiser.circuits.gates import euler_angles
 from pec_denoiser.circuits.steps import Step
 from pec_denoiser.circuits.twirls import Body, CzCircuit
-from pec_denoiser.errors import InputError
 from pec_denoiser.operators.paulis import transfer_matrix
 
 #: A layer's gates by name and qubits. CZ is symmetric, so its qubits are sorted.
@@ -62,11 +61,6 @@ class Layered:
     ) -> None:
         self._device = device
         steps = [step for step in steps if step.name != "delay"]
-        if any(step.name == "reset" for step in steps):
-            raise InputError(
-                "Noise is learned for layers of gates only, and the circuit has 'reset'. Use a "
-                "fresh qubit in its place, or the published data."
-            )
         colours, own = _colour_classes(steps, device.width), _first_layers(steps, device.width)
         options = [self._arranged(steps, colours, ()), self._arranged(steps, own, own)]
         if known:

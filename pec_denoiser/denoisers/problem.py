@@ -20,7 +20,6 @@ from pec_denoiser.denoisers.provenance import check_match
 from pec_denoiser.engine.light_cones import LightCones, split
 from pec_denoiser.errors import InputError
 from pec_denoiser.noise.backend import Backend
-from pec_denoiser.noise.calibrated import RateNoise
 from pec_denoiser.noise.noisy import NoisyCircuit
 from pec_denoiser.operators.observables import Observable
 from pec_denoiser.operators.paulis import PauliSum
@@ -79,7 +78,7 @@ class Problem:
 
     @property
     def calibrated(self) -> bool:
-        return isinstance(self.compiled.noise, RateNoise)
+        return self.compiled.prior is not None
 
     @property
     def fractional(self) -> bool:

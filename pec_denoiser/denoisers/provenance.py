@@ -1,9 +1,10 @@
 """Recording what a denoiser was fitted for, and noticing when it meets something else."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer
 from qiskit.circuit import QuantumCircuit
 
 from pec_denoiser._util.validation import Frozen
@@ -13,7 +14,11 @@ from pec_denoiser.operators.blocks import expected_errors
 
 
 class Provenance(Frozen):
-    """What a denoiser was fitted for."""
+    """What a denoiser was fitted for.
+
+    Attributes:
+        fewest_gates: that of `Compiled`. A circuit is compiled with it when this denoiser is used.
+    """
 
     backend: str
     calibrated: str | None
@@ -26,6 +31,12 @@ class Provenance(Frozen):
     observables: list[str]
     shots: int | None
     window: int | None
+    fewest_gates: bool = False
+
+    @model_serializer(mode="wrap")
+    def _without_later_key(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """A table that does not need `fewest_gates` stays readable by releases that lack it."""
+        return {k: v for k, v in dump(self).items() if k != "fewest_gates" or v}
 
     def layout_for(
         self, circuit: QuantumCircuit, backend: str, width: int | None = None
@@ -56,6 +67,7 @@ def provenance(
         observables=list(observables),
         shots=shots,
         window=window,
+        fewest_gates=compiled.fewest_gates,
     )
 
 

@@ -23,7 +23,8 @@ from pec_denoiser.circuits.twirls import (
 from pec_denoiser.denoisers.denoised import DenoisedCircuit
 from pec_denoiser.denoisers.sampled.brickwall import Builder
 from pec_denoiser.denoisers.sampled.local import HalfLayer, Probe, half_layers_of
-from pec_denoiser.noise.calibrated import RateNoise, layer_body, wait_ticks
+from pec_denoiser.noise.calibrated import layer_body, wait_ticks
+from pec_denoiser.noise.lindblad import RateNoise
 
 
 def _back_to_back(body: Body) -> np.ndarray:
@@ -38,7 +39,7 @@ class Twirls:
         self._denoised, self._compiled = denoised, denoised.compiled
         noise = denoised.compiled.noise
         self.twirler = noise.twirler if isinstance(noise, RateNoise) else Twirler(noise.device)
-        self._calibrated = isinstance(noise, RateNoise)
+        self._calibrated = denoised.compiled.prior is not None
         self._opening = identities(noise.device.width)
         for step in denoised.compiled.opening:
             self._opening[step.qubits[0]] = (

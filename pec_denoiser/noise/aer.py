@@ -18,11 +18,11 @@ from qiskit.quantum_info import PTM
 from qiskit.utils.units import apply_prefix
 from qiskit_aer.noise import NoiseModel, QuantumError, RelaxationNoisePass
 
+from pec_denoiser.circuits.compiled import Compiled
 from pec_denoiser.circuits.device import Device
 from pec_denoiser.circuits.steps import MEASUREMENTS, Step, ideal_matrix, is_pair_gate
 from pec_denoiser.errors import InputError
 from pec_denoiser.noise.base import Noise, relaxation
-from pec_denoiser.noise.noisy import NoisyCircuit
 from pec_denoiser.operators.channels import on_pair
 
 #: The label of an identity gate that Aer runs in place of a reset, where a reset can fail.
@@ -137,6 +137,7 @@ class AerNoise(Noise):
 
     @property
     def simulated(self) -> AerNoise:
+        """The noise that a simulator in this process applies."""
         return self
 
     @cached_property
@@ -151,7 +152,7 @@ class AerNoise(Noise):
         zero, one = self.confusion(qubit)[:, 1]
         return np.array([zero + one, 0, 0, zero - one]) / 2 @ self.error("measure", (qubit,))
 
-    def cautions(self, circuit: NoisyCircuit) -> Iterable[str]:
+    def cautions(self, circuit: Compiled) -> Iterable[str]:
         """Where a hand-made noise model is likely not applied as its author meant."""
         device, model = self.device, self.model
         if device.timing is not None or device.paper_model:

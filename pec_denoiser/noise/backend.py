@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +14,7 @@ from qiskit_aer.backends.aerbackend import AerBackend
 from qiskit_aer.noise import NoiseModel
 
 from pec_denoiser.circuits.chip import Chip
-from pec_denoiser.circuits.compiled import compile_circuit
+from pec_denoiser.circuits.compiled import Placement, place_circuits
 from pec_denoiser.circuits.device import Device
 from pec_denoiser.circuits.gates import Gates, choose_gates
 from pec_denoiser.errors import InputError
@@ -56,6 +57,10 @@ class Backend(Chip):
     def of(backend: Any) -> Backend:
         return backend if isinstance(backend, Backend) else Backend(backend)
 
+    def current(self) -> Backend:
+        """The backend as it is now. Each `Backend` reads its source's figures and noise once."""
+        return Backend(self.source)
+
     @cached_property
     def noise_model(self) -> NoiseModel | None:
         """The user's own noise model, or None if the noise comes from calibration data."""
@@ -75,12 +80,21 @@ class Backend(Chip):
         model = self.noise_model
         return set(model.noise_instructions) - set(model.basis_gates) if model else set()
 
-    def compile(self, circuit: QuantumCircuit, **options: Any) -> NoisyCircuit:
-        """Compile with the options of `compile_circuit`, and then attach the noise."""
-        compiled = compile_circuit(circuit, self, **options)
-        noise = self.noise(compiled.device)
+    def place(self, circuits: Sequence[QuantumCircuit], **options: Any) -> Placement:
+        """Put circuits on the same qubits, with the options of `place_circuits`."""
+        return place_circuits(circuits, self, **options)
+
+    def with_noise(self, placement: Placement) -> list[NoisyCircuit]:
+        """The circuits as they run without a calibration, under the noise that is assumed."""
+        noise = self.noise(placement.device)
         noise.require_known()
-        return with_noise(compiled, noise)
+        return [with_noise(compiled, noise) for compiled in placement.plain()]
+
+    def compile(
+        self, circuit: QuantumCircuit, *, observed: Collection[int] = (), **options: Any
+    ) -> NoisyCircuit:
+        """`place` and `with_noise` for one circuit."""
+        return self.with_noise(self.place([circuit], observed=[observed], **options))[0]
 
     def noise(self, device: Device) -> AerNoise:
         """The noise on the qubits in use."""

@@ -5,20 +5,15 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pec_denoiser.circuits.compiled import Segment
+from pec_denoiser.circuits.compiled import Compiled, Segment
 from pec_denoiser.circuits.device import Device
 from pec_denoiser.circuits.steps import Step, ideal_matrix
 from pec_denoiser.noise.readout import Readout
 from pec_denoiser.operators.blocks import Block, merged
 from pec_denoiser.operators.channels import Channel, on_pair
-
-if TYPE_CHECKING:
-    from pec_denoiser.noise.aer import AerNoise
-    from pec_denoiser.noise.noisy import NoisyCircuit
 
 
 class Noise(ABC):
@@ -40,21 +35,12 @@ class Noise(ABC):
     def identity(self) -> object:
         """Equal for two models only if they give equal channels. Fits are remembered by it."""
 
-    def variants(self) -> list[Noise]:
-        """Other models that agree with the data as well as this one. Their spread is its error."""
-        return []
-
-    def cautions(self, circuit: NoisyCircuit) -> Iterable[str]:
+    def cautions(self, circuit: Compiled) -> Iterable[str]:
         """Warnings of noise that this model misses in `circuit`."""
         return []
 
-    @property
-    @abstractmethod
-    def simulated(self) -> AerNoise:
-        """The noise that a simulator in this process applies."""
-
     def readout(self) -> Readout:
-        return Readout(self)
+        return Readout(self.device, self.meter, self.product)
 
     def input_errors(self, opening: Sequence[Step]) -> list[Block]:
         """The errors of the opening gates without the gates: a fit never sees the input state."""

@@ -1,8 +1,8 @@
-"""The noise of a twirled circuit under the rates of a calibration, or under their prior."""
+"""Circuits that are compiled for a calibration, with one model of the noise for all of them."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,75 +10,26 @@ from typing import Any
 import numpy as np
 from qiskit.circuit import QuantumCircuit
 
-from pec_denoiser._util.hashing import digest
-from pec_denoiser.circuits.compiled import Segment, compile_circuit
+from pec_denoiser.circuits.compiled import Compiled, Placement, Segment
 from pec_denoiser.circuits.device import Device
 from pec_denoiser.circuits.steps import Step
-from pec_denoiser.circuits.twirls import WAIT, Body, Layer, Twirler, gates_of
+from pec_denoiser.circuits.twirls import WAIT, Body, Layer, Pair, Twirler, gates_of
 from pec_denoiser.errors import InputError
-from pec_denoiser.noise.aer import AerNoise
 from pec_denoiser.noise.backend import Backend
-from pec_denoiser.noise.base import Noise
+from pec_denoiser.noise.lindblad import RateNoise, TwirledReadout  # noqa: F401
 from pec_denoiser.noise.noisy import NoisyCircuit, with_noise
 from pec_denoiser.noise.prior import Prior, prior_of
-from pec_denoiser.noise.rates import RateModel, blocks_at
-from pec_denoiser.noise.readout import Readout
-from pec_denoiser.operators.blocks import Block
-from pec_denoiser.operators.paulis import Z
+from pec_denoiser.noise.rates import RateModel, Site
 
-#: A coupling map with more neighbours a qubit than this says nothing about where crosstalk is.
+#: A square lattice has four neighbours a qubit. A coupling map with more, such as an ion trap's,
+#: says nothing about where crosstalk is.
 _MOST_NEIGHBOURS = 4
 #: Each layer of fractional gates takes about 40 circuits, of which a run has 4,000 twirls at most.
 _MOST_FRACTIONAL = 12
-
-
-class TwirledReadout(Readout):
-    """A measurement with random flips, which shrinks every letter of a qubit alike."""
-
-    def __init__(self, model: RateModel, rates: np.ndarray) -> None:
-        contrasts = np.exp(-2 * rates[model.readout])
-        self.bit_one = (np.eye(4)[0] - contrasts[:, None, None] * np.diag([0, 1, 1, 1])) / 2
-        self.scores = np.ones((model.width, 4, 2))
-        self.scores[:, 1:] = np.array([1, -1]) / contrasts[:, None, None]
-        self._single = blocks_at(model.flip_sites(model.readout), rates)
-        self._joint = blocks_at(model.joint_sites, rates)
-
-    def blocks(self, *, corrected: bool = True) -> list[Block]:
-        return self._joint if corrected else self._joint + self._single
-
-
-class RateNoise(Noise):
-    """Rates for the layers. A sampled denoiser's angles are fitted to the noise of `base`."""
-
-    def __init__(
-        self, device: Device, base: AerNoise, prior: Prior, rates: np.ndarray, twirler: Twirler
-    ) -> None:
-        super().__init__(device)
-        self._base, self.prior, self.rates, self.twirler = base, prior, rates, twirler
-
-    @property
-    def identity(self) -> object:
-        return self._base.identity, digest(self.rates)
-
-    @property
-    def simulated(self) -> AerNoise:
-        return self._base
-
-    def matrix(self, step: Step) -> np.ndarray:
-        return self._base.matrix(step)
-
-    def meter(self, qubit: int) -> np.ndarray:
-        return self.readout().bit_one[qubit, Z]
-
-    def readout(self) -> Readout:
-        return TwirledReadout(self.prior.model, self.rates)
-
-    def input_errors(self, opening: Sequence[Step]) -> list[Block]:
-        return blocks_at(self.prior.model.flip_sites(self.prior.model.preparation), self.rates)
-
-    def segment_blocks(self, segment: Segment) -> list[Block]:
-        assert segment.layered is not None
-        return blocks_at(self.prior.model.sites(segment.layered.in_cz, segment.repeats), self.rates)
+_OTHER_LAYERS = (
+    "The calibration was made for other layers of gates than this circuit has. Pass "
+    "calibrate=True to make a new one."
+)
 
 
 def layer_body(twirler: Twirler, layer: Layer) -> Body:
@@ -103,50 +54,112 @@ def wait_ticks(device: Device) -> int:
     return longest
 
 
+def why_not_calibrated(
+    placement: Placement, *, fractional: bool = False, known: RateModel | None = None
+) -> str | None:
+    """Why no calibration serves the circuits, or why the `known` one does not. None if it does."""
+    if reason := placement.why_not_layered(fractional=fractional):
+        return reason
+    if (circuits := _in_layers(placement, fractional, known)) is None:
+        return _OTHER_LAYERS
+    if fractional and (count := len(set(_layers_of(circuits)))) > _MOST_FRACTIONAL:
+        return (
+            f"With `rzz`, the circuit has {count} layers that differ in their pairs or "
+            f"angles, and {_MOST_FRACTIONAL} can be calibrated. Leave `twirled_gate` out."
+        )
+    return None
+
+
+def with_rates(
+    placement: Placement,
+    backend: Backend,
+    *,
+    fractional: bool = False,
+    known: tuple[Prior, np.ndarray] | None = None,
+    waits: bool = False,
+) -> list[NoisyCircuit]:
+    """The circuits in layers, all with one noise: the prior, or rates that are `known`.
+
+    Args:
+        waits: whether a sampled denoiser will run, so that its waits need rates too.
+
+    Raises:
+        InputError: with the answer of `why_not_calibrated`, if that has one.
+    """
+    model = known[0].model if known else None
+    if reason := why_not_calibrated(placement, fractional=fractional, known=model):
+        raise InputError(reason)
+    circuits = _in_layers(placement, fractional, model)
+    assert circuits is not None
+    if model is None:
+        used = [k for part in placement.to_learn(fractional=fractional) for k in part.in_cz.layers]
+        couplers = _couplers(backend, placement.device)
+        model = RateModel.covering(used, couplers, placement.device.width, waits=waits)
+    twirler, base = _twirler(model, circuits[0].device), backend.noise(placement.device)
+    prior = known[0] if known else prior_of(model, base, partial(layer_body, twirler))
+    rates = known[1] if known else prior.typical
+    noise = RateNoise(base, twirler, partial(_sites, model), rates, prior)
+    return [with_noise(replace(compiled, device=twirler.device), noise) for compiled in circuits]
+
+
+def published_prior(noise: RateNoise) -> Prior:
+    """The prior that the backend's present figures give. That of known rates is from their time."""
+    assert noise.prior is not None
+    return prior_of(noise.prior.model, noise.simulated, partial(layer_body, noise.twirler))
+
+
+def _in_layers(
+    placement: Placement, fractional: bool, model: RateModel | None
+) -> list[Compiled] | None:
+    """The circuits in the fewest gates whose layers `model` describes, if it describes any."""
+    for circuits in placement.layerings(fractional=fractional):
+        if model is None or (
+            model.width == placement.device.width
+            and all(map(model.describes, set(_layers_of(circuits))))
+        ):
+            return circuits
+    return None
+
+
+def _layers_of(circuits: Iterable[Compiled]) -> list[Layer]:
+    segments = (segment for compiled in circuits for segment in compiled.segments)
+    return [layer for s in segments if s.layered for layer in s.layered.in_cz.layers]
+
+
+def _couplers(backend: Backend, device: Device) -> list[Pair]:
+    """The pairs among the qubits in use that may have crosstalk."""
+    local = {qubit: index for index, qubit in enumerate(device.qubits)}
+    listed = backend.coupler_errors if backend.target is not None else {}
+    ends = [[local[qubit] for qubit in pair] for pair in listed if pair <= local.keys()]
+    return (
+        [(min(e), max(e)) for e in ends] if 2 * len(ends) <= _MOST_NEIGHBOURS * len(local) else []
+    )
+
+
+def _twirler(model: RateModel, device: Device) -> Twirler:
+    ticks = 0
+    if () in model.layers and device.timing is not None:
+        # Parts of a layer have its rates only if they last as long.
+        gates = (device.gates.entangler(pair) for layer in model.layers for pair in gates_of(layer))
+        ticks = max(map(device.timing.duration, gates))
+    return Twirler(replace(device, paper_model=False, local_walls=True), ticks)
+
+
+def _sites(model: RateModel, segment: Segment) -> list[Site]:
+    assert segment.layered is not None
+    return model.sites(segment.layered.in_cz, segment.repeats)
+
+
 def compile_for_calibration(
     circuit: QuantumCircuit,
     *,
     backend: Backend,
     known: tuple[Prior, np.ndarray] | None,
     waits: bool,
+    fractional: bool = False,
+    observed: Collection[int] = (),
     **options: Any,
 ) -> NoisyCircuit:
-    """Compile into layers, with the prior as their noise or with rates that are `known`.
-
-    Args:
-        waits: whether a sampled denoiser will run, so that its waits need rates too.
-    """
-    compiled = compile_circuit(circuit, backend, layers=(), **options)
-    device = replace(compiled.device, paper_model=False, local_walls=True)
-    used = [layer for s in compiled.segments if s.layered for layer in s.layered.in_cz.layers]
-    local = {qubit: index for index, qubit in enumerate(device.qubits)}
-    pairs = backend.coupler_errors if backend.target is not None else {}
-    couplers = [
-        (min(ends), max(ends))
-        for pair in pairs
-        if pair <= local.keys() and (ends := [local[q] for q in pair])
-    ]
-    if 2 * len(couplers) > _MOST_NEIGHBOURS * device.width:
-        couplers = []
-    model = (
-        known[0].model if known else RateModel.covering(used, couplers, device.width, waits=waits)
-    )
-    if model.width != device.width or not all(map(model.describes, used)):
-        raise InputError(
-            "The calibration was made for other layers of gates than this circuit has. Pass "
-            "calibrate=True to make a new one."
-        )
-    if model.fractional and len(set(used)) > _MOST_FRACTIONAL:
-        raise InputError(
-            f"With `rzz`, the circuit has {len(set(used))} layers that differ in their pairs or "
-            f"angles, and {_MOST_FRACTIONAL} can be calibrated. Leave `twirled_gate` out."
-        )
-    ticks = 0
-    if () in model.layers and device.timing is not None:
-        # Parts of a layer have its rates only if they last as long.
-        gates = (device.gates.entangler(pair) for layer in model.layers for pair in gates_of(layer))
-        ticks = max(map(device.timing.duration, gates))
-    twirler, base = Twirler(device, ticks), backend.noise(compiled.device)
-    prior = known[0] if known else prior_of(model, base, partial(layer_body, twirler))
-    noise = RateNoise(device, base, prior, known[1] if known else prior.typical, twirler)
-    return with_noise(replace(compiled, device=device), noise)
+    """`Backend.place` and `with_rates` for one circuit."""
+    placement = backend.place([circuit], observed=[observed], **options)
+    return with_rates(placement, backend, fractional=fractional, known=known, waits=waits)[0]

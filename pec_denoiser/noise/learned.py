@@ -3,88 +3,53 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from functools import cached_property
+from functools import cached_property, partial, reduce
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from qiskit.circuit import CircuitInstruction, QuantumCircuit
 from qiskit.quantum_info import PauliLindbladMap
 
+from pec_denoiser._util.validation import Frozen
 from pec_denoiser.aliases import BackendLike
-from pec_denoiser.circuits.compiled import compile_circuit
+from pec_denoiser.circuits.compiled import Placement, Segment
 from pec_denoiser.circuits.device import Device
-from pec_denoiser.circuits.layers import LayerKey, gate_key, layer_key, local_layers
-from pec_denoiser.circuits.steps import Step
+from pec_denoiser.circuits.layers import LayerKey, gate_key, images_under, layer_key, local_layers
+from pec_denoiser.circuits.steps import Step, ideal_matrix
+from pec_denoiser.circuits.twirls import Twirler
 from pec_denoiser.errors import InputError
 from pec_denoiser.noise.backend import Backend
-from pec_denoiser.noise.lindblad import Generators, LayerNoise, LindbladNoise
+from pec_denoiser.noise.base import Noise
+from pec_denoiser.noise.lindblad import RateNoise
 from pec_denoiser.noise.noisy import NoisyCircuit, with_noise
-from pec_denoiser.operators.paulis import LETTERS
+from pec_denoiser.noise.rates import Site
+from pec_denoiser.operators.blocks import Block
+from pec_denoiser.operators.paulis import COMMUTES, LETTERS, transfer_matrix
 
 if TYPE_CHECKING:
     from qiskit_ibm_runtime.results.noise_learner_v3 import NoiseLearnerV3Results
 
 Maps: TypeAlias = "NoiseLearnerV3Results | Iterable[PauliLindbladMap]"
+#: A Pauli string as pairs of a device's qubit and a letter, by ascending qubit.
+Generator = tuple[tuple[int, str], ...]
+#: How many variants of the rates are compared. Their spread is good to 1/√(2·8) = 25%.
+VARIANTS = 8
 
 
-class LearnedBackend(Backend):
-    """A backend with learned noise for some layers. Made by `with_learned_noise`."""
+class LearnedLayer(Frozen):
+    """A layer's gates on the device's qubits, its rates, and whether the noise comes first."""
 
-    def __init__(
-        self, backend: BackendLike, layers: Iterable[CircuitInstruction], maps: Maps
-    ) -> None:
-        super().__init__(backend)
-        layers = list(layers)
-        maps = [
-            m.to_pauli_lindblad_map() if hasattr(m, "to_pauli_lindblad_map") else m for m in maps
-        ]
-        if len(layers) != len(maps) or not all(isinstance(m, PauliLindbladMap) for m in maps):
-            raise InputError(
-                f"There are {len(layers)} layers and {len(maps)} maps. Pass the layers that were "
-                "given to the noise learner, and its result or one PauliLindbladMap a layer."
-            )
-        self._layers = dict(
-            self._read(layer, found) for layer, found in zip(layers, maps, strict=True)
-        )
-        self._layers.pop(frozenset(), None)  # Layers of measurements: readout is from calibration.
-
-    def to_json(self) -> list[dict[str, Any]]:
-        """Each layer's gates, and its generators as pairs of a qubit and a letter with a rate."""
-        return [
-            {
-                "gates": sorted(gates),
-                "generators": [
-                    [[[qubit, LETTERS[letter]] for qubit, letter in sorted(generator)], rate]
-                    for generator, rate in generators.items()
-                ],
-                "before": before,
-            }
-            for gates, generators, before in self._layers.values()
-        ]
+    gates: list[tuple[str, tuple[int, ...]]]
+    generators: list[tuple[Generator, float]]
+    before: bool
 
     @classmethod
-    def from_json(cls, backend: BackendLike, content: list[dict[str, Any]]) -> LearnedBackend:
-        learned = cls(backend, [], [])
-        for layer in content:
-            gates = frozenset((name, tuple(qubits)) for name, qubits in layer["gates"])
-            generators = {
-                frozenset((qubit, LETTERS.index(letter)) for qubit, letter in generator): float(
-                    rate
-                )
-                for generator, rate in layer["generators"]
-            }
-            learned._layers[gates] = LayerNoise(gates, generators, layer["before"])
-        return learned
-
-    def _read(
-        self, layer: CircuitInstruction, found: PauliLindbladMap
-    ) -> tuple[LayerKey, LayerNoise]:
-        if getattr(layer, "name", None) != "box":
+    def read(cls, box: CircuitInstruction, found: PauliLindbladMap) -> LearnedLayer:
+        if getattr(box, "name", None) != "box":
             raise InputError(
                 "A learned layer must be a box instruction, as `learning_layers` makes."
             )
-        numbers = {qubit: qubit._index for qubit in layer.qubits}
-        qubits, body = sorted(numbers.values()), layer.operation.body
+        body, qubits = box.operation.body, sorted(qubit._index for qubit in box.qubits)
         if found.num_qubits != len(qubits):
             raise InputError(
                 f"A layer on {len(qubits)} qubits has a map on {found.num_qubits}. Keep layers and "
@@ -94,21 +59,84 @@ class LearnedBackend(Backend):
             raise InputError(
                 "A learned map has a rate that is NaN or infinite. Learn the layer again."
             )
-        inner = {bit: numbers[outer] for bit, outer in zip(body.qubits, layer.qubits, strict=True)}
-        key = frozenset(
-            gate_key(item.name, [inner[bit] for bit in item.qubits])
+        outer = {bit: qubit._index for bit, qubit in zip(body.qubits, box.qubits, strict=True)}
+        gates = {
+            gate_key(item.name, [outer[bit] for bit in item.qubits])
             for item in body.data
             if len(item.qubits) == 2 and item.name != "barrier"
-        )
-        generators: Generators = {}
+        }
+        rates: dict[Generator, float] = {}
         for label, where, rate in found.to_sparse_list():
-            letters = ((qubits[k], LETTERS.index(c)) for c, k in zip(label, where, strict=True))
-            generator = frozenset(letters)
-            generators[generator] = generators.get(generator, 0.0) + rate
-        before = any(
-            getattr(note, "site", None) == "before" for note in layer.operation.annotations
-        )
-        return key, LayerNoise(key, generators, before)
+            generator = tuple(sorted(zip((qubits[k] for k in where), label, strict=True)))
+            rates[generator] = rates.get(generator, 0.0) + rate
+        before = any(getattr(note, "site", None) == "before" for note in box.operation.annotations)
+        return cls(gates=sorted(gates), generators=list(rates.items()), before=before)
+
+    def sites(self, qubits: Sequence[int], first: int) -> list[Site]:
+        """The errors on `qubits`, if the rates stand from `first` on. Others are traced out."""
+        local = {qubit: index for index, qubit in enumerate(qubits)}
+        signs: dict[tuple[int, ...], dict[int, np.ndarray]] = {}
+        for index, (generator, rate) in enumerate(self.generators, first):
+            inside = {q: COMMUTES[LETTERS.index(letter)] for q, letter in generator if q in local}
+            if rate and len(inside) > 2:
+                raise InputError(
+                    f"A learned map has a generator on qubits {list(inside)}. Only generators on "
+                    "one or two qubits are supported."
+                )
+            if rate and inside:
+                support = signs.setdefault(tuple(local[qubit] for qubit in inside), {})
+                support[index] = reduce(np.kron, reversed(inside.values()))
+        return [
+            Site(
+                at,
+                np.array([*rows]),
+                (1 - np.array([*rows.values()])) // 2,
+                np.eye(4 ** len(at)),
+                crosstalk=True,
+            )
+            for at, rows in signs.items()
+        ]
+
+    def variants(self) -> np.ndarray:
+        """The rates, and below them others that give the learner the same data.
+
+        Repeating a layer U shows only the sum of the rates of P and UPU†, and the learner splits
+        it evenly. In a variant, all that they share lies on one of the two, chosen at random.
+        """
+        places = {generator: index for index, (generator, _) in enumerate(self.generators)}
+        rates = np.tile([rate for _, rate in self.generators], (1 + VARIANTS, 1))
+        streams = [np.random.default_rng(seed) for seed in range(VARIANTS)]
+        gate_on = {qubit: gate for gate in self.gates for qubit in gate[1]}
+        for generator in sorted(places):
+            letters = {qubit: LETTERS.index(letter) for qubit, letter in generator}
+            for name, (low, high) in {gate_on[qubit] for qubit in letters if qubit in gate_on}:
+                pair = letters.get(low, 0) + 4 * letters.get(high, 0)
+                letters[high], letters[low] = divmod(int(images_under(name)[pair]), 4)
+            image = tuple((qubit, LETTERS[k]) for qubit, k in sorted(letters.items()) if k)
+            if image > generator and image in places:
+                both = [places[generator], places[image]]
+                signs = [stream.choice([-1, 1]) for stream in streams]
+                rates[1:, both] += rates[0, both].min() * np.outer(signs, [1, -1])
+        return rates
+
+
+class LearnedBackend(Backend):
+    """A backend with learned noise for some layers. Made by `with_learned_noise`."""
+
+    def __init__(self, backend: BackendLike, layers: Iterable[LearnedLayer]) -> None:
+        super().__init__(backend)
+        # A layer without gates is one of measurements, and the readout errors are the backend's.
+        self._layers = {frozenset(layer.gates): layer for layer in layers if layer.gates}
+
+    def current(self) -> LearnedBackend:
+        return LearnedBackend(self.source, self._layers.values())
+
+    def to_json(self) -> list[dict[str, Any]]:
+        return [layer.model_dump() for layer in self._layers.values()]
+
+    @classmethod
+    def from_json(cls, backend: BackendLike, content: list[dict[str, Any]]) -> LearnedBackend:
+        return cls(backend, map(LearnedLayer.model_validate, content))
 
     @cached_property
     def coupler_errors(self) -> dict[frozenset[int], float]:
@@ -117,19 +145,55 @@ class LearnedBackend(Backend):
         working = Backend(self.source).coupler_errors
         return {pair: error for pair, error in working.items() if pair in learned}
 
-    def compile(self, circuit: QuantumCircuit, **options: Any) -> NoisyCircuit:
-        compiled = compile_circuit(circuit, self, layers=self._layers, **options)
-        known = local_layers(self._layers, compiled.device.qubits)
-        for layer in (layer for s in compiled.segments if s.layered for layer in s.layered.layers):
-            if layer_key(layer) not in known:
-                gates = sorted(tuple(compiled.device.qubits[q] for q in s.qubits) for s in layer)
-                raise InputError(
-                    f"No noise was learned for the layer of gates on {gates}. Learn the layers "
-                    "that `learning_layers` gives for this circuit, with the same layout and "
-                    "segments."
-                )
-        layers = {local: self._layers[key] for local, key in known.items()}
-        return with_noise(compiled, LindbladNoise(self.noise(compiled.device), layers))
+    def place(self, circuits: Sequence[QuantumCircuit], **options: Any) -> Placement:
+        """`learning_layers` has placed the whole circuit, so it stays whole."""
+        return super().place(circuits, **options | ({"drop_idle": False} if self._layers else {}))
+
+    def with_noise(self, placement: Placement) -> list[NoisyCircuit]:
+        qubits = placement.device.qubits
+        known = {at: self._layers[key] for at, key in local_layers(self._layers, qubits).items()}
+        for circuits in placement.layerings(known=self._layers):
+            parts = (s.layered for compiled in circuits for s in compiled.segments if s.layered)
+            missing = [k for part in parts for k in part.layers if layer_key(k) not in known]
+            if not missing:
+                break
+        else:
+            gates = sorted(tuple(qubits[q] for q in step.qubits) for step in missing[0])
+            raise InputError(
+                f"No noise was learned for the layer of gates on {gates}. Learn the layers that "
+                "`learning_layers` gives for this circuit, with the same layout and segments."
+            )
+        errors, rates = {}, np.zeros((1 + VARIANTS, 0))
+        for key, layer in known.items():
+            errors[key] = layer.sites(qubits, rates.shape[1]), layer.before
+            rates = np.hstack([rates, layer.variants()])
+        device = circuits[0].device
+        base = self.noise(device)
+        sites_of = partial(_sites, errors, base)
+        noise = RateNoise(base, Twirler(device), sites_of, rates[0], other_rates=list(rates[1:]))
+        return [with_noise(compiled, noise) for compiled in circuits]
+
+
+def _sites(
+    errors: dict[LayerKey, tuple[list[Site], bool]], base: Noise, segment: Segment
+) -> list[Site | Block]:
+    """A segment's channels, given each layer's errors and whether they precede its gates.
+
+    These hold the noise of the layer's one-qubit gates too. Only the gates after the last layer
+    take theirs from `base`.
+    """
+    layered = segment.layered
+    assert layered is not None
+    found: list[Site | Block] = []
+    repeats = segment.repeats or [1] * len(layered.layers)
+    for layer, dressing, count in zip(layered.layers, layered.dressings, repeats, strict=False):
+        gates = [Block(step.qubits, ideal_matrix(step), ideal_matrix(step)) for step in layer]
+        sites, before = errors[layer_key(layer)]
+        # A learner gives a Pauli and its image behind the layer one rate, so repeats add up.
+        noise = [site._replace(counts=count * site.counts) for site in sites]
+        found += [Block((q,), turn, turn) for q, turn in enumerate(map(transfer_matrix, dressing))]
+        found += [*noise, *gates] if before else [*gates, *noise]
+    return [*found, *base.blocks(layered.closing(layered.dressings[-1]))]
 
 
 def with_learned_noise(
@@ -164,7 +228,14 @@ def with_learned_noise(
         >>> print(f"{fit(circuit, 'ZZ', learned, method='folded').gamma:.1f}")  # ≈ exp(0.2)
         1.2
     """
-    return LearnedBackend(backend, layers, maps)
+    layers = list(layers)
+    maps = [m.to_pauli_lindblad_map() if hasattr(m, "to_pauli_lindblad_map") else m for m in maps]
+    if len(layers) != len(maps) or not all(isinstance(m, PauliLindbladMap) for m in maps):
+        raise InputError(
+            f"There are {len(layers)} layers and {len(maps)} maps. Pass the layers that were "
+            "given to the noise learner, and its result or one PauliLindbladMap a layer."
+        )
+    return LearnedBackend(backend, map(LearnedLayer.read, layers, maps))
 
 
 def boxed(layer: Sequence[Step], device: Device) -> CircuitInstruction:
@@ -211,13 +282,6 @@ def learning_layers(
         >>> [layer.name for layer in layers]
         ['box']
     """
-    compiled = compile_circuit(
-        circuit, Backend(backend), layout=layout, segments=segments, layers=()
-    )
-    layers = {
-        layer_key(layer): layer
-        for segment in compiled.segments
-        if segment.layered
-        for layer in segment.layered.layers
-    }
-    return [boxed(layer, compiled.device) for layer in layers.values()]
+    placement = Backend(backend).place([circuit], layout=layout, segments=segments)
+    layers = {layer_key(layer): layer for part in placement.to_learn() for layer in part.layers}
+    return [boxed(layer, placement.device) for layer in layers.values()]

@@ -20,6 +20,7 @@ from qiskit_aer.noise import NoiseModel, QuantumError, ReadoutError
 from qiskit_aer.noise.device import basic_device_gate_errors
 
 from pec_denoiser.circuits.chip import Chip
+from pec_denoiser.circuits.compiled import Compiled
 from pec_denoiser.circuits.device import Device
 from pec_denoiser.circuits.steps import MEASUREMENTS, RESETS, Step
 from pec_denoiser.circuits.targets import local_target, reported, target_digest, unpublished
@@ -27,8 +28,7 @@ from pec_denoiser.errors import InputError
 from pec_denoiser.noise.aer import FAULTY_RESET, AerNoise, add_idling, trimmed
 from pec_denoiser.noise.base import relaxation
 from pec_denoiser.noise.crosstalk import layer_excess, static_zz
-from pec_denoiser.noise.noisy import NoisyCircuit
-from pec_denoiser.noise.unmodelled import unmodelled_noise
+from pec_denoiser.noise.unmodelled import excess_in_layers, slow_rotations
 
 #: The mean number of SX or X pulses in a one-qubit Clifford gate: 4 of the 24 need none.
 PULSES_PER_CLIFFORD = 20 / 24
@@ -91,8 +91,19 @@ class PublishedNoise(AerNoise):
                 "update_instruction_properties, or pass learned noise with with_learned_noise."
             )
 
-    def cautions(self, circuit: NoisyCircuit) -> Iterable[str]:
-        return unmodelled_noise(circuit, self) if self._real else ()
+    def cautions(self, circuit: Compiled) -> Iterable[str]:
+        """A text for each kind of a real device's noise that is large here, and in no channel."""
+        for kind in self.unpublished:
+            # Learned maps hold all that happens during the circuit, and leave only the readout.
+            if kind == "readout" or not circuit.twirled:
+                yield (
+                    f"{self.device.name} publishes no {kind} errors, so they are neither cancelled "
+                    "nor in the stated bias. Put measured errors into its Target."
+                )
+        if self._real and not circuit.twirled:
+            steps = [step for segment in circuit.segments for step in segment.steps]
+            yield from excess_in_layers(self, steps, self.layer_excess)
+            yield from slow_rotations(self.device, steps, self.static_zz)
 
     def _reported(self, name: str, qubits: tuple[int, ...]) -> tuple[float, float]:
         """An instruction's own error, and its duration."""

@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from pec_denoiser.circuits.concrete import Piece
+from pec_denoiser.circuits.device import Device
 from pec_denoiser.circuits.twirls import TO_Z
 from pec_denoiser.errors import InputError
 from pec_denoiser.operators.blocks import Block
-
-if TYPE_CHECKING:
-    from pec_denoiser.noise.base import Noise
 
 
 class Readout:
@@ -26,8 +23,13 @@ class Readout:
             so that its mean is the Pauli's expectation value before the turn.
     """
 
-    def __init__(self, noise: Noise) -> None:
-        device = noise.device
+    def __init__(
+        self,
+        device: Device,
+        meter: Callable[[int], np.ndarray],
+        product: Callable[[Piece, Sequence[int]], np.ndarray],
+    ) -> None:
+        """`meter` and `product` are the methods of a `Noise`."""
         self._turns = [
             [device.gates.single(unitary, qubit) for unitary in TO_Z]
             for qubit in range(device.width)
@@ -43,9 +45,8 @@ class Readout:
         self.scores = np.ones((device.width, 4, 2))
         self._seen = np.tile(np.eye(4), (device.width, 1, 1))
         for qubit, row in enumerate(self._turns):
-            meter = noise.meter(qubit)
             for letter, turn in enumerate(row):
-                self.bit_one[qubit, letter] = meter @ noise.product(turn, (qubit,))
+                self.bit_one[qubit, letter] = meter(qubit) @ product(turn, (qubit,))
             for letter in (1, 2, 3):
                 sign = np.eye(4)[0] - 2 * self.bit_one[qubit, letter]
                 if abs(sign[letter]) < 1e-3:
