@@ -22,13 +22,13 @@ class _Beam(NamedTuple):
 
     Attributes:
         sites: the device's qubit for each of the circuit's that is placed so far.
-        taken: a flag for each of the device's qubits.
+        occupied: a flag for each of the device's qubits.
         ranks: the place of `sites` in dictionary order, which breaks ties between costs.
     """
 
     costs: np.ndarray
     sites: np.ndarray
-    taken: np.ndarray
+    occupied: np.ndarray
     ranks: np.ndarray
 
     def select(self, rows: np.ndarray | slice) -> Self:
@@ -60,21 +60,21 @@ def embedding(bonds: Counter[frozenset[int]], width: int, backend: Chip) -> list
     for position, qubit in enumerate(order):
         ties = {rank[other]: bonds[frozenset((qubit, other))] for other in graph.neighbors(qubit)}
         earlier = [(k, count) for k, count in sorted(ties.items()) if k < position]
-        allowed = ~beam.taken & (degrees >= len(ties))
+        allowed = ~beam.occupied & (degrees >= len(ties))
         for k, _ in earlier:
             allowed &= coupled[beam.sites[:, k]]
         parents, sites = np.nonzero(allowed)
         if not len(sites):
             return []
         links = sum(count * errors[beam.sites[parents, k], sites] for k, count in earlier)
-        own = readout + (1 + sum(ties.values())) * per_gate
+        single = readout + (1 + sum(ties.values())) * per_gate
         # The placed qubits that have a neighbour still to be placed.
         still_open = [
             k
             for k, placed in enumerate(order[: position + 1])
             if any(rank[other] > position for other in graph.neighbors(placed))
         ]
-        costs = beam.costs[parents] + own[sites] + 2 * links
+        costs = beam.costs[parents] + single[sites] + 2 * links
         beam = _grown(beam, parents, sites, costs, still_open, everything=crowded)
         if len(beam.costs) > _BEAM:
             beam = _with_room(beam, still_open, coupled, width)
@@ -119,23 +119,23 @@ def _grown(
     while True:
         rows = ranked[:count]
         placed = np.column_stack([beam.sites[parents[rows]], sites[rows]])
-        taken = beam.taken[parents[rows]]
-        taken[np.arange(len(rows)), sites[rows]] = True
+        occupied = beam.occupied[parents[rows]]
+        occupied[np.arange(len(rows)), sites[rows]] = True
         ends = np.ascontiguousarray(placed[:, still_open], np.int32).view(np.uint8)
-        futures = np.ascontiguousarray(np.hstack([np.packbits(taken, axis=1), ends]))
+        futures = np.ascontiguousarray(np.hstack([np.packbits(occupied, axis=1), ends]))
         kept = np.sort(np.unique(futures.view(f"V{futures.shape[1]}"), return_index=True)[1])
         if len(kept) >= _BEAM or count >= len(ranked):
             break
         count *= 4
     ranks = np.lexsort((sites[rows], beam.ranks[parents[rows]])).argsort()
-    return _Beam(costs[rows], placed, taken, ranks).select(kept if everything else kept[:_BEAM])
+    return _Beam(costs[rows], placed, occupied, ranks).select(kept if everything else kept[:_BEAM])
 
 
 def _with_room(beam: _Beam, still_open: list[int], coupled: np.ndarray, width: int) -> _Beam:
     """Half the beam goes to the cheapest placements, half to those with most qubits in reach."""
     starts = np.append(0, np.cumsum(coupled.sum(axis=1)))
     ends, neighbours = beam.sites[:, still_open], np.nonzero(coupled)[1]
-    rooms = _rooms(beam.taken, np.ascontiguousarray(ends), starts, neighbours.copy())
+    rooms = _rooms(beam.occupied, np.ascontiguousarray(ends), starts, neighbours.copy())
     cheap, rest = np.split(np.flatnonzero(rooms >= width), [_BEAM // 2])
     roomy = rest[np.argsort(-rooms[rest], kind="stable")[: _BEAM // 2]]
     return beam.select(np.append(cheap, np.sort(roomy)))
@@ -143,12 +143,12 @@ def _with_room(beam: _Beam, still_open: list[int], coupled: np.ndarray, width: i
 
 @compiled
 def _rooms(
-    taken: np.ndarray, ends: np.ndarray, starts: np.ndarray, neighbours: np.ndarray
+    occupied: np.ndarray, ends: np.ndarray, starts: np.ndarray, neighbours: np.ndarray
 ) -> np.ndarray:
-    """For each placement, the qubits that it has taken or can reach from its open `ends`."""
-    rooms, front = np.zeros(len(taken), np.int64), np.zeros(taken.shape[1], np.int64)
-    for row in range(len(taken)):
-        seen, size = taken[row].copy(), ends.shape[1]
+    """For each placement, the qubits that it occupies or can reach from its open `ends`."""
+    rooms, front = np.zeros(len(occupied), np.int64), np.zeros(occupied.shape[1], np.int64)
+    for row in range(len(occupied)):
+        seen, size = occupied[row].copy(), ends.shape[1]
         for k in range(size):
             front[k] = ends[row, k]
         while size:

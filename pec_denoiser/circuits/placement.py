@@ -1,18 +1,21 @@
 """Choosing a device's qubits for a circuit, and routing where its couplers do not suffice."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Container, Iterable, Sequence
 from itertools import pairwise
-from math import pi
 
-from qiskit import QuantumCircuit
+import numpy as np
+import rustworkx as rx
 from qiskit.transpiler import CouplingMap, PassManager
 from qiskit.transpiler.passes import SabreLayout, SabreSwap
+from scipy import sparse
+from scipy.optimize import milp
 
 from pec_denoiser.circuits.chip import DEAD, Chip
+from pec_denoiser.circuits.colouring import bond_graph
 from pec_denoiser.circuits.embedding import embedding
 from pec_denoiser.circuits.gates import no_entangler
-from pec_denoiser.circuits.physical import is_physical
+from pec_denoiser.circuits.physical import is_transpiled as is_transpiled
 from pec_denoiser.circuits.steps import Step, barrier, is_pair_gate, to_circuit
 from pec_denoiser.errors import InputError
 
@@ -30,44 +33,6 @@ def place_segments(
         else:
             placed[-1].append(step)
     return placed, qubits, ends
-
-
-def is_transpiled(
-    circuit: QuantumCircuit, steps: list[Step], backend: Chip, layout: Sequence[int] | None
-) -> bool:
-    """Whether the circuit runs on this device as it is. Raises if it was transpiled for another."""
-    target = backend.target
-    if target is not None and is_physical(circuit):
-        # Other tools name physical qubits without keeping to the device's gates.
-        return not any(_fault(step, backend) for step in steps)
-    if target is None or circuit.num_qubits != target.num_qubits:
-        return False
-    if backend.wired and (circuit.layout is None or any(_fault(s, backend) for s in steps)):
-        # Aer takes more than its noise model's gates, and would leave the others ideal.
-        return False
-    if circuit.layout is None:
-        return layout is None and not any(_fault(step, backend) for step in steps)
-    if layout is not None:
-        raise InputError("The circuit is transpiled and has its layout. Leave the option out.")
-    for step in steps:
-        if fault := _fault(step, backend):
-            raise InputError(
-                f"The circuit is transpiled, but its '{step.name}' on qubits {step.qubits} {fault} "
-                f"{backend.name}. Transpile it for this backend, or pass it untranspiled."
-            )
-    return True
-
-
-def _fault(step: Step, backend: Chip) -> str | None:
-    assert backend.target is not None
-    if not backend.target.instruction_supported(step.name, step.qubits):
-        return "is not an instruction of"
-    if step.name == "rzz" and not 0 <= step.operation.params[0] <= pi / 2:
-        return "has an angle outside [0, π/2], the range of"
-    dead_coupler = is_pair_gate(step) and not backend.works(step.name, step.qubits)
-    if dead_coupler or not backend.qubit_errors.keys() >= set(step.qubits):
-        return "uses a dead coupler or qubit of"
-    return None
 
 
 def place(
@@ -106,29 +71,18 @@ def place(
     if chosen and all(frozenset(chosen[qubit] for qubit in bond) in alive for bond in bonds):
         return steps, chosen, list(range(width))
 
-    if not chosen:
-        load = max(bonds.values())
-        line = Counter({frozenset(bond): load for bond in pairwise(range(width))})
-        chosen = embedding(line, width, backend) or _connected_patch(width, backend)
-    local = {qubit: index for index, qubit in enumerate(chosen)}
-    couplers = CouplingMap()
-    for index in range(width):
-        couplers.add_physical_qubit(index)
-    for pair in sorted(sorted(local[q] for q in pair) for pair in alive if pair <= local.keys()):
-        couplers.add_edge(*pair)
-    couplers.make_symmetric()
-    if not couplers.is_connected():
-        raise InputError(
-            f"The qubits {chosen} are not connected by working couplers on {backend.name}. "
-            "Choose a connected set, or leave the layout out."
-        )
-    circuit = to_circuit(steps, range(width), width, measure=False)
     if layout is None:
-        # Take only the initial layout from this pass: passing it later then gives the same swaps.
-        # Trial counts are given because the defaults follow the number of cores.
-        chooser = SabreLayout(couplers, seed=0, swap_trials=8, layout_trials=8)
-        starts = PassManager([chooser]).run(circuit).layout.initial_index_layout()
-        return place(steps, width, backend, [chosen[start] for start in starts])
+        return place(steps, width, backend, _layout_for_swaps(steps, bonds, width, backend))
+    couplers = _couplers(chosen, backend)
+    part_of = {q: k for k, part in enumerate(_parts(couplers.get_edges(), width)) for q in part}
+    for first, second in map(sorted, bonds):
+        if part_of[first] != part_of[second]:
+            raise InputError(
+                f"The circuit joins its qubits {first} and {second}, but within the layout "
+                f"{chosen} they are not connected by working couplers on {backend.name}. Choose a "
+                "connected set, or leave the layout out."
+            )
+    circuit = to_circuit(steps, range(width), width, measure=False)
     manager = PassManager([SabreSwap(couplers, heuristic="decay", seed=0, trials=16)])
     routed = manager.run(circuit)
     where = {qubit: index for index, qubit in enumerate(routed.qubits)}
@@ -150,32 +104,90 @@ def _runnable(steps: list[Step], backend: Chip) -> list[Step]:
     return [step for step in steps if step.name != "delay" or "delay" in backend.target]
 
 
-def _neighbours(backend: Chip) -> dict[int, set[int]]:
-    near: dict[int, set[int]] = {qubit: set() for qubit in backend.qubit_errors}
-    for first, second in backend.coupler_errors:
-        near[first].add(second)
-        near[second].add(first)
-    return near
+def _parts(bonds: Iterable[Iterable[int]], size: int) -> list[list[int]]:
+    """The sets of qubits that the bonds connect."""
+    return sorted(map(sorted, rx.connected_components(bond_graph(bonds, size))))
 
 
-def _connected_patch(width: int, backend: Chip) -> list[int]:
-    """Any `width` connected qubits, grown along the best couplers."""
-    near, errors = _neighbours(backend), backend.coupler_errors
-    if not errors:
+def _couplers(sites: Sequence[int], backend: Chip) -> CouplingMap:
+    """The working couplers among the device's qubits `sites`, which are numbered from 0."""
+    local, couplers = {site: index for index, site in enumerate(sites)}, CouplingMap()
+    for index in local.values():
+        couplers.add_physical_qubit(index)
+    inside = (pair for pair in backend.coupler_errors if pair <= local.keys())
+    for pair in sorted(sorted(local[site] for site in pair) for pair in inside):
+        couplers.add_edge(*pair)
+    couplers.make_symmetric()
+    return couplers
+
+
+def _layout_for_swaps(
+    steps: list[Step], bonds: Counter[frozenset[int]], width: int, backend: Chip
+) -> list[int]:
+    """Where the qubits start, if the device lacks the circuit's graph."""
+    line = Counter({frozenset(bond): max(bonds.values()) for bond in pairwise(range(width))})
+    if sites := embedding(line, width, backend) or _patch(width, backend.qubit_errors, backend):
+        return _ordered(steps, sites, backend)
+    layout: dict[int, int] = {}
+    for qubits, island in _on_islands(_parts(bonds, width), backend):
+        local = {qubit: index for index, qubit in enumerate(qubits)}
+        gates = (step for step in steps if is_pair_gate(step) and step.qubits[0] in local)
+        moved = [Step(gate.operation, tuple(local[q] for q in gate.qubits)) for gate in gates]
+        sites = (_patch(len(qubits), island, backend) or island)[: len(qubits)]
+        layout.update(zip(qubits, _ordered(moved, sites, backend) if moved else sites, strict=True))
+    return [layout[qubit] for qubit in range(width)]
+
+
+def _ordered(steps: list[Step], sites: list[int], backend: Chip) -> list[int]:
+    """Connected `sites` in an order that needs few swaps.
+
+    Only the initial layout is taken from this pass, so passing it later gives the same swaps.
+    Trial counts are given because the defaults follow the number of cores.
+    """
+    chooser = SabreLayout(_couplers(sites, backend), seed=0, swap_trials=8, layout_trials=8)
+    circuit = to_circuit(steps, range(len(sites)), len(sites), measure=False)
+    return [sites[k] for k in PassManager([chooser]).run(circuit).layout.initial_index_layout()]
+
+
+def _on_islands(parts: list[list[int]], backend: Chip) -> list[tuple[list[int], list[int]]]:
+    """The circuit's qubits for each island of working couplers. No part of it is split."""
+    assert backend.target is not None
+    if not backend.coupler_errors:
         raise InputError(
             f"{backend.name} has no working couplers: its calibration data gives each as faulty, "
             f"or with an error of {DEAD} or more. Use another device."
         )
+    pieces = _parts(backend.coupler_errors, backend.target.num_qubits)
+    islands = [piece for piece in pieces if piece[0] in backend.qubit_errors]
+    sizes, room = list(map(len, parts)), list(map(len, islands))
+    # This is bin packing: x[p, i] is 1 if part p goes on island i.
+    once = sparse.kron(sparse.eye(len(parts)), np.ones((1, len(islands)))), 1, 1
+    within = sparse.kron([sizes], sparse.eye(len(islands))), 0, room
+    found = milp(np.zeros(len(parts) * len(islands)), integrality=1, constraints=[once, within])
+    if found.x is None:
+        raise InputError(
+            f"The circuit's gates join groups of {sorted(sizes)[::-1][:8]} qubits, which do not "
+            f"fit on the islands of {sorted(room)[::-1][:8]} that {backend.name} connects by "
+            f"couplers with an error below {DEAD}. Use a larger device or a narrower circuit."
+        )
+    homes = found.x.reshape(len(parts), -1).argmax(axis=1)
+    return [
+        ([qubit for k in np.flatnonzero(homes == home) for qubit in parts[k]], islands[home])
+        for home in np.unique(homes)
+    ]
+
+
+def _patch(width: int, among: Container[int], backend: Chip) -> list[int]:
+    """`width` connected qubits, grown along the best couplers; empty if there are none."""
+    errors = {pair: error for pair, error in backend.coupler_errors.items() if min(pair) in among}
+    near = bond_graph(errors, max(backend.qubit_errors) + 1).neighbors
     for seed in sorted(errors, key=errors.__getitem__):
         patch = sorted(seed)
         while len(patch) < width:
-            edges = [(errors[frozenset((a, b))], b) for a in patch for b in near[a] - set(patch)]
+            edges = [(errors[frozenset((a, b))], b) for a in patch for b in {*near(a)} - {*patch}]
             if not edges:
                 break
             patch.append(min(edges)[1])
         else:
             return patch
-    raise InputError(
-        f"{backend.name} has no {width} qubits connected by working couplers, which are those with "
-        f"an error below {DEAD}. Use a larger device or a narrower circuit."
-    )
+    return []

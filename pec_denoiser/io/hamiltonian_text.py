@@ -7,11 +7,9 @@ from typing import NamedTuple
 
 from pec_denoiser._util.files import Fault, without_comments
 from pec_denoiser.circuits.flatten import MAX_QUBITS
+from pec_denoiser.operators.observables import REAL
 
-_REAL = r"(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?"
-_COEFFICIENT = (
-    rf"(?P<open>\(\s*)?(?P<real>[+-]?{_REAL})(?P<imaginary>\s*[+-]\s*{_REAL}[ji])?(?(open)\s*\))"
-)
+_COEFFICIENT = rf"(?P<open>\(\s*)?(?P<number>[+-]?{REAL}(?:\s*[+-]\s*{REAL}[ji]|j)?)(?(open)\s*\))"
 _PAULIS = r"\[?\s*(?P<paulis>[IXYZ]_?\d+(?:[ *]*[IXYZ]_?\d+)*|[IXYZ]+)?\s*\]?"
 _TERMS = [
     re.compile(rf"(?P<sign>[+-]? ?){_COEFFICIENT} ?[*,;]? ?{_PAULIS}", re.I),

@@ -102,7 +102,8 @@ class Job:
             return None
         found = [_named(item, self.circuit) for item in section.observables or ()]
         if section.hamiltonian is not None:
-            found.append(load_hamiltonian(self.path(section.hamiltonian), widths_of(self.circuit)))
+            path, widths = self.path(section.hamiltonian), widths_of(self.circuit)
+            found.append(load_hamiltonian(path, widths, section.hamiltonian_key))
         return found
 
     def required_observables(self) -> list[Any]:

@@ -32,9 +32,8 @@ def load_circuit(path: str | os.PathLike[str]) -> QuantumCircuit:
 
 def _read_qpy(content: bytes) -> QuantumCircuit:
     _check_qpy_header(content)
-    # Generous limits: 512 MiB for Qiskit plus 100 times the file, and a minute plus 4 s a MiB.
-    memory = 2**29 + 100 * len(content)
-    command = [sys.executable, "-P", qpy_trial.__file__, str(memory), str(MAX_GATES)]
+    # Generous limits: 512 MiB plus 100 times the file, and a minute plus 4 s a MiB.
+    command = [sys.executable, "-P", qpy_trial.__file__, str(2**29 + 100 * len(content))]
     threads = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "RAYON_NUM_THREADS"), "1")
     try:
         trial = subprocess.run(
@@ -46,7 +45,10 @@ def _read_qpy(content: bytes) -> QuantumCircuit:
             timeout=60 + len(content) / 2**18,
         )
     except (subprocess.TimeoutExpired, subprocess.CalledProcessError):
-        cause = "It needs far more memory or time than its size explains. Save it again."
+        cause = (
+            "Loading it ran out of memory or time. If this process has a memory limit, as from "
+            "ulimit, raise it. Otherwise the file is damaged: save it again with qiskit.qpy.dump."
+        )
     else:
         cause = trial.stdout.decode(errors="replace").strip()
     if cause:

@@ -23,7 +23,8 @@ MAX_STATEMENTS = {2: MAX_GATES, 3: 200_000}
 _SHARED_WORDS = "OPENQASM U CX include qreg creg gate measure reset barrier delay if pi"
 _WORDS = {
     2: f"{_SHARED_WORDS} opaque sin cos tan exp ln sqrt",
-    3: f"{_SHARED_WORDS} qubit bit let box ctrl negctrl inv pow gphase phase cphase tau euler",
+    3: f"{_SHARED_WORDS} qubit bit let box ctrl negctrl inv pow gphase phase cphase tau euler "
+    "for in int uint break continue",
 }
 _GATES = {item.name for item in qasm2.LEGACY_CUSTOM_INSTRUCTIONS}
 _STANDARD = get_standard_gate_name_mapping()
@@ -94,8 +95,8 @@ def _respelled(text: str, version: int, gates: Collection[str]) -> str:
     )
     words = set(_WORDS[version].split())
     declared = set(re.findall(NAME, " ".join(declarations)))
-    taken = {name.lower() for name in declared}
-    built_in = words | _GATES | {name for name in gates if name not in taken}
+    lowered = {name.lower() for name in declared}
+    built_in = words | _GATES | {name for name in gates if name not in lowered}
     built_in -= set() if version == 2 else {"u"}
     known: dict[str, set[str]] = {}
     for name in (built_in - {"CX"}) | declared:
@@ -117,9 +118,11 @@ Parser = tuple[list[int], Callable[[int], QuantumCircuit]]
 
 def _parser_2(text: str, survey: Survey, gates: dict[str, Known]) -> Parser:
     # Qiskit would put its own gate in the place of a user's definition of the same name.
-    own = survey.defined.keys() | survey.sizes.keys()
-    extra = {item.name: item for item in qasm2.LEGACY_CUSTOM_INSTRUCTIONS if item.name not in own}
-    for name in (survey.applied & gates.keys()) - own - survey.opaque - {"CX"}:
+    declared = survey.defined.keys() | survey.sizes.keys()
+    extra = {
+        item.name: item for item in qasm2.LEGACY_CUSTOM_INSTRUCTIONS if item.name not in declared
+    }
+    for name in (survey.applied & gates.keys()) - declared - survey.opaque - {"CX"}:
         make, angles, qubits = gates[name]
         extra[name] = qasm2.CustomInstruction(name, angles, qubits, make, builtin=True)
     ends = [0, *(statement.end for statement in survey.complete)]

@@ -17,7 +17,7 @@ _WIDEST_MODIFIED = 10
 
 NAME = r"(?<![\w.$])[^\W\d]\w*"
 LIBRARIES = {2: "qelib1.inc", 3: "stdgates.inc"}
-_CONTROL = ("if", "else", "while", "for", "switch")
+_CONTROL = ("if", "else", "while", "switch")
 
 
 class Statement(NamedTuple):
@@ -64,11 +64,12 @@ class Survey:
     def add(self, statement: Statement) -> None:
         line, text, mark, _ = statement
         found = re.match(r"\w+", text)
-        word = found[0] if found else ""
-        if word.lower() in _CONTROL and word not in self.defined:
+        # A gate of the user's may have the name of a keyword of the other version.
+        word = "" if not found else "a gate" if found[0] in self.defined else found[0]
+        if word.lower() in _CONTROL:
             raise Fault(
                 line,
-                f"Classical control ('{word}') is not supported. Write loops out, replace "
+                f"Classical control ('{word}') is not supported. Repeat with 'for', replace "
                 "conditions with controlled gates, and measure at the end.",
             )
         if len(text) > LONGEST_STATEMENT:

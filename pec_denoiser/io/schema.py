@@ -159,6 +159,8 @@ class EstimateSection(WithOptions):
             or "domain-wall", the sum of Z over the upper half of the qubits minus that over the
             lower half.
         hamiltonian: a file with one more observable, which is named after the file.
+        hamiltonian_key: which dataset of an HDF5 file, such as HamLib's, holds it. It is then named
+            after the key.
     """
 
     observables: Annotated[
@@ -166,6 +168,13 @@ class EstimateSection(WithOptions):
         BeforeValidator(lambda value: [value] if isinstance(value, str | dict) else value),
     ] = None
     hamiltonian: Name | None = None
+    hamiltonian_key: Name | None = None
+
+    @model_validator(mode="after")
+    def _has_file(self) -> Self:
+        if self.hamiltonian_key and not self.hamiltonian:
+            raise ValueError("'hamiltonian_key' goes with 'hamiltonian'. Name the HDF5 file")
+        return self
 
 
 class ReportSection(Frozen):

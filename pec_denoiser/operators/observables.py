@@ -18,9 +18,9 @@ _MAX_EXPANDED = 2**20
 #: An imaginary part below this share of the largest coefficient is rounding.
 ROUNDING = 1e-10
 
-_REAL = r"(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
+REAL = r"(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
 #: A number as Python prints it, such as 0.5, 0j or (0.5-0j).
-_NUMBER = rf"\(\s*[+-]?{_REAL}(?:\s*[+-]\s*{_REAL})?j\s*\)|{_REAL}j?"
+_NUMBER = rf"\(\s*[+-]?{REAL}(?:\s*[+-]\s*{REAL})?j\s*\)|{REAL}j?"
 _TERM = re.compile(
     rf"\s*(?P<signs>(?:[+-]\s*)*)(?P<number>{_NUMBER})?[\s*]*(?P<bracket>\[\s*)?"
     r"(?P<paulis>(?:[IXYZ]_?\d+[\s*]*)+|[IXYZ]+)?(?(bracket)\s*\])\s*",

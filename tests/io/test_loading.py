@@ -147,7 +147,7 @@ def test_a_refusal_names_file_line_and_cause(saved, capfd, head, body, line, cau
     [
         (THREE + "rx(1/2) q[0];\n", r"line 5: .*1\.0/2"),
         (THREE + "input float theta;\nrx(theta) q[0];\n", "line 5: .*'theta' has no value"),
-        (THREE + "for int i in [0:3] { h q[0]; }\n", "line 5: Classical control"),
+        (THREE + "while (c[0]) { h q[0]; }\n", "line 5: Classical control"),
         (THREE + "h q[0]; /* open\nx q[0];\n", "never closed"),
         (TWO + "opaque magic a;\nmagic q[0];\n", "line 6: .*'magic'"),
         ((TWO + "qreg größe[1];\n").encode("cp1252"), "line 5, is not UTF-8"),
