@@ -21,7 +21,7 @@ NUMBER = r"-?\d(?:[\d,]*\d)?(?:\.\d+)?(?:e-?\d+)?"
 INTERNAL = {
     "Calibration": "age_text rates responses errors cautions to_json from_json",
     "Denoiser": "corrects_readout objective regressed discarded_weight serving parts fitted_parts "
-    "measured_in gammas description segments_for",
+    "measured_in gammas description segments_for table",
     "Plan": "as_printed workload batches packing",
 }
 

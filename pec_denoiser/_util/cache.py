@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 from cachetools import LRUCache
 
 from pec_denoiser._util.forks import after_fork
+from pec_denoiser.errors import collecting, warn
 
 T = TypeVar("T")
 #: Enough for the fits of an optimiser's last few dozen parameter values.
@@ -21,14 +22,16 @@ def _unlock() -> None:
 
 
 def remembered(key: Hashable, compute: Callable[[], T]) -> T:
-    """`compute()`, or what it gave last time. Fits are deterministic, so this changes no result."""
+    """`compute()`, or what it gave last time, with its warnings. It must be deterministic."""
     with _lock:
-        if key in _memory:
-            return _memory[key]
-    value = compute()
-    with _lock:
-        _memory[key] = value
-    return value
+        found = _memory.get(key)
+    if found is None:
+        with collecting() as warnings:
+            found = compute(), warnings
+        with _lock:
+            _memory[key] = found
+    warn(found[1])
+    return found[0]
 
 
 def forget() -> None:

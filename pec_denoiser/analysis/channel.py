@@ -3,14 +3,16 @@
 from collections.abc import Collection, Sequence
 from functools import cached_property
 from numbers import Integral
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
 
-from pec_denoiser.circuits.flatten import MAX_GATES, read_steps
+from pec_denoiser.analysis.limits import checked_steps, require_channel, require_room
+from pec_denoiser.circuits.flatten import read_steps
 from pec_denoiser.circuits.inputs import evolution, stray_rotations
-from pec_denoiser.circuits.steps import MEASUREMENTS, Step, is_pair_gate
+from pec_denoiser.circuits.instructions import kind_of, unrolled
+from pec_denoiser.circuits.steps import Step, is_pair_gate
 from pec_denoiser.denoisers.base import Denoiser
 from pec_denoiser.denoisers.provenance import check_match
 from pec_denoiser.denoisers.sampled.brickwall import Stage
@@ -30,9 +32,9 @@ Integers = int | Sequence[int] | np.ndarray
 
 def integers(given: Any, name: str, least: int, most: int, *, many: bool = True) -> list[int]:
     """A whole number or, if `many`, a list of them, as a list."""
-    listed = many and isinstance(given, list | tuple | range | np.ndarray) and np.ndim(given) == 1
-    values = list(given) if listed else [given]
-    if not values or not all(
+    listed = isinstance(given, list | tuple | range) or getattr(given, "ndim", 0) == 1
+    values = given if many and listed else [given]
+    if not len(values[:1]) or not all(
         isinstance(value, Integral) and not isinstance(value, bool) and least <= int(value) <= most
         for value in values
     ):
@@ -84,48 +86,46 @@ class CircuitChannel:
     """A circuit as a channel: ideal, with a backend's noise, or followed by its denoiser too.
 
     Args:
-        flips: how often the `x` gates that open a wire run. As the input state they run once,
-            or never; on the way back of an OTOC they are gates like any other.
+        quantity: what is to be computed. The `x` gates that open a wire are the input state, which
+            runs once for ε and for expectation values, and otherwise never.
+        stack: the most repeats that will be asked for.
         observed: qubits of a transpiled circuit to keep although no gate acts on them.
-        folded: whether the caller can apply a folded denoiser.
+        way_back: whether this is the inverse circuit of an OTOC, which has no input state.
         matched: whether to check that the denoiser was fitted for this circuit.
     """
 
     def __init__(
         self,
+        quantity: str,
         circuit: QuantumCircuit,
         backend: Any,
         denoiser: Denoiser | None,
-        *,
-        flips: Literal["never", "once", "always"],
-        layout: Sequence[int] | None = None,
+        stack: int,
+        layout: Sequence[int] | None,
         observed: Collection[int] = (),
-        folded: bool = False,
+        *,
+        way_back: bool = False,
         matched: bool = True,
     ) -> None:
-        self._steps = read_steps(circuit)
+        self._steps = checked_steps(quantity, circuit, stack)
+        self.denoiser, self._layout, self._segments = denoiser, layout, 1
+        self.backend = Backend.of(depolarizing(0) if backend is None else backend)
         if denoiser is not None:
             require_denoiser(denoiser)
-        if denoiser is not None and backend is None:
-            raise InputError("A denoiser undoes noise. Pass the backend that it was fitted for.")
-        if denoiser is not None and denoiser.method == "folded" and not folded:
-            raise InputError(
-                "A folded denoiser changes what is measured and is no channel, so it has only "
-                'expectation values, without stacking. Fit one with method="sampled".'
-            )
-        self.backend = Backend.of(depolarizing(0) if backend is None else backend)
-        self.denoiser = denoiser
-        self.body = circuit if flips == "always" else evolution(circuit)
-        self._first = self.body if flips == "never" else circuit
-        self._observed = observed
-        if flips == "never":
+            if backend is None:
+                raise InputError(
+                    "A denoiser undoes noise. Pass the backend that it was fitted for."
+                )
+            require_channel(denoiser.method, [quantity], stack)
+            self._layout = layout or denoiser.fitted_for.layout_for(circuit, self.backend.name)
+            self._segments = denoiser.segments_for(sum(map(is_pair_gate, self._steps)))
+        self.body = circuit if way_back else evolution(circuit)
+        self._first = circuit if quantity in ("epsilon", "observables") else self.body
+        if self._first is not circuit:
             warn_of_unclear_input(self._steps)
-        self._layout, self._segments = layout, 1
-        if self.denoiser is not None:
-            fitted = self.denoiser.fitted_for
-            self._layout = layout or fitted.layout_for(circuit, self.backend.name)
-            self._segments = self.denoiser.segments_for(sum(map(is_pair_gate, self._steps)))
+        self._observed = observed
         self.once = self._compiled(self._first, 1)
+        require_room(quantity, self.width)
         self._fitted = self.denoiser.fitted_for if self.denoiser and matched else None
         warn(check_match(self._fitted, self.once) if self._fitted else ())
 
@@ -134,9 +134,12 @@ class CircuitChannel:
         return self.once.width
 
     def _compiled(self, circuit: QuantumCircuit, count: int) -> NoisyCircuit:
-        segments = self._segments * count if self.denoiser else 1
         return self.backend.compile(
-            circuit, layout=self._layout, segments=segments, observed=self._observed
+            circuit,
+            layout=self._layout,
+            segments=self._segments * count if self.denoiser else 1,
+            observed=self._observed,
+            fewest_gates=self.denoiser is None or self.denoiser.fitted_for.fewest_gates,
         )
 
     def denoiser_channels(self, compiled: NoisyCircuit) -> list[list[Channel]]:
@@ -158,7 +161,7 @@ class CircuitChannel:
 
     @cached_property
     def _later_piece(self) -> list[Block]:
-        same = len(self._first.data) == len(self.body.data)
+        same = len(self._steps) == len(read_steps(self.body)) or self._first is self.body
         return self._first_piece if same else self._piece(self._compiled(self.body, 1))
 
     def stacked(self, count: int) -> Stacked:
@@ -167,15 +170,13 @@ class CircuitChannel:
             return Stacked(self.once, [self._first_piece])
         if self._first is not self.body:
             warn_of_unclear_input(self._steps)
-        if count * len(self._steps) > MAX_GATES:
-            raise InputError(f"{count:,} blocks have over {MAX_GATES:,} gates. Stack fewer.")
         if self.backend.target is None:
             return Stacked(self.once, [self._first_piece, *[self._later_piece] * (count - 1)])
         # On a device, routing and idle time depend on the whole circuit.
         repeated = self._first.copy_empty_like()
-        for item in [*self._first.data, *list(self.body.data) * (count - 1)]:
-            if item.operation.name not in MEASUREMENTS:
-                repeated._append(item)
+        for operation, qubits in [*unrolled(self._first), *list(unrolled(self.body)) * (count - 1)]:
+            if kind_of(operation) != "measure":
+                repeated.append(operation, qubits, repeated.clbits[: operation.num_clbits])
         compiled = self._compiled(repeated, count)
         if self._fitted is not None:
             check_match(self._fitted, compiled)

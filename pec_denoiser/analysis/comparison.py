@@ -1,30 +1,38 @@
 """A job's ideal, noisy and denoised circuit side by side, as `pec-denoiser analyse` shows them."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from qiskit import QuantumCircuit
 
 from pec_denoiser import analysis
-from pec_denoiser._util.memory import require_memory
 from pec_denoiser.analysis.channel import stacks_of
-from pec_denoiser.analysis.correlators import inverse, is_mirror_symmetric
+from pec_denoiser.analysis.correlators import inverse, is_mirror_symmetric, require_unrouted
+from pec_denoiser.analysis.limits import checked_steps, require_channel, require_room
 from pec_denoiser.denoisers.base import Denoiser
 from pec_denoiser.denoisers.problem import Problem, compile_problem
 from pec_denoiser.denoisers.provenance import check_match
-from pec_denoiser.denoisers.sampled.brickwall import Brickwall
-from pec_denoiser.denoisers.sampled.fit import fit_sampled
-from pec_denoiser.engine.dense.distance import vector_bytes
+from pec_denoiser.engine.dense.distance import Distance, require_distance
 from pec_denoiser.errors import InputError, suggestion
 from pec_denoiser.noise.backend import Backend
-from pec_denoiser.options import DEFAULT_SHOTS, Options
+from pec_denoiser.options import Options
 from pec_denoiser.planning.choice import best_denoiser
 
-QUANTITIES = ("epsilon", "czz", "otoc", "domain-wall", "observables", "entropy", "spectrum")
+QUANTITIES: dict[str, Callable[..., Any]] = {
+    "epsilon": analysis.epsilon,
+    "czz": analysis.correlator,
+    "otoc": analysis.otoc,
+    "domain-wall": analysis.domain_wall,
+    "observables": analysis.expectation,
+    "entropy": analysis.entropy,
+    "spectrum": analysis.spectrum,
+}
 #: The default leaves out what needs the whole 4^n × 4^n matrix, or the inverse circuit.
 _USUAL = ("epsilon", "czz", "domain-wall", "observables")
+#: These need the middle or the halves of the chain, which a transpiled circuit does not have.
+_ALONG_THE_CHAIN = ("czz", "otoc", "domain-wall", "entropy")
 
 
 class Quantity(NamedTuple):
@@ -33,7 +41,7 @@ class Quantity(NamedTuple):
     label: str
     ideal: float
     noisy: float
-    denoised: float | None
+    denoised: float | None = None
     noisy_error: float | None = None
     denoised_error: float | None = None
 
@@ -52,7 +60,7 @@ def check_quantities(quantities: Any, stack: Any) -> None:
     if quantities is not None and not (isinstance(quantities, list | tuple) and quantities):
         raise InputError(f'The quantities are {quantities!r}. Give a list such as ["czz"].')
     for name in quantities or ():
-        if name not in QUANTITIES:
+        if not isinstance(name, str) or name not in QUANTITIES:
             raise InputError(f"There is no quantity {name!r}. {suggestion(str(name), QUANTITIES)}")
 
 
@@ -66,7 +74,7 @@ def compare(
     stack: int = 1,
     exact: bool | None = None,
     seed: int = 0,
-    warm: Brickwall | None = None,
+    warm: Any = None,
 ) -> Comparison:
     """Compute `quantities`, with the denoiser in `options` or one fitted as they say.
 
@@ -79,104 +87,97 @@ def compare(
     if checked.denoiser is None and checked.method == "auto":
         objective = checked.objective or "frobenius"
         checked = checked.model_copy(update={"method": "sampled", "objective": objective})
-    problem = compile_problem(circuit, observables, backend, checked)
     given = checked.denoiser
-    notes = check_match(given.fitted_for, problem.compiled) if given else []
     method = given.method if given else checked.method
-    if quantities is None:
-        usual = ("observables",) if method == "folded" else _USUAL
-        quantities = [name for name in usual if name != "observables" or problem.observables]
-        quantities = [name for name in quantities if name in _possible(circuit)]
-    _require(quantities, problem, method, stack)
+    names = _checked_names(quantities, circuit, observables, method, stack)
+    problem = compile_problem(circuit, observables, backend, checked)
+    notes = check_match(given.fitted_for, problem.compiled) if given else []
+    noisy: dict[str, Any] = {"backend": backend, "layout": problem.compiled.layout}
+    needs = {"epsilon": {"exact": exact}, "observables": {"observables": observables}}
+
+    def value(name: str, **arguments: Any) -> Any:
+        return QUANTITIES[name](circuit, stack=stack, **needs.get(name, {}), **arguments)
+
+    @cache
+    def without_denoiser(name: str) -> dict[str, Any]:
+        ideal = Distance(0.0, 0.0) if name == "epsilon" else value(name)
+        return {"ideal": ideal, "noisy": value(name, **noisy)}
+
+    # Whatever would be refused after the fit is refused before it.
+    for name in names:
+        require_room(name, problem.compiled.width)
+        if name == "epsilon":
+            require_distance(problem.compiled.width, exact)
+        elif name == "otoc":
+            require_unrouted(problem.compiled)
+            inverse(circuit)
+    for name in (name for name in names if name in ("domain-wall", "observables")):
+        without_denoiser(name)  # Only the light cones can tell whether these fit.
     denoiser = None if method == "none" else given or best_denoiser(problem, seed=seed, warm=warm)
 
-    rows: list[Quantity] = []
-    spectra: dict[str, np.ndarray] = {}
-    common: dict[str, Any] = {"stack": stack, "layout": problem.compiled.layout}
-
-    def each(function: Callable[..., Any], **extra: Any) -> list[Any]:
-        """The ideal, the noisy and the denoised value."""
-        ideal = function(backend=None, stack=stack)
-        noisy = function(backend=backend, **common)
-        if denoiser is None:
-            return [ideal, noisy, None]
-        return [ideal, noisy, function(backend=backend, denoiser=denoiser, **common, **extra)]
-
-    for name in dict.fromkeys(quantities):
-        if name == "epsilon":
-            measure = partial(analysis.epsilon, circuit, backend, exact=exact, **common)
-            noisy, error = measure()
-            after = measure(denoiser=denoiser) if denoiser else (None, None)
-            rows.append(Quantity(name, 0.0, noisy, after[0], error, after[1]))
-        elif name == "observables":
-            found = each(partial(analysis.expectation, circuit, observables))
-            columns: list[Any] = [
-                [None] * len(found[0]) if v is None else v.tolist() for v in found
-            ]
-            # A job's observable may be named like a quantity, which has an input state of its own.
-            labels = [f"{x} (observable)" if x in quantities else x for x in problem.labels]
-            rows += [Quantity(*cells) for cells in zip(labels, *columns, strict=True)]
-        elif name == "spectrum":
-            found = each(partial(analysis.spectrum, circuit))
-            kinds = zip(("ideal", "noisy", "denoised"), found, strict=True)
-            spectra = {kind: values for kind, values in kinds if values is not None}
+    # A job's observable may be named like a quantity, which has an input state of its own.
+    labels = [f"{label} (observable)" if label in names else label for label in problem.labels]
+    rows, spectra = list[Quantity](), dict[str, np.ndarray]()
+    for name in names:
+        found = without_denoiser(name)
+        if denoiser is not None:
+            back = _way_back(circuit, backend, problem, denoiser, seed) if name == "otoc" else {}
+            found["denoised"] = value(name, denoiser=denoiser, **noisy, **back)
+        rows += _rows(name, labels, found)
+        if name == "spectrum":
+            spectra = found
             if denoiser and stack == 1 and len(denoiser.walls) == 1:
-                spectra["denoiser"] = analysis.spectrum(
-                    circuit, backend, denoiser=denoiser, denoiser_only=True, **common
-                )
-            moduli: list[Any] = [None if v is None else float(np.abs(v).mean()) for v in found]
-            rows.append(Quantity("mean |eigenvalue|", *moduli))
-        else:
-            extra = _way_back(circuit, backend, problem, denoiser, seed) if name == "otoc" else {}
-            rows.append(Quantity(name, *each(partial(_NUMBERS[name], circuit), **extra)))
+                spectra["denoiser"] = value(name, denoiser=denoiser, denoiser_only=True, **noisy)
     return Comparison(rows, denoiser, spectra, notes)
 
 
-_NUMBERS: dict[str, Callable[..., Any]] = {
-    "czz": analysis.correlator,
-    "otoc": analysis.otoc,
-    "domain-wall": analysis.domain_wall,
-    "entropy": analysis.entropy,
-}
-
-
-def _possible(circuit: QuantumCircuit) -> Sequence[str]:
-    """A transpiled circuit has no middle and no halves."""
-    return QUANTITIES if circuit.layout is None else ("epsilon", "observables")
-
-
-def _require(quantities: Sequence[str], problem: Problem, method: str, stack: int) -> None:
-    """Refuse before the fit what would be refused after it."""
-    width = problem.compiled.width
-    if not problem.observables and ("observables" in quantities or method == "folded"):
+def _checked_names(
+    quantities: Sequence[str] | None,
+    circuit: QuantumCircuit,
+    observables: Any,
+    method: str,
+    stack: int,
+) -> list[str]:
+    """The quantities that were asked for, or else the usual ones that this job has."""
+    impossible = () if circuit.layout is None else _ALONG_THE_CHAIN
+    usual = ("observables",) if method == "folded" else _USUAL
+    possible = [n for n in usual if n not in impossible and (observables or n != "observables")]
+    names = list(dict.fromkeys(quantities or possible))
+    if not observables and ("observables" in names or method == "folded"):
         raise InputError('The job has no observables. List them in [estimate], such as ["Z0"].')
-    if method == "folded" and (stack > 1 or set(quantities) != {"observables"}):
-        raise InputError(
-            "A folded denoiser changes what is measured and is no channel, so only its "
-            'observables can be analysed, without stacking. Use method = "sampled".'
-        )
-    for name in quantities:
-        if name in ("entropy", "spectrum"):
-            # Three float64 matrices of 4^n × 4^n.
-            require_memory(24 * 16**width, f"the {name} of {width} qubits")
-        elif name != "observables":
-            vectors = 1 if name == "czz" else 2
-            require_memory(vectors * vector_bytes(width), f"'{name}' on {width} qubits")
+    require_channel(method, names, stack)
+    for name in names:
+        if name in impossible:
+            raise InputError(
+                f"A transpiled circuit has no middle and no halves, so it has no '{name}'. Give "
+                "it untranspiled."
+            )
+        checked_steps(name, circuit, stack)
+    return names
+
+
+def _rows(name: str, labels: list[str], found: dict[str, Any]) -> list[Quantity]:
+    """`found` has the ideal and the noisy value, and the denoised one if there is a denoiser."""
+    if name == "observables":
+        columns = zip(labels, *(values.tolist() for values in found.values()), strict=True)
+        return [Quantity(*cells) for cells in columns]
+    if name == "epsilon":
+        errors = {f"{kind}_error": found[kind].error for kind in found.keys() - {"ideal"}}
+        return [Quantity(name, *(distance.value for distance in found.values()), **errors)]
+    if name == "spectrum":
+        return [Quantity("mean |eigenvalue|", *(float(np.abs(v).mean()) for v in found.values()))]
+    return [Quantity(name, *found.values())]
 
 
 def _way_back(
-    circuit: QuantumCircuit,
-    backend: Backend,
-    problem: Problem,
-    denoiser: Denoiser | None,
-    seed: int,
+    circuit: QuantumCircuit, backend: Backend, problem: Problem, denoiser: Denoiser, seed: int
 ) -> dict[str, Denoiser]:
     """A denoiser for the inverse circuit, where the mirror image of the given one will not do."""
     segments = len(problem.compiled.segments)
-    if denoiser is None or is_mirror_symmetric(circuit, segments):
+    if is_mirror_symmetric(circuit, segments):
         return {}
-    depth = denoiser.walls[0].depth
+    depth, layout = denoiser.walls[0].depth, problem.compiled.layout
     update = {"denoiser": None, "objective": "frobenius", "segments": segments}
-    options = problem.options.model_copy(update=update | {"layout": problem.compiled.layout})
+    options = problem.options.model_copy(update=update | {"depth": depth, "layout": layout})
     back = compile_problem(inverse(circuit), None, backend, options)
-    return {"backward": fit_sampled(back, DEFAULT_SHOTS, max(depth, 1), seed=seed)}
+    return {"backward": best_denoiser(back, seed=seed)}

@@ -11,7 +11,6 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitError
 from qiskit.circuit.library import UnitaryGate
 
-from pec_denoiser._util.memory import require_memory
 from pec_denoiser.aliases import BackendLike
 from pec_denoiser.analysis.channel import (
     CircuitChannel,
@@ -21,18 +20,16 @@ from pec_denoiser.analysis.channel import (
     shaped,
     stacks_of,
 )
+from pec_denoiser.circuits.compiled import Compiled
 from pec_denoiser.circuits.flatten import cut, fingerprint, read_steps
 from pec_denoiser.circuits.inputs import evolution
 from pec_denoiser.circuits.steps import Step
 from pec_denoiser.denoisers.base import Denoiser
 from pec_denoiser.denoisers.sampled.brickwall import ALPHA
-from pec_denoiser.engine.dense.distance import vector_bytes
 from pec_denoiser.errors import InputError
 
 #: The sign that I, X, Y and Z take between two Z.
 _BETWEEN_Z = np.array([1.0, -1.0, -1.0, 1.0])
-#: Sums run over chunks of 4^8 numbers, whose float64 products (512 KiB) fit in a cache.
-_CHUNK_QUBITS = 8
 
 
 def correlator(
@@ -73,10 +70,8 @@ def correlator(
     """
     counts = stacks_of(stack)
     first, others = _sites(circuit, source, target)
-    channel = CircuitChannel(
-        circuit, backend, denoiser, flips="never", layout=layout, observed={first, *others}
-    )
-    require_memory(vector_bytes(channel.width), f"a correlator on {channel.width} qubits")
+    observed = {first, *others}
+    channel = CircuitChannel("czz", circuit, backend, denoiser, max(counts), layout, observed)
     evolved, found = EvolvedZ(channel.width), {}
     for count in sorted(set(counts)):
         stacked = channel.stacked(count)
@@ -127,15 +122,10 @@ def otoc(
     counts = stacks_of(stack)
     first, others = _sites(circuit, source, target)
     observed = {first, *others}
-    forth = CircuitChannel(
-        circuit, backend, denoiser, flips="never", layout=layout, observed=observed
-    )
-    width = forth.width
-    require_memory(2 * vector_bytes(width), f"an OTOC on {width} qubits")
+    forth = CircuitChannel("otoc", circuit, backend, denoiser, max(counts), layout, observed)
     if denoiser is None and backward is not None:
         raise InputError("`backward` is given without `denoiser`. Give both, or neither.")
-    undoing = inverse(circuit)
-    mirrored = denoiser is not None and backward is None
+    undoing, mirrored = inverse(circuit), denoiser is not None and backward is None
     if denoiser is not None and backward is None:
         if not is_mirror_symmetric(circuit, len(forth.once.segments)):
             raise InputError(
@@ -143,27 +133,24 @@ def otoc(
                 "inverse of the circuit without its input state, and pass it as `backward`."
             )
         backward = _conjugate(denoiser)
-    back = CircuitChannel(
-        undoing,
-        None if backend is None else forth.backend,
-        backward,
-        flips="always",
-        layout=forth.once.layout,
-        observed=observed,
-        matched=not mirrored,
-    )
-    evolved, found = (EvolvedZ(width), EvolvedZ(width, backwards=True)), {}
+    given = (forth.backend, backward, max(counts), forth.once.layout, observed)
+    back = CircuitChannel("otoc", undoing, *given, way_back=True, matched=not mirrored)
+    evolved, found = (EvolvedZ(forth.width), EvolvedZ(forth.width, backwards=True)), {}
     for count in sorted(set(counts)):
         legs = forth.stacked(count), back.stacked(count)
-        if any(leg.compiled.ends != leg.compiled.starts for leg in legs):
-            raise InputError(
-                "Routing moves this circuit's qubits, so its inverse would start from other "
-                "places. For an OTOC use a circuit that fits the couplers, such as an open chain."
-            )
+        require_unrouted(*(leg.compiled for leg in legs))
         places = legs[0].compiled.starts
         images = [w.through(x.pieces, places[first]) for w, x in zip(evolved, legs, strict=True)]
         found[count] = _flipped_overlaps(images[0], images[1], [places[q] for q in others])
     return shaped([found[count] for count in counts], stack, target)
+
+
+def require_unrouted(*circuits: Compiled) -> None:
+    if any(compiled.ends != compiled.starts for compiled in circuits):
+        raise InputError(
+            "Routing moves this circuit's qubits, so its inverse would start from other "
+            "places. For an OTOC use a circuit that fits the couplers, such as an open chain."
+        )
 
 
 def inverse(circuit: QuantumCircuit) -> QuantumCircuit:
@@ -215,16 +202,11 @@ def _sites(circuit: QuantumCircuit, source: Any, target: Any) -> tuple[int, list
 
 def _flipped_overlaps(first: np.ndarray, second: np.ndarray, qubits: list[int]) -> list[float]:
     """Σ_P a_P b_P s_P for each of `qubits`, where Z P Z = s_P P there, without a third vector."""
-    size = min(len(first), 4**_CHUNK_QUBITS)
-    low, high = np.zeros(size), np.empty(len(first) // size)
-    for row, (a, b) in enumerate(
-        zip(first.reshape(-1, size), second.reshape(-1, size), strict=True)
-    ):
-        product = np.multiply(a, b, dtype=np.float64)
-        low += product
-        high[row] = product.sum()
+    half = len(first).bit_length() // 4
+    factors = first.reshape(-1, 4**half), second.reshape(-1, 4**half)
+    low, high = (np.einsum(f"ij,ij->{kept}", *factors, dtype=np.float64) for kept in "ji")
     found = []
     for qubit in qubits:
-        sums, digit = (low, qubit) if qubit < _CHUNK_QUBITS else (high, qubit - _CHUNK_QUBITS)
+        sums, digit = (low, qubit) if qubit < half else (high, qubit - half)
         found.append(float(sums.reshape(-1, 4, 4**digit).sum(axis=(0, 2)) @ _BETWEEN_Z))
     return found

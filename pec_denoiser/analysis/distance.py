@@ -8,13 +8,9 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from pec_denoiser.aliases import BackendLike
-from pec_denoiser.analysis.channel import (
-    CircuitChannel,
-    integers,
-    stacks_of,
-)
+from pec_denoiser.analysis.channel import CircuitChannel, integers, stacks_of
 from pec_denoiser.denoisers.base import Denoiser
-from pec_denoiser.engine.dense.distance import Distance, distance, require_distance
+from pec_denoiser.engine.dense.distance import Distance, distance
 
 
 def epsilon(
@@ -56,8 +52,7 @@ def epsilon(
     """
     (count,) = stacks_of(stack, many=False)
     integers(seed, "seed", 0, 2**64, many=False)
-    channel = CircuitChannel(circuit, backend, denoiser, flips="once", layout=layout)
-    require_distance(channel.width, exact)
+    channel = CircuitChannel("epsilon", circuit, backend, denoiser, count, layout)
     # The second entry sets this stream of random numbers apart from that of a fit.
     rng = np.random.default_rng([seed, 0xA])
     return distance(channel.stacked(count).blocks, channel.width, rng, exact=exact)

@@ -10,7 +10,6 @@ import scipy.linalg
 from qiskit import QuantumCircuit
 from scipy.special import entr
 
-from pec_denoiser._util.memory import require_memory
 from pec_denoiser.aliases import BackendLike
 from pec_denoiser.analysis.channel import CircuitChannel, stacks_of
 from pec_denoiser.denoisers.base import Denoiser
@@ -51,7 +50,7 @@ def spectrum(
         >>> abs(analysis.spectrum(circuit, depolarizing(0.01)))[:3].round(3)
         array([1.   , 0.979, 0.979])
     """
-    matrix = _matrix(circuit, backend, denoiser, stack, denoiser_only, layout, "the spectrum")
+    matrix = _matrix("spectrum", circuit, backend, denoiser, stack, denoiser_only, layout)
     values = scipy.linalg.eigvals(matrix.T, overwrite_a=True, check_finite=False)
     return values[np.argsort(-np.abs(values), kind="stable")]
 
@@ -92,32 +91,30 @@ def entropy(
         >>> round(analysis.entropy(circuit, depolarizing(0.01)), 3)
         1.626
     """
-    matrix = _matrix(circuit, backend, denoiser, stack, denoiser_only, layout, "the entropy")
-    if circuit.layout is not None:
-        raise InputError("A transpiled circuit has no halves. Pass it untranspiled.")
-    if len(matrix) != 4**circuit.num_qubits:
-        raise InputError("Not all of the circuit's qubits are used. Leave the idle ones out.")
+    matrix = _matrix("entropy", circuit, backend, denoiser, stack, denoiser_only, layout)
     low = 4 ** (circuit.num_qubits // 2)
     high = len(matrix) // low
     across = matrix.reshape(high, low, high, low).transpose(1, 3, 0, 2).reshape(low**2, high**2)
-    weights = np.maximum(scipy.linalg.eigvalsh(across @ across.T, check_finite=False), 0)
+    squares = scipy.linalg.eigvalsh((across @ across.T).T, overwrite_a=True, check_finite=False)
+    weights = np.maximum(squares, 0)
     return float(entr(weights / weights.sum()).sum())
 
 
 def _matrix(
+    quantity: str,
     circuit: QuantumCircuit,
     backend: Any,
     denoiser: Denoiser | None,
     stack: int,
     denoiser_only: bool,
     layout: Sequence[int] | None,
-    what: str,
 ) -> np.ndarray:
     """The Pauli transfer matrix, with the permutation of any routing undone."""
     (count,) = stacks_of(stack, many=False)
-    channel = CircuitChannel(circuit, backend, denoiser, flips="never", layout=layout)
+    channel = CircuitChannel(quantity, circuit, backend, denoiser, count, layout)
     width = channel.width
-    require_memory(3 * 8 * 16**width, f"{what} of {width} qubits")
+    if quantity == "entropy" and width != circuit.num_qubits:
+        raise InputError("Not all of the circuit's qubits are used. Leave the idle ones out.")
     stacked = channel.stacked(count)
     compiled = stacked.compiled
     ends = [end for end in compiled.ends if end >= 0]

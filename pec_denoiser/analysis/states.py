@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from pec_denoiser.analysis.channel import (
     stacks_of,
     warn_of_unclear_input,
 )
+from pec_denoiser.analysis.limits import checked_steps
 from pec_denoiser.circuits.flatten import read_steps
 from pec_denoiser.circuits.inputs import evolution
 from pec_denoiser.circuits.observables import observables_on
@@ -67,15 +67,13 @@ def expectation(
     counts = stacks_of(stack)
     read_steps(circuit)
     wanted = observables_on(circuit, observables)
-    channel_with = partial(
-        CircuitChannel,
-        circuit,
-        backend,
-        flips="once",
-        layout=layout,
-        observed={q for _, o in wanted for q in o.support},
-        folded=max(counts) == 1,
-    )
+    observed = {qubit for _, operator in wanted for qubit in operator.support}
+
+    def channel_with(applied: Denoiser | None) -> CircuitChannel:
+        return CircuitChannel(
+            "observables", circuit, backend, applied, max(counts), layout, observed
+        )
+
     channel, found = channel_with(denoiser), {}
     for count in sorted(set(counts), reverse=True):
         stacked = channel.stacked(count)
@@ -124,10 +122,7 @@ def domain_wall(
         >>> round(analysis.domain_wall(circuit, depolarizing(0.01)), 3)
         0.709
     """
-    steps = read_steps(circuit)
-    if circuit.layout is not None:
-        raise InputError("A transpiled circuit has no halves. Pass it untranspiled.")
-    warn_of_unclear_input(steps)
+    warn_of_unclear_input(checked_steps("domain-wall", circuit, max(stacks_of(stack))))
     width, body = circuit.num_qubits, evolution(circuit)
     walled = body.copy_empty_like()
     for qubit in range(width // 2):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -99,7 +100,8 @@ def transfer(
     gates, block = sum(map(is_pair_gate, cut_down)), sum(fitted.two_qubit_gates)
     segments = count * max(gates // max(block, 1), 1)
     here = fitted.layout if fitted.backend == device.name else None
-    small = device.compile(_written(cut_down, short), layout=here, segments=segments)
+    compiled = partial(device.compile, segments=segments, fewest_gates=fitted.fewest_gates)
+    small = compiled(_written(cut_down, short), layout=here)
     try:
         mismatches = check_match(fitted, small)
     except InputError:
@@ -108,7 +110,7 @@ def transfer(
             "for. Only the width and the input state may differ: check the time, the steps, the "
             "couplings and the boundary, or fit anew."
         ) from None
-    large = device.compile(circuit, layout=options.layout, segments=segments)
+    large = compiled(circuit, layout=options.layout)
     if large.ends != list(range(width)) or _pair_gates(large) != sum(map(is_pair_gate, steps)):
         raise InputError(
             f"{device.name} has no such chain of {width} qubits, and routing would break the "

@@ -7,6 +7,7 @@ import typer
 from typer import Option
 
 import pec_denoiser as pec
+from pec_denoiser._util.files import require_writable
 from pec_denoiser.cli.terminal import JobFile, Json, show
 from pec_denoiser.errors import InputError
 
@@ -45,6 +46,8 @@ def analyse(
     options = job.offline_options
     if plot is not None and plot.suffix.lower() != ".png":
         raise InputError(f"The plot is a PNG file. End its name in .png, unlike {plot}.")
+    if plot is not None:
+        require_writable(plot)
     if table is not None:
         options["denoiser"] = pec.Denoiser.load(table)
     given = (job.circuit, job.backend, job.observables, options)

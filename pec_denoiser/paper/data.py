@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from qiskit import QuantumCircuit
 
-from pec_denoiser import __version__, analysis
-from pec_denoiser._util.files import read_json, write_atomically
+from pec_denoiser import __version__
+from pec_denoiser.analysis.comparison import QUANTITIES
 from pec_denoiser.analysis.transfer import transfer
 from pec_denoiser.api import fit
 from pec_denoiser.circuits.trotter import trotter_circuit
 from pec_denoiser.denoisers.base import Denoiser
 from pec_denoiser.errors import collecting, warn
 from pec_denoiser.noise.depolarizing import depolarizing
-from pec_denoiser.sweeps.resume import load_or_compute
+from pec_denoiser.sweeps.store import PointResult, Store, point_digest
 
 
 class Case(NamedTuple):
@@ -56,19 +55,13 @@ class _Task(NamedTuple):
     denoiser: Denoiser | None
 
 
-def _fit(task: tuple[Case, int | None]) -> Denoiser:
+def _fit(task: tuple[Case, int | None]) -> PointResult:
     case, starts = task
-    circuit, backend = case.circuit(), depolarizing(case.p)
-    return fit(
-        circuit,
-        backend,
-        depth=case.depth,
-        starts=starts,
-        conserved="auto" if case.conserved else [],
-    )
+    options: Any = {"depth": case.depth, "conserved": "auto" if case.conserved else []}
+    return PointResult([], fit(case.circuit(), depolarizing(case.p), starts=starts, **options), [])
 
 
-def _compute(task: _Task) -> np.ndarray:
+def _compute(task: _Task) -> PointResult:
     quantity, case, width, stack, denoiser = task
     circuit, backend = case.circuit(width), depolarizing(case.p)
     if denoiser is not None and width != case.qubits:
@@ -76,20 +69,15 @@ def _compute(task: _Task) -> np.ndarray:
             denoiser = transfer(denoiser, circuit, backend)
         # The paper transfers its denoisers at all times, however far correlations have spread.
         warn(text for text in messages if not text.startswith("The correlation front"))
-    given: dict[str, Any] = {"circuit": circuit, "backend": backend, "denoiser": denoiser}
-    stacks, alone = range(1, stack + 1), quantity.startswith("denoiser-")
-    if quantity == "epsilon":
-        return np.array([analysis.epsilon(**given).value])
-    if quantity == "czz":
-        return np.array(analysis.correlator(**given, stack=stacks))
-    if quantity == "otoc":
-        return np.array(analysis.otoc(**given, stack=stacks, target=range(width)))
-    if quantity == "domain-wall":
-        return np.array([analysis.domain_wall(**given)])
-    if quantity.endswith("entropy"):
-        return np.array([analysis.entropy(**given, denoiser_only=alone)])
-    values = analysis.spectrum(**given, denoiser_only=alone)
-    return np.column_stack([values.real, values.imag])
+    stacks, name = range(1, stack + 1), quantity.removeprefix("denoiser-")
+    more = {"czz": {"stack": stacks}, "otoc": {"stack": stacks, "target": range(width)}}
+    options: Any = more.get(name, {}) if name == quantity else {"denoiser_only": True}
+    found = QUANTITIES[name](circuit, backend, denoiser=denoiser, **options)
+    if name == "spectrum":
+        found = np.column_stack([found.real, found.imag])
+    return PointResult(
+        np.atleast_1d(found.value if name == "epsilon" else found).tolist(), None, []
+    )
 
 
 class FigureData:
@@ -100,45 +88,31 @@ class FigureData:
     """
 
     def __init__(self, folder: Path, starts: int | None) -> None:
-        self._folder = folder / f"{__version__}-starts-{starts or 'default'}"
-        self._starts = starts
+        self._store, self._starts = Store(folder), starts
         self.rows: list[dict[str, Any]] = []
 
-    def _path(self, kind: str, *key: Any) -> Path:
-        return self._folder / kind / ("_".join(f"{number:.12g}" for number in key) + ".json")
-
     def denoisers(self, cases: Iterable[Case]) -> dict[Case, Denoiser]:
-        return load_or_compute(
-            {case: (case, self._starts) for case in cases},
-            _fit,
-            lambda case: Denoiser.load(self._path("tables", *case)),
-            lambda case, denoiser: denoiser.save(self._path("tables", *case)),
-            "Fitting denoisers",
-        )
+        keys = {case: point_digest([__version__, case, self._starts]) for case in cases}
+        tasks = {key: (case, self._starts) for case, key in keys.items()}
+        found = self._store.results(tasks, _fit, "Fitting denoisers")
+        return {case: cast(Denoiser, found[key].denoiser) for case, key in keys.items()}
 
     def values(
         self, quantity: str, cases: Sequence[Case], width: int | None = None, stack: int = 1
     ) -> dict[Case, np.ndarray]:
         """`quantity` on `width` qubits. Correlators have a first axis for 1 to `stack` blocks."""
         fitted = self.denoisers(case for case in cases if case.depth)
-        tasks = {c: _Task(quantity, c, width or c.qubits, stack, fitted.get(c)) for c in cases}
-        paths = {c: self._path(quantity, *c, width or c.qubits, stack) for c in cases}
-        # A value is kept with its denoiser's γ, so that a new fit does not inherit the old value.
-        gammas = {case: fitted[case].gamma if case.depth else 1.0 for case in cases}
-
-        def load(case: Case) -> np.ndarray:
-            saved = read_json(paths[case], "cached value")
-            if saved["gamma"] != gammas[case]:
-                raise ValueError("The value is that of another denoiser.")
-            return np.array(saved["values"], float)
-
-        def save(case: Case, values: np.ndarray) -> None:
-            saved = {"gamma": gammas[case], "values": values.tolist()}
-            write_atomically(paths[case], json.dumps(saved) + "\n")
-
-        found = load_or_compute(tasks, _compute, load, save, f"Computing {quantity}")
-        for case in tasks:
-            self.note(quantity, case, found[case], width)
+        keys, tasks = {}, {}
+        for case in cases:
+            task = _Task(quantity, case, width or case.qubits, stack, fitted.get(case))
+            # The whole table counts, so that a new fit does not inherit the old one's value.
+            table = task.denoiser and task.denoiser.table().model_dump_json()
+            keys[case] = point_digest([__version__, *task._replace(denoiser=None), table])
+            tasks[keys[case]] = task
+        results = self._store.results(tasks, _compute, f"Computing {quantity}")
+        found = {case: np.array(results[key].rows) for case, key in keys.items()}
+        for case, values in found.items():
+            self.note(quantity, case, values, width)
         return found
 
     def note(self, quantity: str, case: Case, values: Any, width: int | None = None) -> None:

@@ -12,8 +12,8 @@ from matplotlib.ticker import LogLocator, MaxNLocator
 
 from pec_denoiser import analysis
 from pec_denoiser._util.files import require_writable, write_atomically
-from pec_denoiser._util.memory import require_memory
 from pec_denoiser._util.tables import csv_text
+from pec_denoiser.analysis.limits import require_room
 from pec_denoiser.errors import InputError, suggestion
 from pec_denoiser.paper.data import Case, FigureData
 from pec_denoiser.paper.sizes import P, Size
@@ -304,8 +304,9 @@ def draw(folder: Path, size: Size, only: Sequence[str] = ()) -> Iterator[Path]:
             raise InputError(f"There is no figure '{name}'. {suggestion(name, FIGURES)}")
     names = list(dict.fromkeys(only or FIGURES))
     if _WIDE.intersection(names):
-        # Two vectors of 4^n float32.
-        require_memory(2 * 4 * 4**size.wide, f"drawing the figures on {size.wide} qubits")
+        require_room("otoc", size.wide)
+    if {"spectra", "spectra-strong", "entropy"}.intersection(names):
+        require_room("spectrum", size.small)
     require_writable(folder / f"{names[0]}.png")
     data = FigureData(folder / "cache", size.starts)
     for name in names:

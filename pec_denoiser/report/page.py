@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from pec_denoiser._util.progress import tracked
 from pec_denoiser._util.tables import count_text, counted, factor
 from pec_denoiser.calibration.learned import duration_text
-from pec_denoiser.denoisers.table import Table, to_table
+from pec_denoiser.denoisers.table import Table
 from pec_denoiser.errors import warn
 from pec_denoiser.estimation.estimation import Estimation
 from pec_denoiser.estimation.histogram import Histogram
@@ -36,7 +36,7 @@ def page(run: StoredRun, *, ideal: bool = False) -> str:
     planned = run.estimation
     estimation, counts = planned.refitted(run.counts())
     calibration, reused = estimation.calibration, bool(planned.refit and planned.refit.reused)
-    table, plan, example = to_table(run.denoiser), run.plan, run.example_circuit
+    table, plan, example = run.denoiser.table(), run.plan, run.example_circuit
     result = estimation.estimate(counts).to_dict()
     if ideal and not run.directory.has("circuit.qpy.gz"):
         warn(["No ideal values are shown, because this run does not hold its circuit."])

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import hashlib
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any, Literal
 
@@ -11,22 +13,21 @@ import numpy as np
 
 from pec_denoiser import __version__
 from pec_denoiser._util.files import write_atomically
-from pec_denoiser._util.hashing import digest
 from pec_denoiser._util.tables import csv_text
 from pec_denoiser._util.tasks import using
 from pec_denoiser.aliases import PathLike
 from pec_denoiser.analysis.comparison import check_quantities
 from pec_denoiser.circuits.flatten import read_steps
 from pec_denoiser.circuits.observables import observables_on
+from pec_denoiser.circuits.targets import target_digest
 from pec_denoiser.errors import InputError, warn
 from pec_denoiser.io.job import Job, load_job
 from pec_denoiser.noise.backend import Backend
 from pec_denoiser.options import Options
 from pec_denoiser.sweeps.grid import CHAIN, GridIndex, SweepGrid
 from pec_denoiser.sweeps.plots import write_plots
-from pec_denoiser.sweeps.points import Outcome, Point, Row, compute
-from pec_denoiser.sweeps.resume import load_or_compute
-from pec_denoiser.sweeps.store import Store, point_digest
+from pec_denoiser.sweeps.points import Point, Row, compute
+from pec_denoiser.sweeps.store import PointResult, Store, open_sweep, point_digest
 
 
 class SweepRows(list[Row]):
@@ -86,22 +87,24 @@ def sweep(
     settings = {"task": task, "warm": warm, "quantities": quantities}
     grid = SweepGrid.read(base.content, {**settings, **(axes or {})})
     points, sources, cluster = _checked_points(grid, base.folder)
-    store = Store(Path(directory), point_digest(list(sources.values())))
-    if store.changed:
-        changed = f"The job has changed since {directory} was written."
-        warn([f"{changed} Points it affects are computed anew."])
+    store = Store(Path(directory))
+    seed, changed = open_sweep(store.folder, point_digest(list(sources.values())))
+    if changed:
+        note = f"The job has changed since {directory} was written."
+        warn([f"{note} Points it affects are computed anew."])
+    points = {place: _seeded(point, grid, place, seed) for place, point in points.items()}
     with using(cluster):
-        keys, outcomes = _compute_points(grid, points, sources, store)
+        keys, results = _compute_points(grid, points, sources, store)
 
     rows, failures = SweepRows(), []
     for place in points:
-        outcome, where = outcomes[keys[place]], _where(grid, place)
-        warn(f"At {where}: {message}" for message in outcome.warnings)
-        if outcome.error is not None:
-            failures.append(f"At {where}: {outcome.error}")
-        table = None if outcome.denoiser is None else store.table_name(keys[place])
-        notes = {"table": table, "notes": outcome.error or " ".join(outcome.warnings)}
-        rows += [grid.values(place) | row | notes for row in outcome.rows or [{}]]
+        result, where = results[keys[place]], _where(grid, place)
+        warn(f"At {where}: {message}" for message in result.warnings)
+        if result.error is not None:
+            failures.append(f"At {where}: {result.error}")
+        table = None if result.denoiser is None else store.table_name(keys[place])
+        notes = {"table": table, "notes": result.error or " ".join(result.warnings)}
+        rows += [grid.values(place) | row | notes for row in result.rows or [{}]]
     write_atomically(csv := store.folder / "sweep.csv", csv_text(rows))
     rows.plots = write_plots(store.folder / "plots", grid.task, grid.axes, rows)
     if failures:
@@ -118,36 +121,37 @@ def _checked_points(
 ) -> tuple[dict[GridIndex, Point], dict[GridIndex, Any], Any]:
     """Each point, what its numbers depend on, and the job's cluster."""
     points, sources, backends = {}, {}, dict[str, Backend]()
+    file_digest = cache(_file_digest)
     for place in grid.places:
         try:
             job = Job(grid.content(place), folder)
             name = point_digest(job.content.get("backend"))
-            if name not in backends:
+            # A named device is fetched once. One without a name is as wide as each circuit.
+            if name not in backends or job.spec.backend.name is None:
                 backends[name] = Backend(job.backend)
             points[place] = _point(grid, place, job, backends[name])
         except InputError as error:
             raise InputError(f"At {_where(grid, place)}: {error}") from error
-        sources[place] = _source(job, points[place], backends[name])
+        sources[place] = _source(job, points[place], backends[name], file_digest)
     return points, sources, job.options.get("cluster")
 
 
 def _compute_points(
     grid: SweepGrid, points: dict[GridIndex, Point], sources: dict[GridIndex, Any], store: Store
-) -> tuple[dict[GridIndex, str], dict[str, Outcome]]:
-    """Each point's key in the store, and each key's outcome. Warm starts wait for their parents."""
-    keys, outcomes = dict[GridIndex, str](), dict[str, Outcome]()
+) -> tuple[dict[GridIndex, str], dict[str, PointResult]]:
+    """Each point's key in the store, and each key's result. Warm starts wait for their parents."""
+    keys, results = dict[GridIndex, str](), dict[str, PointResult]()
     for wave in range(CHAIN):
         tasks = {}
         for place in (place for place in points if grid.wave(place) == wave):
-            parent = grid.parent(place)
-            before = None if parent is None else outcomes[keys[parent]].denoiser
-            warm = before.walls[0] if before is not None and before.walls else None
-            point = _seeded(replace(points[place], warm=warm), grid, place, store.seed)
-            start = None if warm is None else warm.parameters.tolist()
+            point, parent, start = points[place], grid.parent(place), None
+            before = None if parent is None else results[keys[parent]].denoiser
+            if before is not None and before.walls:
+                point, start = replace(point, neighbour=before), before.walls[0].parameters.tolist()
             keys[place] = point_digest([__version__, sources[place], point.options["seed"], start])
             tasks[keys[place]] = point
-        outcomes |= load_or_compute(tasks, compute, store.load, store.save, "Sweeping")
-    return keys, outcomes
+        results |= store.results(tasks, compute, "Sweeping")
+    return keys, results
 
 
 def _point(grid: SweepGrid, place: GridIndex, job: Job, backend: Backend) -> Point:
@@ -174,25 +178,31 @@ def _point(grid: SweepGrid, place: GridIndex, job: Job, backend: Backend) -> Poi
     return Point(grid.task, *given, fit_seed, stack, grid.quantities)
 
 
-def _source(job: Job, point: Point, backend: Backend) -> list[Any]:
+def _file_digest(path: Path) -> str:
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def _source(
+    job: Job, point: Point, backend: Backend, file_digest: Callable[[Path], str]
+) -> list[Any]:
     """What a point's numbers depend on, but for the seed of its shots and its warm start."""
     content = {
         name: {k: v for k, v in part.items() if k != "cluster"} if isinstance(part, dict) else part
         for name, part in job.content.items()
         if name != "report"
     }
-    calibrated = getattr(backend.properties, "last_update_date", None)
+    # An imperfect device has no date, and takes its figures from whatever its original publishes.
+    published = getattr(backend.properties, "last_update_date", None)
+    if job.spec.backend.imperfect is not None:
+        published = target_digest(backend.source.target)
     names = (job.spec.circuit.file, job.spec.denoiser.table, job.spec.estimate.hamiltonian)
-    contents = [
-        digest(job.path(name).read_bytes(), length=64)
-        for name in (*names, job.spec.calibration_file)
-        if name
-    ]
+    contents = [file_digest(job.path(name)) for name in (*names, job.spec.calibration_file) if name]
     # The gates count as well as the file, in case the same file comes to be read differently.
     steps = read_steps(point.circuit) if job.spec.circuit.file else []
     gates = [(s.name, s.qubits, [np.ravel(p).tolist() for p in s.operation.params]) for s in steps]
     files = [contents, job.spec.circuit.file and point_digest(gates)]
-    return [content, files, calibrated, point.task, point.fit_seed, point.stack, point.quantities]
+    return [content, files, published, point.task, point.fit_seed, point.stack, point.quantities]
 
 
 def _seeded(point: Point, grid: SweepGrid, place: GridIndex, fallback: int) -> Point:

@@ -119,6 +119,7 @@ def _dotted(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, A
         if isinstance(value, Mapping):
             yield from _dotted(value, f"{prefix}{spelling(key)}.")
         elif isinstance(value, list | tuple | range | np.ndarray):
+            _require_size(len(value))
             plain = [item.tolist() if isinstance(item, np.generic) else item for item in value]
             yield prefix + spelling(key), plain
         elif value is not None:
@@ -156,6 +157,11 @@ def _literal(text: str) -> Any:
             return text
 
 
+def _require_size(count: int) -> None:
+    if count > MAX_POINTS:
+        raise InputError(f"The grid has {count:,} points, over {MAX_POINTS:,}. Split the sweep.")
+
+
 def _check(axes: dict[str, Any]) -> None:
     if not axes:
         raise InputError(
@@ -167,9 +173,7 @@ def _check(axes: dict[str, Any]) -> None:
             raise InputError(f"'{key}' in [sweep] is {values!r}. Give a list of its values.")
         if key.split(".")[-1] == "cluster":
             raise InputError("The cluster changes no result and cannot be swept. Set it once.")
-    count = math.prod(map(len, axes.values()))
-    if count > MAX_POINTS:
-        raise InputError(f"The grid has {count:,} points, over {MAX_POINTS:,}. Split the sweep.")
+    _require_size(math.prod(map(len, axes.values())))
     for key, values in axes.items():
         for index, value in enumerate(values):
             if value in values[:index]:

@@ -19,8 +19,6 @@ from pec_denoiser import (
     plan,
     trotter_circuit,
 )
-from pec_denoiser.analysis import correlators
-from pec_denoiser.denoisers.table import to_table
 from tests.support import ideal_values, limit_values, noisy_simulator, operator, random_circuit
 
 P = 0.03
@@ -40,7 +38,7 @@ def superop(circuit, noisy=True):
 def denoiser_superop(denoiser, width):
     """The ansatz written out from the table's angles."""
     total = SuperOp(np.eye(4**width))
-    for channel in (c for layer in to_table(denoiser).walls[0].half_layers for c in layer):
+    for channel in (c for layer in denoiser.table().walls[0].half_layers for c in layer):
         unitary = QuantumCircuit(2)
         unitary.u(*channel.before, [0, 1])
         unitary.rzz(2 * channel.alpha, 0, 1)
@@ -144,7 +142,7 @@ def test_the_denoiser_alone(ring):
     channels = analysis.distributions(denoiser)
     assert channels.gammas.prod() == pytest.approx(denoiser.gamma)
     assert channels.half_layers.tolist() == [0, 0, 1, 1]
-    stored = [c.alpha for layer in to_table(denoiser).walls[0].half_layers for c in layer]
+    stored = [c.alpha for layer in denoiser.table().walls[0].half_layers for c in layer]
     assert np.exp(4j * channels.alphas) == pytest.approx(np.exp(4j * np.array(stored)))
     assert np.abs(channels.alphas).max() <= np.pi / 4
 
@@ -197,7 +195,7 @@ def test_a_swap_across_the_cut_has_the_most_entropy():
     assert analysis.entropy(circuit) == pytest.approx(np.log(16))
 
 
-def test_single_precision_in_chunks_agrees(monkeypatch):
+def test_single_precision_agrees(monkeypatch):
     circuit, backend = trotter_circuit(6, 1.0, 8), depolarizing(0.01)
 
     def values():
@@ -205,7 +203,6 @@ def test_single_precision_in_chunks_agrees(monkeypatch):
 
     double = np.array(values())
     monkeypatch.setattr("pec_denoiser.engine.dense.distance.DOUBLE_QUBITS", 5)
-    monkeypatch.setattr(correlators, "_CHUNK_QUBITS", 3)
     assert 0 < np.abs(values() - double).max() < 2e-6
 
 

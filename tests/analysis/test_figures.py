@@ -1,6 +1,7 @@
 """The figures at a tiny size that, like the paper's, moves its tables to a wider ring."""
 
 import csv
+import json
 from dataclasses import replace
 
 import pytest
@@ -28,6 +29,11 @@ TINY = Size(
 )
 
 
+def is_stack(path, first):
+    rows = json.loads(path.read_text()).get("rows", ())
+    return len(rows) == TINY.stack and rows[0] == float(first)
+
+
 @pytest.mark.filterwarnings("ignore:The correlation front")
 def test_every_figure_is_drawn_and_resumed(tmp_path, monkeypatch):
     paths = list(draw(tmp_path, TINY))
@@ -44,7 +50,8 @@ def test_every_figure_is_drawn_and_resumed(tmp_path, monkeypatch):
             pytest.approx(analysis.correlator(wide, backend, denoiser=table, stack=[1, 2]))
         )
 
-    damaged = next(tmp_path.glob("cache/*/czz/*_6_2.json"))
+    value = rows[0]["value"]
+    (damaged,) = (path for path in tmp_path.glob("cache/*/*.json") if is_stack(path, value))
     damaged.write_text("{")
     computed, compute = [], paper_data._compute
     monkeypatch.setattr(paper_data, "_fit", None)

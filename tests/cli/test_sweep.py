@@ -20,7 +20,7 @@ from pec_denoiser import (
 from pec_denoiser._util.tables import csv_text
 from pec_denoiser.cli import main
 from pec_denoiser.sweeps import driver as sweep_driver
-from pec_denoiser.sweeps import resume
+from pec_denoiser.sweeps import store
 
 JOB = """
 [circuit]
@@ -87,13 +87,13 @@ def test_an_interrupted_sweep_resumes_to_the_same_numbers(sweep, tmp_path, monke
 
     monkeypatch.setattr(sweep_driver, "compute", interrupted)
     assert sweep(JOB + GRID)[0] is None
-    assert [point.warm is not None for point in seen] == [False, False, True, True]
+    assert [point.neighbour is not None for point in seen] == [False, False, True, True]
     (tmp_path / "out" / whole["rows"][0]["table"]).write_text("{")
 
     def backwards(function, points, stage):
         return [function(point) for point in points[::-1]][::-1]
 
-    monkeypatch.setattr(resume, "run_tasks", backwards)
+    monkeypatch.setattr(store, "run_tasks", backwards)
     resumed, _ = sweep(JOB + GRID)
     assert (resumed["computed"], resumed["reused"]) == (4, 2)
     assert (tmp_path / "out/sweep.csv").read_bytes() == (tmp_path / "whole/sweep.csv").read_bytes()

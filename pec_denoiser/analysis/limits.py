@@ -1,0 +1,43 @@
+"""What each quantity needs of the circuit and of the memory. It is checked before any work."""
+
+from collections.abc import Sequence
+
+from qiskit import QuantumCircuit
+
+from pec_denoiser._util.memory import require_memory
+from pec_denoiser.circuits.flatten import MAX_GATES, read_steps
+from pec_denoiser.circuits.steps import Step
+from pec_denoiser.engine.dense.distance import require_distance, vector_bytes
+from pec_denoiser.errors import InputError
+
+
+def checked_steps(quantity: str, circuit: QuantumCircuit, stack: int) -> list[Step]:
+    """The circuit's steps, unless they show without compiling that `quantity` cannot be had."""
+    steps = read_steps(circuit)
+    if quantity in ("domain-wall", "entropy") and circuit.layout is not None:
+        raise InputError("A transpiled circuit has no halves. Pass it untranspiled.")
+    if stack * len(steps) > MAX_GATES:
+        raise InputError(f"{stack:,} blocks have over {MAX_GATES:,} gates. Stack fewer.")
+    require_room(quantity, len({q for step in steps if step.name != "delay" for q in step.qubits}))
+    return steps
+
+
+def require_room(quantity: str, width: int) -> None:
+    """Refuse a width that will not fit. Expectation values need only their light cones."""
+    if quantity == "epsilon":
+        require_distance(width, exact=False)
+    elif quantity == "czz":
+        require_memory(vector_bytes(width), f"a correlator on {width} qubits")
+    elif quantity == "otoc":
+        require_memory(2 * vector_bytes(width), f"an OTOC on {width} qubits")
+    elif quantity in ("entropy", "spectrum"):
+        # Three float64 matrices of 4^n × 4^n.
+        require_memory(3 * 8 * 16**width, f"the {quantity} of {width} qubits")
+
+
+def require_channel(method: str, quantities: Sequence[str], stack: int) -> None:
+    if method == "folded" and (stack > 1 or set(quantities) != {"observables"}):
+        raise InputError(
+            "A folded denoiser changes what is measured and is no channel, so it has only the "
+            'expectation values of its observables, without stacking. Use method="sampled".'
+        )
