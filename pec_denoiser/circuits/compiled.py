@@ -20,8 +20,8 @@ from pec_denoiser.circuits.device import Device
 from pec_denoiser.circuits.flatten import cut, fingerprint, read_steps
 from pec_denoiser.circuits.inputs import split_input
 from pec_denoiser.circuits.layers import Layered, LayerKey, local_layers
-from pec_denoiser.circuits.physical import check_physical, final_qubits, is_physical
-from pec_denoiser.circuits.placement import is_transpiled, place_segments
+from pec_denoiser.circuits.physical import final_qubits, is_pinned, is_transpiled
+from pec_denoiser.circuits.placement import place_segments
 from pec_denoiser.circuits.steps import Step, ideal_matrix, is_pair_gate
 from pec_denoiser.circuits.synthesis import shortened
 from pec_denoiser.errors import InputError
@@ -212,7 +212,8 @@ class Placement:
             if form.fewest_gates and not as_it_is:
                 shorter = shortened(part, device.gates, routed=circuit.swapped)
             fewest |= shorter is not None
-            native, layered = translate(part if shorter is None else shorter), None
+            steps = part if shorter is None else shorter
+            native, layered = translate(steps), None
             if form.layered:
                 layered = Layered(native, device, local_layers(form.known, device.qubits))
             elif device.timing is not None:
@@ -253,11 +254,6 @@ class _Read(NamedTuple):
     transpiled: bool
     layout: Sequence[int] | None
 
-    @property
-    def pinned(self) -> bool:
-        """Whether the circuit itself names the device's qubits."""
-        return is_physical(self.circuit) or (self.transpiled and self.circuit.layout is not None)
-
 
 def place_circuits(
     circuits: Sequence[QuantumCircuit],
@@ -287,8 +283,8 @@ def place_circuits(
     steps = steps or [read_steps(circuit, backend.noisy_labels) for circuit in circuits]
     given = zip(circuits, steps, observed or [()] * len(circuits), strict=True)
     read = [_read(*each, backend, layout) for each in given]
-    free = [k for k, each in enumerate(read) if not each.pinned]
-    groups = [free] * bool(free) + [[k] for k, each in enumerate(read) if each.pinned]
+    free = [k for k, circuit in enumerate(circuits) if not is_pinned(circuit, backend)]
+    groups = [free] * bool(free) + [[k] for k in sorted(set(range(len(read))) - set(free))]
     placed = [_placed([read[k] for k in group], backend, segments, drop_idle) for group in groups]
     qubits = list(dict.fromkeys(qubit for own, _ in placed for qubit in own))
     routed = {
@@ -308,14 +304,11 @@ def _read(
     backend: Chip,
     layout: Sequence[int] | None,
 ) -> _Read:
-    logical = final_qubits(circuit) or []
-    if is_physical(circuit):
-        # A scheduled circuit has delays on all the other qubits of the device.
-        steps = [step for step in steps if step.qubits[0] in logical]
-        check_physical(circuit, steps, backend, layout)
-        layout = sorted({*logical, *observed} or {0})
-    active = qubits_in_use(steps, {*logical, *observed})
-    return _Read(circuit, steps, active, is_transpiled(circuit, steps, backend, layout), layout)
+    active = qubits_in_use(steps, {*(final_qubits(circuit) or ()), *observed})
+    transpiled = is_transpiled(circuit, steps, backend, layout)
+    return _Read(
+        circuit, steps, active, transpiled, active if is_pinned(circuit, backend) else layout
+    )
 
 
 def _placed(

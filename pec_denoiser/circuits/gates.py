@@ -4,12 +4,13 @@ The denoiser's rotations use fixed templates: whatever their angles, the same in
 so their noise does not depend on the parameters that are being fitted.
 """
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from math import pi, remainder
 
 import numpy as np
-from qiskit.circuit import Instruction, library
+from qiskit.circuit import Instruction, QuantumCircuit, library
 from qiskit.synthesis import OneQubitEulerDecomposer, TwoQubitWeylDecomposition
 
 from pec_denoiser.circuits.entanglers import STANDARD, as_cx
@@ -29,7 +30,7 @@ VARIABLE_ENTANGLERS = ("rzz", "unitary", "rxx")
 _CLASSES = {name: gate.base_class for name, gate in STANDARD.items()}
 #: The arguments with which a pulse turns by π/2.
 _QUARTER_TURNS = {"sx": (), "rx": (pi / 2,), "ry": (pi / 2,), "r": (pi / 2, 0.0)}
-_I = np.eye(2)
+_I = np.eye(2, dtype=complex)
 _X, _Z, _H, _SX = (STANDARD[name].to_matrix() for name in ("x", "z", "h", "sx"))
 #: Angles that differ by less than this differ by rounding only.
 _ROUNDING = 1e-12
@@ -39,6 +40,22 @@ _ANGLES = OneQubitEulerDecomposer("U")
 def unitary_gate(matrix: np.ndarray, label: str | None = None) -> library.UnitaryGate:
     """A gate with its own copy of `matrix`. Aer 0.18 would transpose a read-only array."""
     return library.UnitaryGate(np.array(matrix, dtype=complex, order="C"), label=label)
+
+
+def key_of(step: Step) -> Hashable:
+    """Equal for steps that are the same, so that a long circuit's repeats are worked out once."""
+    operation = step.operation
+    values = tuple(p.tobytes() if isinstance(p, np.ndarray) else p for p in operation.params)
+    unit = operation.unit if operation.name == "delay" else None
+    then = tuple(map(key_of, step.then))
+    return operation.name, operation.label, values, unit, step.qubits, then, step.derived
+
+
+def steps_of(definition: QuantumCircuit, qubits: Sequence[int]) -> list[Step]:
+    """The parts of a gate that acts on `qubits`."""
+    where = dict(zip(definition.qubits, qubits, strict=True))
+    parts = (item for item in definition.data if item.qubits)
+    return [Step(i.operation, tuple(where[q] for q in i.qubits), derived=True) for i in parts]
 
 
 def euler_angles(unitary: np.ndarray) -> tuple[float, float, float]:
@@ -194,6 +211,10 @@ class _Writer:
         self.gates = gates
         self.steps: list[Step] = []
         self.pending: dict[int, np.ndarray] = {}
+        self._single = cache(
+            lambda data, qubit: gates.single(np.frombuffer(data, complex).reshape(2, 2), qubit)
+        )
+        self._definitions: dict[Hashable, list[Step]] = {}
 
     def local(self, unitaries: Sequence[np.ndarray], qubits: Sequence[int]) -> None:
         for unitary, qubit in zip(unitaries, qubits, strict=True):
@@ -202,7 +223,7 @@ class _Writer:
     def flush(self, qubits: Iterable[int]) -> None:
         for qubit in qubits:
             if qubit in self.pending:
-                self.steps += self.gates.single(self.pending.pop(qubit), qubit)
+                self.steps += self._single(self.pending.pop(qubit).tobytes(), qubit)
 
     def keep(self, step: Step) -> None:
         self.flush(step.qubits)
@@ -227,11 +248,10 @@ class _Writer:
         elif gates.variable:
             self.canonical(operation, step.qubits)
         else:
-            definition = operation.definition
-            for inner in definition.data:
-                where = tuple(step.qubits[definition.find_bit(q).index] for q in inner.qubits)
-                if where:
-                    self.add(Step(inner.operation, where, derived=True))
+            if (key := key_of(step)) not in self._definitions:
+                self._definitions[key] = steps_of(operation.definition, step.qubits)
+            for inner in self._definitions[key]:
+                self.add(inner)
 
     def cx(self, control: int, target: int) -> None:
         name = self.gates.fixed_on((control, target))

@@ -13,9 +13,9 @@ from qiskit.circuit import Gate
 from qiskit.quantum_info import Clifford, Operator
 from qiskit.synthesis import TwoQubitWeylDecomposition, synth_clifford_bm
 
-from pec_denoiser.circuits.gates import Gates, unitary_gate
+from pec_denoiser.circuits.gates import Gates, key_of, steps_of, unitary_gate
 from pec_denoiser.circuits.steps import Step, is_pair_gate
-from pec_denoiser.operators.paulis import transfer_matrix
+from pec_denoiser.operators.paulis import LETTERS, transfer_matrix
 
 #: An angle this close to a special one counts as that, so 1.5708 is π/2 and 3.1416 is π. The
 #: rounding is an error of probability (10⁻⁵/2)², where the gate that it saves has 10⁻³.
@@ -31,9 +31,7 @@ def shortened(steps: Sequence[Step], gates: Gates, *, routed: bool) -> list[Step
     # Routing marks every step as derived, so there only the swaps are known not to be the user's.
     for run in _runs(steps, lambda step: step.name == "swap" if routed else step.derived):
         stretch = [steps[index] for index in run]
-        key = tuple(
-            (s.name, s.qubits, s.derived, np.array(s.operation.params).tobytes()) for s in stretch
-        )
+        key = tuple(map(key_of, stretch))
         if key not in known:
             known[key] = _shorter(stretch, gates)
         if (shorter := known[key]) is not None:
@@ -83,14 +81,21 @@ def _shorter(run: list[Step], gates: Gates) -> list[Step] | None:
     if np.allclose(channel, np.rint(channel), rtol=0, atol=_SAME_ANGLE):
         # The general synthesis may put other angles around the CX of a Clifford gate. A Clifford
         # circuit should stay one, so that it can be simulated at any width.
-        found = [
-            Step(item.operation, tuple(pair[q._index] for q in item.qubits), derived=True)
-            for item in synth_clifford_bm(Clifford.from_matrix(total.data)).data
-        ]
+        found = steps_of(synth_clifford_bm(_clifford(channel)), pair)
     else:
         found = [Step(unitary_gate(total.data), pair, derived=True)]
     before, after = (sum(map(is_pair_gate, gates.translate(each))) for each in (run, found))
     return found if after < before else None
+
+
+def _clifford(channel: np.ndarray) -> Clifford:
+    """The gate whose transfer matrix is nearest. Columns 1, 4, 3 and 12 are X₀, X₁, Z₀ and Z₁."""
+    rows = {column: int(np.abs(channel[:, column]).argmax()) for column in (1, 4, 3, 12)}
+    images = [
+        "+-"[int(channel[row, column] < 0)] + LETTERS[row // 4] + LETTERS[row % 4]
+        for column, row in rows.items()
+    ]
+    return Clifford.from_dict({"destabilizer": images[:2], "stabilizer": images[2:]})
 
 
 def _takes_two(unitary: np.ndarray) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 from qiskit.circuit import Delay
 from qiskit.utils.units import apply_prefix
@@ -11,6 +12,8 @@ from pec_denoiser.circuits.steps import Step
 #: Waits of this many seconds get an echo. In that time a detuning of 5 kHz causes an error of
 #: (π·f·t)² = 2.5e-4, about as much as the echo's two pulses add.
 ECHO_FROM = 1e-6
+
+_delay = lru_cache(maxsize=1024)(Delay)
 
 
 @dataclass(frozen=True)
@@ -34,12 +37,12 @@ class Timing:
             length, unit = step.operation.params[0], step.operation.unit
             return int(length) if unit == "dt" else round(apply_prefix(length, unit) / self.dt)
         own = self.ticks.get((step.name, step.qubits), 0)
-        return own + sum(self.duration(inner) for inner in step.then)
+        return own + sum(map(self.duration, step.then))
 
     def wait(self, ticks: int, qubit: int) -> list[Step]:
         """A delay of about `ticks`, or nothing if the device has none so short."""
         ticks -= ticks % self.grain
-        return [Step(Delay(ticks), (qubit,))] if ticks >= max(self.shortest, 1) else []
+        return [Step(_delay(ticks), (qubit,))] if ticks >= max(self.shortest, 1) else []
 
     def schedule(self, steps: Sequence[Step]) -> tuple[list[Step], dict[int, int]]:
         """Run each step as late as possible and fill the gaps between steps with delays.

@@ -10,7 +10,7 @@ It has X and Y errors at its entry as well, and an error ε in its angle, which 
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
@@ -29,7 +29,8 @@ from pec_denoiser.circuits.twirls import (
     identities,
     is_fractional,
 )
-from pec_denoiser.operators.blocks import Block, merged
+from pec_denoiser.noise.merging import merged_blocks
+from pec_denoiser.operators.blocks import Block
 from pec_denoiser.operators.channels import side_by_side
 from pec_denoiser.operators.paulis import COMMUTES, transfer_matrix
 
@@ -251,17 +252,15 @@ class RateModel:
 
     def sites(self, circuit: CzCircuit, repeats: Sequence[int] = ()) -> list[Site]:
         """A circuit's channels. The noise of its last round belongs to whatever follows."""
-        steps = zip(
-            circuit.layers, circuit.rounds, repeats or [1] * len(circuit.layers), strict=False
-        )
-        none = np.zeros(0, int)
-        return [
-            *(site for step in steps for site in self.running(*step)),
-            *(
-                Site((q,), none, _SINGLE[:0], transfer_matrix(u))
-                for q, u in enumerate(circuit.rounds[-1])
-            ),
-        ]
+        found: list[Site] = []
+        known: dict[Hashable, list[Site]] = {}
+        counts = repeats or [1] * len(circuit.layers)
+        for layer, unitaries, count in zip(circuit.layers, circuit.rounds, counts, strict=False):
+            if (key := (layer, unitaries.tobytes(), count)) not in known:
+                known[key] = self.running(layer, unitaries, count)
+            found += known[key]
+        last = enumerate(map(transfer_matrix, circuit.rounds[-1]))
+        return found + [Site((q,), np.zeros(0, int), _SINGLE[:0], turn) for q, turn in last]
 
     def flip_sites(self, indices: np.ndarray) -> list[Site]:
         """The channels of the `preparation` or of the `readout`."""
@@ -274,7 +273,7 @@ class RateModel:
 
 
 def blocks_at(parts: Iterable[Site | Block], rates: np.ndarray) -> list[Block]:
-    return merged(part.block(rates) if isinstance(part, Site) else part for part in parts)
+    return merged_blocks(list(parts), id, lambda p: p.block(rates) if isinstance(p, Site) else p)
 
 
 def rates_of(error: np.ndarray, site: Site) -> np.ndarray:
