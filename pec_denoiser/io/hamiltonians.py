@@ -20,12 +20,10 @@ from pec_denoiser.operators.observables import (
     parse,
     read_observables,
 )
-from pec_denoiser.operators.paulis import PauliSum
 
 #: Limits that keep reading a file within seconds.
 MAX_HAMILTONIAN_BYTES = 32 * 2**20
 MAX_TERMS = 200_000
-_UNEVEN = "Its labels differ in length. Give each one letter a qubit."
 
 #: For a line that cannot be read: a sign of what is wrong with it, and the remedy.
 _ADVICE = (
@@ -58,10 +56,9 @@ def load_hamiltonian(
         pairs = _json_pairs(path)
         if not any(is_projector_label(label, widths) for label, _ in pairs):
             return _summed(name, ((None, f"{label}: {value}") for label, value in pairs), widths)
-        parts = [part for _, part in read_observables([dict([pair]) for pair in pairs], widths)]
-        if len({part.width for part in parts}) > 1:
-            raise Fault(None, _UNEVEN)
-        return Observable(name, PauliSum.total(parts, parts[0].width))
+        if len(dict(pairs)) < len(pairs):
+            raise Fault(None, "A label stands twice. Merge the two.")
+        return Observable(name, read_observables(dict(pairs), widths)[0].operator)
     except Fault as fault:
         raise fault.in_file(place) from None
 
@@ -93,7 +90,7 @@ def _first_fault(terms: Sequence[tuple[int | None, str]], widths: Sequence[int])
             parse(term.removeprefix("+"), widths)
         except InputError as error:
             return Fault(line, str(error))
-    return Fault(None, _UNEVEN)
+    return Fault(None, "Its labels differ in length. Give each one letter a qubit.")
 
 
 def _json_pairs(path: str | os.PathLike[str]) -> list[tuple[str, Any]]:

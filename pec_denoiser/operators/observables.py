@@ -17,6 +17,11 @@ MAX_LETTERS = 10**8
 _MAX_EXPANDED = 2**20
 #: An imaginary part below this share of the largest coefficient is rounding.
 ROUNDING = 1e-10
+#: The range of an observable's largest coefficient. The engines square coefficients in single
+#: precision, which spans 1e-38 to 3e38, and the rest is room for sums and for damped signals.
+_SMALLEST, _LARGEST = 1e-16, 1e17
+#: A term this far below the largest changes no digit of a value, and its square could underflow.
+_NEGLIGIBLE = 1e-40
 
 REAL = r"(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
 #: A number as Python prints it, such as 0.5, 0j or (0.5-0j).
@@ -43,10 +48,25 @@ class ByIndex(Observable):
 
 def read_observables(given: Any, widths: Sequence[int]) -> list[Observable]:
     """One observable or an array of them, row by row. `widths` are those allowed, default first."""
-    found = [_read(item, widths) for item in _items(given)]
+    found = [_in_range(_read(item, widths)) for item in _items(given)]
     if not found:
         raise InputError('There is no observable to estimate. Give at least one, such as "Z0".')
     return found
+
+
+def _in_range(found: Observable) -> Observable:
+    sizes = np.abs(found.operator.coefficients)
+    largest = sizes.max(initial=0)
+    if largest and not _SMALLEST <= largest <= _LARGEST:
+        unit = f"1e{np.floor(np.log10(largest)):.0f}"
+        raise InputError(
+            f"The largest coefficient of '{found.label:.80}' is {largest:.3g}, outside the range "
+            f"from {_SMALLEST:g} to {_LARGEST:g} in which we compute. Divide the observable by "
+            f"{unit}, and multiply its value and errors by {unit}."
+        )
+    if (kept := sizes >= _NEGLIGIBLE * largest).all():
+        return found
+    return found._replace(operator=found.operator.with_terms([found.operator.select(kept)]))
 
 
 def _items(given: Any) -> Iterator[Any]:
