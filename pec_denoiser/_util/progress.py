@@ -27,11 +27,29 @@ def switched_off() -> bool:
     return os.environ.get("PEC_DENOISER_PROGRESS", "").lower() in ("0", "false", "no", "off")
 
 
-def time_left(seconds: float, done: int, left: int) -> str:
-    """The end of a line of progress, if `done` parts took `seconds` and `left` more remain."""
-    if done <= 0 or left <= 0:
-        return ""
-    return f", about {timedelta(seconds=max(round(seconds * left / done), 1))} left"
+class Clocks:
+    """How long each stage has run. A stage that goes back to fewer parts has begun anew."""
+
+    def __init__(self) -> None:
+        # For each stage: when it began, how much was done then, and how much at its last report.
+        self._stages: dict[str, tuple[float, int, int]] = {}
+
+    def read(self, stage: str, done: int, total: int) -> tuple[float, str]:
+        """The stage's seconds so far, and its parts with the time that is left, as text."""
+        now = monotonic()
+        began, first, last = self._stages.pop(stage, (now, done, done))
+        if done < last:
+            began, first = now, done
+        text = f"{done:,}/{total:,}"
+        if done < total:
+            self._stages[stage] = began, first, done
+        if first < done < total:
+            left = (now - began) * (total - done) / (done - first)
+            text += f", about {timedelta(seconds=max(round(left), 1))} left"
+        return now - began, text
+
+    def stop(self, stage: str) -> None:
+        self._stages.pop(stage, None)
 
 
 def _watched() -> bool:
@@ -46,26 +64,19 @@ class _Line(threading.local):
     """One line on standard error, written over and then wiped. Each thread times its own stages."""
 
     def __init__(self) -> None:
-        # For each stage: when it began, how much was done then, and how much at its last report.
-        self._stages: dict[str, tuple[float, int, int]] = {}
+        self._clocks = Clocks()
         self._shown, self._length, self._drawn = "", 0, -_REDRAW_SECONDS
 
     def __call__(self, stage: str, done: int, total: int) -> None:
+        now, (seconds, text) = monotonic(), self._clocks.read(stage, done, total)
         if done >= total:
             self.end(stage)
-            return
-        now = monotonic()
-        began, first, last = self._stages.get(stage, (now, done, done))
-        if done < last:
-            began, first = now, done
-        self._stages[stage] = began, first, done
-        if now - began >= _QUIET_SECONDS and now - self._drawn >= _REDRAW_SECONDS:
-            left = time_left(now - began, done - first, total - done)
+        elif seconds >= _QUIET_SECONDS and now - self._drawn >= _REDRAW_SECONDS:
             self._shown, self._drawn = stage, now
-            self._write(f"{stage}: {done:,}/{total:,}{left}")
+            self._write(f"{stage}: {text}")
 
     def end(self, stage: str) -> None:
-        self._stages.pop(stage, None)
+        self._clocks.stop(stage)
         if stage == self._shown:
             self._shown, self._drawn = "", -_REDRAW_SECONDS
             self._write("")

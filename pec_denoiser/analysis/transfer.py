@@ -171,10 +171,10 @@ def _widened(wall: Brickwall, short: int, width: int) -> Brickwall:
     ring = any(bond_start(bond, short) == short - 1 for bond in wall.bonds)
     layers: list[list[Bond]] = []
     rows = np.split(wall.parameters, np.cumsum([len(layer) for layer in wall.layers])[:-1])
-    for layer, own in zip(wall.layers, rows, strict=True):
+    for layer, channels in zip(wall.layers, rows, strict=True):
         starts = sorted(bond_start(bond, short) for bond in layer)
         complete = bool(starts) and starts == [*range(starts[0] % 2, short - (not ring), 2)]
-        if not complete or (own != own[0]).any():
+        if not complete or (channels != channels[0]).any():
             raise InputError(
                 "The denoiser's channels differ along the chain, so it has no pattern to continue. "
                 "Fit it with shared=True, on an open chain or a ring of even length."
@@ -182,7 +182,7 @@ def _widened(wall: Brickwall, short: int, width: int) -> Brickwall:
         bonds = [(q, (q + 1) % width) for q in range(starts[0], width - (not ring), 2)]
         turned = bond_start(layer[0], short) != layer[0][0]
         layers.append([(b, a) for a, b in bonds] if turned else bonds)
-    parameters = np.repeat([own[0] for own in rows], [len(layer) for layer in layers], axis=0)
+    parameters = np.repeat([row[0] for row in rows], [len(layer) for layer in layers], axis=0)
     return Brickwall(layers, parameters, wall.ansatz, shared=True)
 
 

@@ -63,9 +63,7 @@ class _Meter:
         self._bars: Progress | None = None
         self._open: dict[str, TaskID] = {}
         self.announced: set[str] = set()
-        self._last_line = 0.0
-        # For each stage in a log: when it began, and how much was done then.
-        self._began: dict[str, tuple[float, int]] = {}
+        self._last_line, self._clocks = 0.0, progress.Clocks()
 
     def __call__(self, stage: str, done: int, total: int) -> None:
         if progress.switched_off():
@@ -85,15 +83,9 @@ class _Meter:
             self.clear()
 
     def _log(self, stage: str, done: int, total: int) -> None:
-        now = time.monotonic()
-        began, first = self._began.pop(stage, (now, done))
-        if 0 < done < total:
-            self._began[stage] = began, first
-        elif not done:
-            self._began[stage] = now, 0
+        now, (_, parts) = time.monotonic(), self._clocks.read(stage, done, total)
         if stage not in self.announced or now - self._last_line > _LINE_INTERVAL:
-            left = progress.time_left(now - began, done - first, total - done)
-            count = f" {done:,}/{total:,}{left}" if stage in self.announced else ""
+            count = f" {parts}" if stage in self.announced else ""
             print(f"{stage} ...{count}", file=sys.stderr, flush=True)
             self.announced.add(stage)
             self._last_line = now

@@ -50,9 +50,9 @@ def _grid(size: Size, *, ideal: bool = True) -> list[Case]:
 def _curves(panel: Any, numbers: Numbers, cases: Sequence[Case], across: str) -> None:
     """One curve for each depth among `cases`, against their field `across`."""
     for key in dict.fromkeys((case.depth, bool(case.p)) for case in cases):
-        own = [case for case in cases if (case.depth, bool(case.p)) == key]
-        values = [np.ravel(numbers[case])[0] for case in own]
-        panel.plot([getattr(case, across) for case in own], values, **_style(own[0]))
+        curve = [case for case in cases if (case.depth, bool(case.p)) == key]
+        values = [np.ravel(numbers[case])[0] for case in curve]
+        panel.plot([getattr(case, across) for case in curve], values, **_style(curve[0]))
 
 
 def _over_time(

@@ -5,6 +5,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
 
 from pec_denoiser._util.files import require_writable, write_atomically
@@ -30,6 +33,12 @@ def figure(height: float, width: float = WIDTH, dpi: int = 150) -> Figure:
     return Figure((width, height), dpi=dpi, layout="constrained")
 
 
+def plot(height: float, width: float = WIDTH) -> tuple[Figure, Any]:
+    """A figure with one panel."""
+    drawing = figure(height, width)
+    return drawing, styled(drawing.subplots())
+
+
 def panels(
     count: int, columns: int, *, size: tuple[float, float] = (3.6, 2.9), **options: Any
 ) -> tuple[Figure, list[Any]]:
@@ -50,6 +59,19 @@ def styled(panel: Any) -> Any:
     panel.grid(axis="y", color="#eceef0")
     panel.set_axisbelow(True)
     return panel
+
+
+def shades(colours: str, palest: float, low: float, high: float) -> ScalarMappable:
+    """Values from `low` to `high` on one of Matplotlib's maps, without its palest part."""
+    kept = LinearSegmentedColormap.from_list("", colormaps[colours](np.linspace(palest, 1, 8)))
+    return ScalarMappable(Normalize(low, high), kept)
+
+
+def colour_bar(drawing: Figure, scale: ScalarMappable, name: str, **options: Any) -> None:
+    bar = drawing.colorbar(scale, **options)
+    bar.set_label(name, fontsize=9)
+    bar.ax.tick_params(labelsize=8)
+    bar.ax.spines[:].set_visible(False)
 
 
 def literal(text: str, most: int = 28) -> str:

@@ -5,15 +5,12 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib import colormaps
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
+from matplotlib.ticker import ScalarFormatter
 from qiskit import QuantumCircuit
 
 from pec_denoiser.denoisers.table import WallRecord
-from pec_denoiser.estimation.reading import Reading
 from pec_denoiser.operators.paulis import PauliSum
 from pec_denoiser.report import canvas
 from pec_denoiser.report.canvas import BLUE, GREY, INK, ORANGE, PALE_BLUE, literal
@@ -22,25 +19,28 @@ from pec_denoiser.report.canvas import BLUE, GREY, INK, ORANGE, PALE_BLUE, liter
 MOST_LAYERS = 16
 MOST_WIRES = 12
 _MOST_COLUMNS = 44
-_BLUES = LinearSegmentedColormap.from_list("", colormaps["Blues"](np.linspace(0.3, 1, 8)))
 
 
-def _qubit_axis(panel: Any, qubits: Sequence[int]) -> None:
-    step = math.ceil(len(qubits) / 25)
+def _on_qubits(qubits: Sequence[int], height: float, scale: Any, name: str) -> tuple[Figure, Any]:
+    """A panel with the qubits along it, and the colour bar of `scale` beside it."""
+    drawing = canvas.figure(height, canvas.WIDTH if len(qubits) > 4 else 6.0)
+    panel, step = drawing.subplots(), math.ceil(len(qubits) / 25)
     panel.set_xticks(range(0, len(qubits), step), map(str, qubits[::step]))
     panel.set_xlabel("qubit")
     panel.set_xlim(-0.5, len(qubits) - 0.5)
     panel.tick_params(length=0, labelsize=9)
     panel.spines[:].set_visible(False)
+    look = {"pad": 0.02, "aspect": 4 * height + 4, "format": ScalarFormatter(useOffset=False)}
+    canvas.colour_bar(drawing, scale, name, ax=panel, **look)
+    return drawing, panel
 
 
 def wall(stored: WallRecord, qubits: Sequence[int]) -> Figure:
     """A sampled denoiser: a row for each half layer, and a link for each channel, by its γ."""
     layers, width = stored.half_layers[:MOST_LAYERS], len(qubits)
     gammas = [[sum(map(abs, channel.eta)) for channel in layer] for layer in layers]
-    scale = ScalarMappable(Normalize(1, max(1.001, *map(max, gammas))), _BLUES)
-    drawing = canvas.figure(0.9 + 0.75 * len(layers), canvas.WIDTH if width > 4 else 6.0)
-    panel = drawing.subplots()
+    scale = canvas.shades("Blues", 0.3, 1, max(1.001, *map(max, gammas)))
+    drawing, panel = _on_qubits(qubits, 0.9 + 0.75 * len(layers), scale, "γ of the channel")
     thick, along = float(np.clip(260 / width, 2.5, 13)), np.linspace(0, 1, 40)
     panel.vlines(range(width), -0.7, len(layers) - 0.5, color="#dfe3e6", lw=0.8, zorder=0)
     for row, layer in enumerate(layers):
@@ -57,54 +57,34 @@ def wall(stored: WallRecord, qubits: Sequence[int]) -> Figure:
             if width <= 16:
                 spot = (low + 0.5 * (not rise), row + 0.3)
                 panel.text(*spot, f"{gamma:.3f}", ha="center", va="center", fontsize=8, color=INK)
-    _qubit_axis(panel, qubits)
     panel.set_yticks(range(len(layers)), [str(row + 1) for row in range(len(layers))])
     panel.set(ylim=(len(layers) - 0.5, -0.7), ylabel="half layer")
-    _colour_bar(drawing, scale, panel, "γ of the channel")
     return drawing
 
 
-def windows(readings: Sequence[Reading], qubits: Sequence[int]) -> Figure:
-    """A folded denoiser: how much of each observable's correction acts on each qubit."""
-    width = len(qubits)
-    sizes, own = np.zeros((len(readings), width)), []
-    for row, reading in enumerate(readings):
-        wanted = reading.wanted
-        undone = PauliSum(wanted.letters, -wanted.coefficients)
-        change = PauliSum.total([reading.measured, undone], width)
+def windows(operators: Sequence[tuple[str, PauliSum, PauliSum]], qubits: Sequence[int]) -> Figure:
+    """A folded denoiser: how much of each observable's correction acts on each qubit.
+
+    Args:
+        operators: each observable's label, its operator, and the one that is measured in its place.
+    """
+    width, count = len(qubits), len(operators)
+    sizes, dots = np.zeros((count, width)), []
+    for row, (_, wanted, measured) in enumerate(operators):
+        change = PauliSum.total([measured, wanted.scaled(-1)], width)
         sizes[row] = np.sqrt(change.coefficients**2 @ (change.letters > 0)) / (wanted.norm or 1)
-        own += [(qubit, row) for qubit in wanted.support]
-    height = min(1.2 + 0.36 * len(readings), 6.5)
-    drawing = canvas.figure(max(height, 2.0), canvas.WIDTH if width > 4 else 6.0)
-    panel = drawing.subplots()
-    scale = ScalarMappable(Normalize(0, sizes.max() or 1), _BLUES)
-    edges = (np.arange(width + 1) - 0.5, np.arange(len(readings) + 1) - 0.5)
-    fine = max(sizes.shape) > 30
-    panel.pcolormesh(
-        *edges,
-        np.ma.masked_equal(sizes, 0),
-        cmap=_BLUES,
-        vmin=0,
-        vmax=sizes.max() or 1,
-        edgecolors="none" if fine else "white",
-        rasterized=fine,
-    )
-    dot = float(np.clip(150 / max(sizes.shape), 1.5, 6))
-    panel.plot(*np.reshape(own, (-1, 2)).T, "o", color="white", mec=INK, mew=dot / 8, ms=dot)
-    _qubit_axis(panel, qubits)
-    step = math.ceil(len(readings) / 25)
-    panel.set_yticks(range(0, len(readings), step), [literal(r.label) for r in readings[::step]])
-    panel.set_ylim(len(readings) - 0.5, -0.5)
-    _colour_bar(drawing, scale, panel, "relative correction")
+        dots += [(qubit, row) for qubit in wanted.support]
+    scale = canvas.shades("Blues", 0.3, 0, sizes.max() or 1)
+    height = max(min(1.2 + 0.36 * count, 6.5), 2.0)
+    drawing, panel = _on_qubits(qubits, height, scale, "relative correction")
+    edges, fine = (np.arange(width + 1) - 0.5, np.arange(count + 1) - 0.5), max(sizes.shape) > 30
+    look = {"cmap": scale.cmap, "norm": scale.norm, "edgecolors": "none" if fine else "white"}
+    panel.pcolormesh(*edges, np.ma.masked_equal(sizes, 0), rasterized=fine, **look)
+    dot, step = float(np.clip(150 / max(sizes.shape), 1.5, 6)), math.ceil(count / 25)
+    panel.plot(*np.reshape(dots, (-1, 2)).T, "o", color="white", mec=INK, mew=dot / 8, ms=dot)
+    panel.set_yticks(range(0, count, step), [literal(label) for label, *_ in operators[::step]])
+    panel.set_ylim(count - 0.5, -0.5)
     return drawing
-
-
-def _colour_bar(drawing: Figure, scale: ScalarMappable, panel: Any, name: str) -> None:
-    bar = drawing.colorbar(scale, ax=panel, pad=0.02, aspect=4 * drawing.get_figheight() + 4)
-    bar.set_label(name, fontsize=9)
-    bar.ax.tick_params(labelsize=8)
-    bar.ax.yaxis.get_major_formatter().set_useOffset(False)  # type: ignore[attr-defined]
-    bar.ax.spines[:].set_visible(False)
 
 
 class _Box(NamedTuple):
@@ -113,7 +93,7 @@ class _Box(NamedTuple):
     qubits: tuple[int, ...]
 
 
-def shown_wires(example: QuantumCircuit) -> range:
+def wires_of(example: QuantumCircuit) -> range:
     """The qubits to draw: all, or those around the first measurement inside the denoiser."""
     width = example.num_qubits
     inner = [item for item in example.data if item.name.startswith("measure")][:-width]
@@ -144,7 +124,7 @@ def circuit(example: QuantumCircuit, qubits: Sequence[int], *, twirled: bool = F
 
     Twirls lie within the user's circuit, so a `twirled` one is drawn from its first gate.
     """
-    wires = shown_wires(example)
+    wires = wires_of(example)
     first, *added = _stretches(example, wires)
     added = [first, *added] if twirled and first else added
     start = 0.8 if twirled else 4.2

@@ -15,12 +15,11 @@ from pec_denoiser.operators.channels import Channel
 
 def ideal_values(circuit: QuantumCircuit, observables: Any) -> list[float]:
     """The values after the circuit as the user wrote it, by classical simulation."""
-    width = circuit.num_qubits
     operators = [operator for _, operator in observables_on(circuit, observables)]
-    steps = [step for step in read_steps(circuit) if step.name != "delay"]
-    channels = [Channel(step.qubits, ideal_matrix(step)) for step in steps]
+    channels = [Channel(step.qubits, ideal_matrix(step)) for step in read_steps(circuit)]
     (values,) = [
-        operator_means(channels, operators, width) for _ in tracked([0], "Exact values", 1)
+        operator_means(channels, operators, circuit.num_qubits)
+        for _ in tracked([0], "Exact values", 1)
     ]
     return values
 

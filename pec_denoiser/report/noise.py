@@ -1,10 +1,9 @@
 """A calibration in pictures: published against learned errors on the chip, and the check."""
 
+from collections.abc import Sequence
+
 import numpy as np
-from matplotlib import colormaps
-from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
-from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy.sparse.csgraph import shortest_path
@@ -51,15 +50,10 @@ def _positions(width: int, couplers: np.ndarray) -> np.ndarray:
     return points * (1 if points[0, 0] <= points[-1, 0] else -1)
 
 
-def _scale(colours: str, errors: np.ndarray) -> ScalarMappable:
-    shades = LinearSegmentedColormap.from_list("", colormaps[colours](np.linspace(0.15, 1, 8)))
-    return ScalarMappable(Normalize(0, errors.max(initial=1e-3)), shades)
-
-
-def chip(calibration: Calibration) -> Figure:
+def chip(calibration: Calibration, coupled: Sequence[Sequence[int]]) -> Figure:
     """The qubits and their couplers twice, shaded by the published and by the learned errors."""
     qubits, found = calibration.qubits, calibration.gate_errors
-    couplers = np.array(calibration.prior.model.couplers, int).reshape(-1, 2)
+    couplers = np.array(coupled, int).reshape(-1, 2)
     pairs = np.array([[qubits.index(q) for q in pair] for pair in found], int).reshape(-1, 2)
     gates = np.reshape(list(found.values()), (-1, 2))
     readouts = np.array(list(calibration.readout_errors.values()))
@@ -71,7 +65,9 @@ def chip(calibration: Calibration) -> Figure:
     inches = min(0.8, canvas.WIDTH * 0.48 * rows / across, 6 / up)
     drawing = canvas.figure(rows * (inches * up + 0.4) + 0.8)
     panels = drawing.subplots(rows, 3 - rows)
-    links, discs, size = _scale("Blues", gates), _scale("Oranges", readouts), min(40 * inches, 24)
+    links = canvas.shades("Blues", 0.15, 0, gates.max(initial=1e-3))
+    discs = canvas.shades("Oranges", 0.15, 0, readouts.max(initial=1e-3))
+    size = min(40 * inches, 24)
     for column, (panel, title) in enumerate(zip(panels, ("published", "learned"), strict=True)):
         panel.add_collection(LineCollection(list(points[couplers]), colors=GREY, linewidths=0.6))
         shades = links.to_rgba(gates[:, column])
@@ -89,21 +85,15 @@ def chip(calibration: Calibration) -> Figure:
     for place, (scale, name) in enumerate(bars):
         left = 0.58 - 0.25 * len(bars) + 0.5 * place
         axes = drawing.add_axes((left, 0.5 / height, 0.34, 0.12 / height))
-        bar = drawing.colorbar(scale, axes, orientation="horizontal", format=PercentFormatter(1))
-        bar.locator = MaxNLocator(5)
-        bar.set_label(name, fontsize=9)
-        bar.ax.tick_params(labelsize=8)
-        bar.ax.spines[:].set_visible(False)
+        ticks = {"ticks": MaxNLocator(5), "format": PercentFormatter(1)}
+        canvas.colour_bar(drawing, scale, name, cax=axes, orientation="horizontal", **ticks)
     return drawing
 
 
-def check(calibration: Calibration) -> Figure | None:
+def check(calibration: Calibration) -> Figure:
     """Measured against predicted values of the circuits that were kept out of the fit."""
     predicted, measured, errors = calibration.check
-    if not len(predicted):
-        return None
-    drawing = canvas.figure(3.6, 5.0)
-    panel, crowded = canvas.styled(drawing.subplots()), len(predicted) > 60
+    (drawing, panel), crowded = canvas.plot(3.6, 5.0), len(predicted) > 60
     look = {"markersize": 2 if crowded else 4, "lw": 0.3 if crowded else 1, "color": BLUE}
     panel.errorbar(predicted, measured, errors, fmt="o", **look)
     panel.axline((predicted[0], predicted[0]), slope=1, color=INK, lw=1)

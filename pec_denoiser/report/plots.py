@@ -154,16 +154,16 @@ def convergence(results: Sequence[Result], ideal: Sequence[float | None]) -> Fig
     return drawing
 
 
-def history(losses: Sequence[float], name: str, step: str) -> Figure:
+def history(losses: Sequence[float], objective: str) -> Figure:
     """The objective of a fit, step by step."""
-    drawing = canvas.figure(2.7, 7.0)
-    panel = canvas.styled(drawing.subplots())
+    drawing, panel = canvas.plot(2.7, 7.0)
     marker = "o" if len(losses) < 40 else ""
     panel.plot(range(1, len(losses) + 1), losses, color=BLUE, marker=marker, markersize=3.5)
     if min(losses) > 0 and max(losses) > 10 * min(losses):
         panel.set_yscale("log")
     panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    panel.set(xlabel=step, ylabel=name)
+    name = "ε on the fit's probes" if objective == "frobenius" else "relative bias² + variance"
+    panel.set(xlabel="recorded step of the fit", ylabel=name)
     return drawing
 
 
@@ -209,8 +209,7 @@ def bound(found: Row) -> Figure:
 
 
 def _error_against_shots(name: str) -> tuple[Figure, Any]:
-    drawing = canvas.figure(4.0)
-    panel = canvas.styled(drawing.subplots())
+    drawing, panel = canvas.plot(4.0)
     panel.set(xscale="log", yscale="log", xlabel="shots", ylabel=name)
     panel.xaxis.set_major_locator(LogLocator(numticks=12))
     panel.margins(x=0)

@@ -82,16 +82,16 @@ def _draw(
         return row[across] if numeric else values.index(row[across])
 
     for panel, label in zip(drawn, labels, strict=False):
-        own = sorted((row for row in rows if row.get("label", "") == label), key=position)
+        shown = sorted((row for row in rows if row.get("label", "") == label), key=position)
         for index, curve in enumerate(names):
             style = {"color": COLOURS[index % len(COLOURS)], "lw": 1.2}
             for order, (column, _) in enumerate(plot.beside):
-                known = [row for row in own if name(row) == curve]
+                known = [row for row in shown if name(row) == curve]
                 # What is the same for all curves, such as the ideal value, belongs to none.
-                common = len({(position(row), row[column]) for row in own}) <= len(known)
+                common = len({(position(row), row[column]) for row in shown}) <= len(known)
                 xs, ys = [position(row) for row in known], [row[column] for row in known]
                 panel.plot(xs, ys, _BESIDE[order], **style | ({"color": "grey"} if common else {}))
-            known = [row for row in own if name(row) == curve and row[plot.column] is not None]
+            known = [row for row in shown if name(row) == curve and row[plot.column] is not None]
             title = literal(curve or "with the denoiser", 200)
             panel.errorbar(
                 [position(row) for row in known],
@@ -107,7 +107,7 @@ def _draw(
             panel.plot([], [], _BESIDE[order], color="grey", lw=1.2, label=title)
         panel.set(xlabel=literal(across, 40), ylabel=plot.title, title=literal(label, 40))
         columns = (plot.column, *(column for column, _ in plot.beside))
-        if plot.positive and _spans_decades([row[c] for row in own for c in columns]):
+        if plot.positive and _spans_decades([row[c] for row in shown for c in columns]):
             panel.set_yscale("log")
         if numeric and _spans_decades(values) and _geometric(values):
             panel.set_xscale("log")

@@ -96,9 +96,10 @@ def test_a_hundred_qubits_fit_in_figures_of_a_pages_size():
     estimation, experiment = schedule.estimation, schedule.estimation.experiment
     result = estimation.estimate(random_bits(experiment, np.random.default_rng(1))).to_dict()
     example = schedule.workload.qiskit(0, physical=False)
+    operators = [(r.label, r.wanted, r.measured) for r in estimation.readings]
     for drawing in (
         plots.values(result),
-        diagrams.windows(estimation.readings, range(100)),
+        diagrams.windows(operators, range(100)),
         diagrams.circuit(example, range(100)),
     ):
         assert drawing.get_figwidth() <= canvas.WIDTH and drawing.get_figheight() < 7
