@@ -9,26 +9,31 @@ from pathlib import Path
 
 from pec_denoiser.errors import InputError
 
-# Asking the system costs more than a request this small is worth.
-_ALWAYS_FITS = 64 << 20
+#: Asking the system costs more than a request this small is worth.
+ALWAYS_FITS = 64 << 20
+#: Of a limit on the address space, this much is left for what reserves it unasked: each thread
+#: takes a stack of 8 MiB and a heap of 64 MiB from glibc, and a BLAS buffer.
+_RESERVED = 256 << 20
 
 
-def require_memory(nbytes: float, what: str) -> None:
+def require_memory(nbytes: float, what: str, remedy: str = "Use fewer qubits or terms") -> None:
     """Raise `InputError` if `what`, which needs `nbytes` more memory, will not fit."""
-    if nbytes <= _ALWAYS_FITS:
-        return
-    available = available_memory()
+    available = available_memory() if nbytes > ALWAYS_FITS else None
     if available is not None and nbytes > available:
+        limited = nbytes > min(_process_limits(), default=nbytes)
         raise InputError(
             f"{what[:1].upper()}{what[1:]} needs about {_size(nbytes)} of memory, but "
-            f"{_size(available)} is available. Use fewer qubits or terms, or a machine with "
-            "more memory."
+            f"{_size(available)} is available"
+            + (" under this process's `ulimit`" if limited else "")
+            + f". {remedy}, or "
+            + ("raise that limit." if limited else "take a machine with more memory.")
         )
 
 
 def available_memory() -> int | None:
     """The bytes that this process can still take, or None if the system does not say."""
-    limits = [*_physical(), *_control_groups(Path("/sys/fs/cgroup"), Path("/proc/self/cgroup"))]
+    groups = _control_groups(Path("/sys/fs/cgroup"), Path("/proc/self/cgroup"))
+    limits = [*_physical(), *groups, *_process_limits()]
     return max(0, min(limits)) if limits else None
 
 
@@ -44,7 +49,7 @@ def _size(nbytes: float) -> str:
 
 def _fields(path: Path) -> dict[str, int]:
     rows = (line.split() for line in path.read_text().splitlines())
-    return {row[0].rstrip(":"): int(row[1]) for row in rows}
+    return {row[0].rstrip(":"): int(row[1]) for row in rows if row[1:] and row[1].isdigit()}
 
 
 def _physical() -> Iterator[int]:
@@ -59,6 +64,17 @@ def _physical() -> Iterator[int]:
         with contextlib.suppress(OSError, ValueError):
             if (pages := os.sysconf("SC_PHYS_PAGES")) > 0:
                 yield pages * os.sysconf("SC_PAGE_SIZE")
+
+
+def _process_limits() -> Iterator[int]:
+    """The room left under `ulimit -v` and `ulimit -d`, which count memory that is only reserved."""
+    if sys.platform == "linux":
+        import resource
+
+        for kind, field in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                with contextlib.suppress(OSError, LookupError):
+                    yield limit - 1024 * _fields(Path("/proc/self/status"))[field] - _RESERVED
 
 
 def _control_groups(root: Path, membership: Path) -> Iterator[int]:

@@ -68,7 +68,13 @@ def run_tasks(
 
 @one_blas_thread()
 def _run(function: Callable[[A], R], argument: A) -> R:
-    return function(argument)
+    try:
+        return function(argument)
+    except MemoryError as error:  # The estimates that are checked beforehand can fall short.
+        raise InputError(
+            f"The memory ran out ({error}). Lower `window` or `max_strings`, use fewer qubits, or "
+            "give the process more memory."
+        ) from None
 
 
 def _run_on_worker(function: Callable[[A], R], argument: A) -> R:

@@ -15,7 +15,6 @@ from typing import NamedTuple
 import numpy as np
 import rustworkx as rx
 
-from pec_denoiser._util.memory import require_memory
 from pec_denoiser.engine.protocol import Images, Strings, Window
 from pec_denoiser.operators.paulis import PauliSum, dot
 from pec_denoiser.operators.wires import ZERO
@@ -99,7 +98,7 @@ def ordered_states(window: Window, support: Sequence[int]) -> np.ndarray:
 
 
 class Ensemble:
-    """Mean squares over all inputs: Σ weights·Δ² + ‖rows·Δ‖². The identity is left out."""
+    """Mean squares over all inputs: Σ weights·Δ² + ‖ordered(Δ)‖². The identity is left out."""
 
     def __init__(self, images: Images, wanted: PauliSum, window: Window) -> None:
         strings, real = images.strings, images.ideal.dtype.type
@@ -108,25 +107,36 @@ class Ensemble:
         bits = strings.means(np.tile(ZERO, (wanted.width, 1)))
         self.weights = np.where(self.identity, 0, real(_HAAR) * haar + real(_BITS) * bits)
         states = ordered_states(window, wanted.support)
-        require_memory(len(states) * images.ideal.nbytes, f"A fit on {wanted.width} qubits")
-        self.rows = np.empty((len(states), len(haar)), real)
-        for row, state in zip(self.rows, states, strict=True):
-            row[:] = strings.means(state) * real(math.sqrt(_ORDERED / len(states)))
-        self.rows[:, self.identity] = 0
+        high, self._low = strings.factored_means(states)
+        self._high = high * real(math.sqrt(_ORDERED / len(states)))
+
+    def ordered(self, vectors: np.ndarray) -> np.ndarray:
+        """Each vector's value in each ordered state, times the root of that state's share."""
+        (count, high), low = self._high.shape, self._low.shape[1]
+        inner = (vectors.reshape(len(vectors) * high, low) @ self._low.T).reshape(-1, high, count)
+        # The identity has the mean 1 in every state, as has the first entry of either factor.
+        constants = vectors[:, self.identity].sum(axis=1, keepdims=True)
+        return np.asarray((inner * self._high.T).sum(axis=1) - constants * self._high[:, 0])
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """The transpose of `ordered`, for one vector."""
+        vector = ((self._high.T * values) @ self._low).ravel()
+        vector[self.identity] = 0
+        return np.asarray(vector)
 
     def gram(self, vectors: np.ndarray) -> np.ndarray:
         """In double precision: images at nearby gains are all but linearly dependent."""
-        squares, ordered = np.zeros((len(vectors),) * 2), np.zeros((len(vectors), len(self.rows)))
+        ordered = np.vstack([self.ordered(vector[None].astype(float)) for vector in vectors])
+        squares = ordered @ ordered.T
         for start in range(0, vectors.shape[1], _STRINGS_AT_ONCE):
             some = slice(start, start + _STRINGS_AT_ONCE)
             block = vectors[:, some].astype(float)
             squares += (block * self.weights[some]) @ block.T
-            ordered += block @ self.rows[:, some].T
-        return np.asarray(squares + ordered @ ordered.T)
+        return np.asarray(squares)
 
 
 class Metric:
-    """The loss Σ weights·Δ² + ‖rows·Δ‖² of a fit to one target: the ensemble's, with two guards.
+    """The loss of a fit to one target: the ensemble's, with `SIGNAL_FLOOR` and `SCALE_WEIGHT`.
 
     Args:
         images: `wanted` carried back through the ideal circuit.
@@ -144,20 +154,21 @@ class Metric:
             ensemble.weights * real(max(1, SIGNAL_FLOOR * norm**2 / signal)), 1
         )
         self.weights[self.identity] = not free_offset
-        self.rows = np.vstack(
-            [ensemble.rows, varying * real(math.sqrt(SCALE_WEIGHT) * norm / signal)]
-        )
+        self._ensemble = ensemble
+        self._along = varying * real(math.sqrt(SCALE_WEIGHT) * norm / signal)
 
     def pull(self, image: np.ndarray) -> tuple[float, np.ndarray]:
         """The loss of a back-propagated operator, and half its gradient."""
         error = image - self.target
-        half = self.weights * error + (self.rows @ error) @ self.rows
+        half = self._ensemble.spread(self._ensemble.ordered(error[None])[0])
+        half += self.weights * error
+        half += (self._along @ error) * self._along
         return dot(half, error), half
 
     def whitened(self, images: np.ndarray) -> np.ndarray:
         """Rows whose plain inner products are those of the loss."""
-        size = images.shape[1]
-        out = np.empty((len(images), size + len(self.rows)), images.dtype)
+        size, ordered = images.shape[1], self._ensemble.ordered(images)
+        out = np.empty((len(images), size + ordered.shape[1] + 1), images.dtype)
         np.multiply(images, np.sqrt(self.weights), out=out[:, :size])
-        out[:, size:] = images @ self.rows.T
+        out[:, size:-1], out[:, -1] = ordered, images @ self._along
         return out

@@ -31,7 +31,7 @@ from pec_denoiser.operators.paulis import PauliSum, dense_label, dense_letters
 
 FORMAT = "pec-denoiser table"
 #: The version that added each key. A table has the lowest version that it needs.
-_ADDED = {"rescaled": 2, "amplified": 3, "regressed": 4}
+_ADDED = {"rescaled": 2, "amplified": 3, "regressed": 4, "fewest_gates": 5}
 VERSIONS = (1, *_ADDED.values())
 
 Method = Literal["sampled", "folded", "none"]
@@ -187,7 +187,7 @@ class Table(Frozen):
     """All that a table file holds. Qubits count those in `fitted_for.qubits` from 0."""
 
     format: Literal["pec-denoiser table"] = "pec-denoiser table"
-    version: Literal[1, 2, 3, 4] = 1
+    version: Literal[1, 2, 3, 4, 5] = 1
     method: Method
     objective: Literal["frobenius", "observables"]
     gamma: float

@@ -10,7 +10,8 @@ from functools import cached_property
 import numpy as np
 
 from pec_denoiser._util.hashing import digest
-from pec_denoiser.engine.dense.engine import WIDEST, DenseEngine
+from pec_denoiser._util.memory import require_memory
+from pec_denoiser.engine.dense.engine import WIDEST, DenseEngine, dense_bytes
 from pec_denoiser.engine.exposure import Exposure
 from pec_denoiser.engine.protocol import Engine, Leak, Window
 from pec_denoiser.engine.sparse.engine import STRINGS, SparseEngine
@@ -19,18 +20,18 @@ from pec_denoiser.operators.blocks import Block, expected_errors, ideal_channels
 from pec_denoiser.operators.paulis import PauliSum
 from pec_denoiser.operators.wires import to_wires
 
-#: An operator counts as followed in full if less than this share of its squared norm is missed.
+#: An operator counts as held in full if less than this share of its squared norm is missed.
 _NEGLIGIBLE = 1e-3
 #: A short sum of strings is left to the sparse engine once this share of it leaves the window.
 _OUTSIDE = 0.05
 
-#: Strings times operators that may be followed where no window holds them: a few seconds.
+#: Strings times operators that may be propagated where no window holds them: a few seconds.
 _COEFFICIENTS = 3_000_000
 
 #: Beyond this many, the time goes up in proportion and the error by little.
 _MOST_STRINGS = 250_000
 
-#: The strings that are kept while dozens of operators are followed at once, to choose among them.
+#: The strings that are kept while dozens of operators are propagated at once, to choose among them.
 _FIT_STRINGS = 15_000
 
 
@@ -80,6 +81,28 @@ class LightCones:
                     heapq.heappush(front, (-exposure[other], distance + 1, other))
         return list(order)
 
+    def require_memory(self, observables: Sequence[PauliSum], width: int, *, fitting: bool) -> None:
+        """Refuse windows of `width` qubits that memory cannot hold, before any is simulated.
+
+        Args:
+            fitting: whether a denoiser is to be fitted, and not only a bias predicted.
+        """
+        parts = [part for observable in observables for part in split(observable, self, width)]
+        sizes = [(len(part.support), len(self.cone(part.support))) for part in parts]
+        if not sizes:
+            return
+        # As in `engine` and `engines`: a term that fills its light cone gets a window of its size.
+        fitted = max(min(cone, max(width, n if n == cone <= WIDEST else 0)) for n, cone in sizes)
+        whole = WIDEST if len(parts) <= WIDEST else 0
+        checked = max(c if c <= whole else min(c, width + 2, WIDEST) for _, c in sizes)
+        if fitting:
+            remedy = "Lower `window`" if fitted <= width else "Measure terms on fewer qubits"
+            what = f"A fit on a window of {fitted} qubits"
+            require_memory(dense_bytes(fitted, fitting=True), what, remedy)
+        remedy = "Lower `window`" if all(c > whole for _, c in sizes) else "Use fewer qubits"
+        what = f"Predicting the bias on a window of {checked} qubits"
+        require_memory(dense_bytes(checked, fitting=False), what, remedy)
+
     def _escapes(self, wanted: PauliSum, width: int) -> bool:
         """Whether so much of an operator leaves its window that strings describe it better."""
         return self.leak(wanted, width).share > _OUTSIDE
@@ -126,7 +149,7 @@ class LightCones:
     def best_engine(
         self, wanted: PauliSum, support: Collection[int], width: int, columns: int
     ) -> Engine:
-        """The engine that follows an operator furthest, if `columns` in all are to be followed."""
+        """The engine that loses least of an operator, if `columns` are propagated in all."""
         fits = len(support) <= width or len(self.cone(support)) <= min(len(support), WIDEST)
         if fits and self.leak(wanted, width).share <= _NEGLIGIBLE:
             return self.dense(support, width)
@@ -189,12 +212,12 @@ def _severed(block: Block, side: int) -> tuple[Block, np.ndarray]:
     return Block((block.qubits[side],), noise @ rotation, rotation), block.ideal[inside]
 
 
-def split(observable: PauliSum, lattice: LightCones, width: int) -> list[PauliSum]:
+def split(observable: PauliSum, light_cones: LightCones, width: int) -> list[PauliSum]:
     """Parts that are fitted on their own: all terms at once if their cone fits in `width`."""
     if not len(observable):
         return []
     terms = np.arange(len(observable))
-    if len(lattice.cone(observable.support)) <= width:
+    if len(light_cones.cone(observable.support)) <= width:
         return [observable.select(terms)]
     used = observable.letters > 0
     parts = []

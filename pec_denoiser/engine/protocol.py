@@ -41,6 +41,9 @@ class Strings(Protocol):
     def means(self, state: np.ndarray) -> np.ndarray:
         """Each string's product of `state[qubit, letter]`: its mean in a product state."""
 
+    def factored_means(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Two matrices with a row for each state, whose Kronecker product is its `means`."""
+
 
 class Images(NamedTuple):
     """Operators carried back to the start of the circuit, on one list of strings.

@@ -16,7 +16,7 @@ from pec_denoiser.engine.dense.propagator import evolve
 from pec_denoiser.engine.sparse import derivatives, propagation, shards
 from pec_denoiser.engine.sparse.derivatives import gradient
 from pec_denoiser.engine.sparse.propagation import propagate
-from pec_denoiser.errors import InputError
+from pec_denoiser.errors import InputError, MitigationWarning
 from pec_denoiser.operators.channels import Channel
 
 EXACT = {"threshold": 0.0, "max_strings": 10**6}
@@ -102,7 +102,7 @@ def test_values_and_losses_are_those_of_the_dense_engine(seed, width, operators,
         rule |= {"importance": rng.random(operators), "length_penalty": 0.7}
     result = propagate(gates, letters, values, max_strings=4**width, **rule)
     vectors, dropped, lengths = dense_truncated(gates, letters, values, **rule)
-    assert len(np.unique(result.letters(), axis=0)) == len(result.values) <= result.peak
+    assert len(np.unique(result.letters(), axis=0)) == len(result.values)
     np.testing.assert_allclose(dense(result.letters(), result.values), vectors, atol=1e-11)
     np.testing.assert_allclose(result.dropped, dropped, atol=1e-11)
     np.testing.assert_allclose(result.dropped_weight, lengths, atol=1e-11)
@@ -121,7 +121,6 @@ def test_qubits_may_lie_anywhere_among_a_thousand(seed):
     found, state = result.letters(), random_states(rng, 1, 1000)[0]
     vectors, _, _ = dense_truncated(gates, letters, values, [0], 0)
     np.testing.assert_allclose(dense(found[:, places], result.values), vectors, atol=1e-11)
-    np.testing.assert_array_equal(result.weights, np.count_nonzero(found[:, places], axis=1))
     np.testing.assert_allclose(result.means(state), state[np.arange(1000), found].prod(axis=1))
     np.testing.assert_array_equal(result.letters(slice(1, None, 2)), found[1::2])
 
@@ -167,8 +166,7 @@ def test_values_are_those_of_pauli_prop():
 def test_the_cap_holds_and_accounts_for_the_norm(scrambler, cap):
     result = propagate(*scrambler, kinds=[0], threshold=0, max_strings=cap)
     assert 0.8 * cap <= len(result.values) <= cap
-    assert result.peak <= 1.25 * cap
-    assert result.capped and not result.short_of_memory
+    assert result.capped
     kept = (result.values**2).sum()
     assert kept + result.dropped[:, 0, 1].sum() == pytest.approx(1)
     # It keeps nearly as much as choosing the largest strings anew after every gate.
@@ -198,11 +196,10 @@ def test_the_cap_keeps_the_identity_and_splits_ties():
 
 
 def test_short_memory_lowers_the_cap_and_says_so(scrambler, monkeypatch):
-    monkeypatch.setattr(propagation, "_ALWAYS_FITS", 0)
+    monkeypatch.setattr(propagation, "ALWAYS_FITS", 0)
     monkeypatch.setattr(propagation, "available_memory", lambda: 1 << 20)
-    result = propagate(*scrambler, kinds=[0], **EXACT)
-    assert result.short_of_memory
-    assert 100 < len(result.values) <= result.max_strings < 10_000
+    with pytest.warns(MitigationWarning, match="too short for 1,000,000 Pauli strings"):
+        assert 100 < len(propagate(*scrambler, kinds=[0], **EXACT).values) < 10_000
     monkeypatch.setattr(memory, "available_memory", lambda: 1 << 20)
     with pytest.raises(InputError, match="Differentiating through 24 gates"):
         gradient(*scrambler, np.ones((100, 8, 4)), **EXACT)
@@ -255,12 +252,12 @@ def test_a_result_starts_another_run_and_is_left_unchanged(scrambler):
 def test_no_gates_and_no_strings(scrambler):
     gates, letters, values = scrambler
     assert propagate([], letters, values, kinds=[0], **EXACT).values.tolist() == [[1]]
-    assert propagate([], 0 * letters, values, kinds=[0], **EXACT).weights.tolist() == [0]
+    assert propagate([], 0 * letters, values, kinds=[0], **EXACT).letters().tolist() == [[0] * 8]
     states = np.full((1, 8, 4), 0.5)
     assert gradient([], letters, values, states, **EXACT)[0] == 0.5**8
     nothing = propagate(gates, letters, values, kinds=[0], threshold=2, max_strings=10)
     assert nothing.letters().shape == (0, 8)
-    assert propagate(gates, letters[:0], values[:0], kinds=[0], **EXACT).peak == 0
+    assert not len(propagate(gates, letters[:0], values[:0], kinds=[0], **EXACT).values)
     assert not np.any(gradient(gates, letters, values, states, threshold=2, max_strings=10)[1])
 
 
@@ -302,16 +299,12 @@ def test_the_gradient_is_that_of_finite_differences(seed, limits, checkpoints):
         ({"gates": [((1, 1), np.eye(16)[None])]}, "different"),
         ({"gates": [((0,), np.eye(4))]}, "shape"),
         ({"gates": [((0,), np.full((1, 4, 4), np.nan))]}, "not finite"),
-        ({"gates": [((0,), np.eye(4, dtype=complex)[None])]}, "real"),
         ({"kinds": [1]}, "at least 2"),
         ({"kinds": [0, 0]}, "kinds"),
         ({"letters": [[4, 0]]}, "letters"),
         ({"values": [1.0]}, "one row"),
         ({"values": [[np.inf]]}, "finite"),
-        ({"importance": [-1]}, "importance"),
-        ({"threshold": np.nan}, "threshold"),
-        ({"length_penalty": 0}, "length_penalty"),
-        ({"max_strings": 0}, "max_strings"),
+        ({"importance": [1, 1]}, "importance"),
     ],
 )
 def test_bad_input_is_named(change, message):

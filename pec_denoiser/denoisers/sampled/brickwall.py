@@ -8,8 +8,10 @@ both of its qubits share, each given as the angles of Qiskit's U(θ, φ, λ).
   runs `flip`. Then it runs `prepare`.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -67,6 +69,19 @@ class Brickwall:
     @property
     def gamma(self) -> float:
         return float(np.exp(min(np.log(np.abs(self.etas).sum(axis=1)).sum(), 700.0)))
+
+    @property
+    def alphas(self) -> np.ndarray:
+        """The angle of each channel's exp(−iαZZ)."""
+        return self.parameters[:, ALPHA] * self.ansatz.entangling
+
+    def conjugate(self) -> Brickwall:
+        """The complex conjugate: U(θ, φ, λ)* = U(θ, −φ, −λ), and α changes its sign."""
+        return replace(self, parameters=self.parameters * [1, -1, *[1, -1, -1] * len(ROTATIONS)])
+
+    def channels(self, noise: Noise) -> list[Channel]:
+        """The noisy channels of the signed sum over all patterns."""
+        return CompiledWall(self, noise).channels
 
 
 def obstacle(device: Device, ansatz: Ansatz) -> str | None:
@@ -150,7 +165,7 @@ class Builder:
         return [s for q in range(self.device.width) if q not in used for s in waits[q, 0]]
 
 
-class Stage:
+class CompiledWall:
     """A brickwall on a device: its instructions, and the channels read back from them."""
 
     def __init__(self, wall: Brickwall, noise: Noise) -> None:
@@ -189,3 +204,6 @@ class Stage:
                 matrices = [self.noise.product(steps, bond) for steps in branches]
                 channels.append(Channel(bond, np.tensordot(etas, matrices, 1)))
         return channels
+
+
+Stage = CompiledWall

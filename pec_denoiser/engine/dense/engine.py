@@ -19,6 +19,22 @@ WIDEST = 12
 REAL = np.float32
 #: A regression on more strings than this, or on more than 512 MiB of images, takes minutes.
 MOST_STRINGS, _MOST_NUMBERS = 1024, 2**27
+#: A product state is kept as two factors, one on so many qubits: half of the widest window.
+_LOW_QUBITS = WIDEST // 2
+#: Operators that the prediction of a bias holds at once, and that a regression holds beside its
+#: images and their latest batch. A fit on 12 qubits peaked at 28 in all, where this gives 36.
+_HELD_BY_BIAS, _HELD_BY_FIT, _BATCH = 10, 20, 256
+
+
+def _room(width: int) -> int:
+    return int(min(MOST_STRINGS, _MOST_NUMBERS // 4**width, 4**width - 1))
+
+
+def dense_bytes(width: int, *, fitting: bool) -> int:
+    """The most memory that a fit, or else the prediction of a bias, takes on a dense window."""
+    room = _room(width)
+    operators = room + min(room, _BATCH) + _HELD_BY_FIT if fitting else _HELD_BY_BIAS
+    return int(operators * 4**width * REAL().itemsize)
 
 
 class AllStrings(NamedTuple):
@@ -31,6 +47,13 @@ class AllStrings(NamedTuple):
 
     def means(self, state: np.ndarray) -> np.ndarray:
         return product_vector(list(state), REAL)
+
+    def factored_means(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        high, low = (
+            np.array([product_vector(list(state), REAL) for state in half])
+            for half in (states[:, _LOW_QUBITS:], states[:, :_LOW_QUBITS])
+        )
+        return high, low
 
 
 class DenseEngine:
@@ -51,7 +74,7 @@ class DenseEngine:
 
     @property
     def room(self) -> int:
-        return min(MOST_STRINGS, _MOST_NUMBERS // 4**self.width, 4**self.width - 1)
+        return _room(self.width)
 
     @property
     def size(self) -> int:
@@ -69,13 +92,12 @@ class DenseEngine:
         return Propagator(adjoint(channels), self.width, REAL)
 
     def _vectors(self, operators: Sequence[PauliSum]) -> np.ndarray:
-        require_memory(12 * len(operators) * 4**self.width, f"A fit on {self.width} qubits")
+        what = f"A fit on a window of {self.width} qubits"
+        require_memory(12 * len(operators) * self.size, what, "Lower `window`")
         vectors = np.zeros((len(operators), 4**self.width), REAL)
         for vector, operator in zip(vectors, operators, strict=True):
-            vector[indices_of(operator.letters)], vector[0] = (
-                operator.coefficients,
-                operator.constant,
-            )
+            vector[indices_of(operator.letters)] = operator.coefficients
+            vector[0] = operator.constant
         return vectors
 
     def backpropagate(self, wanted: PauliSum, measured: Sequence[PauliSum]) -> Images:

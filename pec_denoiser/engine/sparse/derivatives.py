@@ -13,13 +13,11 @@ from pec_denoiser._util.memory import require_memory
 from pec_denoiser.engine.sparse.kernels import IDLE, compiled
 from pec_denoiser.engine.sparse.packing import Gate, Gates, prepare
 from pec_denoiser.engine.sparse.propagation import (
-    Propagated,
     run_stretch,
     starting_strings,
     string_means,
-    truncation,
 )
-from pec_denoiser.engine.sparse.shards import Shards, hash_outside
+from pec_denoiser.engine.sparse.shards import Rule, Shards, hash_outside
 
 # Up to this many bytes, the list before every gate is kept. Beyond, some are computed twice.
 _KEPT_BYTES = 256 << 20
@@ -27,7 +25,7 @@ _KEPT_BYTES = 256 << 20
 
 def gradient(
     gates: Sequence[Gate],
-    letters: np.ndarray | Propagated,
+    letters: np.ndarray,
     values: ArrayLike,
     states: ArrayLike,
     *,
@@ -40,23 +38,17 @@ def gradient(
     g. The derivatives are those with respect to f, at f = 1 and with the same strings dropped.
 
     The arguments are those of `propagate`, with one matrix for each gate, `values` of shape
-    (strings,) or (strings, 1), and `states` of shape (S, qubits, 4). The cap is met exactly after
+    (strings,), and `states` of shape (S, qubits, 4). The cap is met exactly after
     every gate, so where it binds the value can differ a little from that of `propagate`.
 
     Returns:
         The values, (S,), and the derivatives, (S, gates, 16). A one-qubit gate fills the first 4.
     """
-    column, products = np.asarray(values), np.asarray(states, np.float64)
-    strings, start, width = starting_strings(
-        letters, column[:, None] if column.ndim == 1 else column
-    )
-    if start.shape[1] != 1 or any(np.shape(matrices)[:1] != (1,) for _, matrices in gates):
-        raise ValueError("a gradient takes one operator, and matrices of shape (1, d, d)")
+    products = np.asarray(states, np.float64)
+    strings, start, width = starting_strings(letters, np.reshape(values, (-1, 1)))
     if products.shape[1:] != (width, 4):
         raise ValueError(f"states of shape {products.shape} need the shape (S, {width}, 4)")
-    if not max_strings >= 1:
-        raise ValueError(f"max_strings must be at least 1, not {max_strings}")
-    rule, program = truncation(1, width, [0], threshold), prepare(gates, strings, width, 1)
+    rule, program = Rule.of(1, width, [0], threshold), prepare(gates, strings, width, 1)
     most, count = int(max_strings), len(program.qubits)
     longest = max(min(most, 4**width), len(strings))
     each = 8 * longest * (strings.shape[1] + 1)
@@ -66,6 +58,7 @@ def gradient(
         each * (stride + count // stride + 64)
         + 8 * len(products) * (2 * longest + 16 * len(gates)),
         f"differentiating through {len(gates):,} gates with up to {longest:,} Pauli strings",
+        "Use a shallower circuit",
     )
 
     def lists(first: int, rows: tuple[np.ndarray, np.ndarray]) -> list:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pec_denoiser._util.memory import require_memory
 from pec_denoiser.engine.protocol import Images, Leak, Strings, Unseen, Window
 from pec_denoiser.engine.sparse.propagation import Propagated, propagate
 from pec_denoiser.operators.blocks import expected_errors
@@ -42,6 +43,13 @@ class ListedStrings(NamedTuple):
 
     def means(self, state: np.ndarray) -> np.ndarray:
         return self.found.means(state)
+
+    def factored_means(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        count = len(self.found.values)
+        require_memory(
+            16 * len(states) * count, f"A fit on {count:,} Pauli strings", "Lower `max_strings`"
+        )
+        return np.ones((len(states), 1)), np.array([self.means(state) for state in states])
 
 
 class SparseEngine:

@@ -76,8 +76,6 @@ def prepare(gates: Sequence[Gate], strings: np.ndarray, width: int, variants: in
         rows.append((position, qubits[0], qubits[-1], table))
     matrices = np.zeros((len(known), variants, 16, 16))
     for table, given in known.values():
-        if np.iscomplexobj(given):
-            raise ValueError("Pauli transfer matrices must be real: pass their real part")
         size = np.shape(given)[1]
         matrices[table, :, :size, :size] = given[:variants]
     sizes = np.abs(matrices)

@@ -10,10 +10,11 @@ import numpy as np
 from numpy import uint64 as u64
 from numpy.typing import ArrayLike
 
-from pec_denoiser._util.memory import available_memory, require_memory
+from pec_denoiser._util.memory import ALWAYS_FITS, available_memory, require_memory
 from pec_denoiser.engine.sparse.kernels import COLLISION, NO_ROOM, compiled
 from pec_denoiser.engine.sparse.packing import Gate, Gates, merged, pack, prepare, unpack
 from pec_denoiser.engine.sparse.shards import Rule, Shards
+from pec_denoiser.errors import warn
 
 # Gates in a stretch. Past this, dealing the strings is a negligible part of the work.
 _LONGEST = 128
@@ -23,8 +24,6 @@ _GROWTH = 3
 _FEWEST, _MOST = 0.8, 1.25
 # The floor that the cap led to is tried again times this, so that it can also come down.
 _EASING = 0.8
-# The system is not asked whether it has this many bytes.
-_ALWAYS_FITS = 64 << 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,36 +34,24 @@ class Propagated:
         strings: (strings, words), packed with qubit q at bit 2·(q mod 32) of word q // 32.
         values: (strings, K), the coefficients.
         width: the number of qubits.
-        peak: the most strings that were held at the start or after any gate.
         dropped: (gates, K, 2), the sums of value₀·valueₖ and valueₖ² over the strings that were
             dropped after each gate.
         dropped_weight: (gates,), the sum of value₀²·weight over the same strings.
-        max_strings: the cap that was used. It is below the one asked for if memory was short.
         capped: whether the cap dropped strings that the threshold would have kept.
-        short_of_memory: whether it did so after it had been lowered to fit in memory.
     """
 
     strings: np.ndarray
     values: np.ndarray
     width: int
-    peak: int
     dropped: np.ndarray
     dropped_weight: np.ndarray
-    max_strings: int
     capped: bool
-    short_of_memory: bool
 
     def letters(self, rows: Any = None) -> np.ndarray:
         """The letters of all strings, or of those that the NumPy index `rows` picks."""
         strings = self.strings if rows is None else self.strings[rows]
         require_memory(64 * strings.size, f"unpacking {len(strings):,} Pauli strings")
         return unpack(strings, self.width)
-
-    @property
-    def weights(self) -> np.ndarray:
-        """The number of letters in each string that are not the identity."""
-        occupied = (self.strings | self.strings >> u64(1)) & u64(0x5555555555555555)
-        return np.bitwise_count(occupied).sum(axis=1, dtype=np.int64)
 
     def means(self, state: ArrayLike) -> np.ndarray:
         """The mean of each string in a product state, given as (1, ⟨X⟩, ⟨Y⟩, ⟨Z⟩) by qubit."""
@@ -121,11 +108,11 @@ def propagate(
         length_penalty: below 1, long strings are dropped sooner.
 
     Raises:
-        ValueError: if the arrays do not fit together, or a number is out of range.
+        ValueError: if the arrays do not fit together, which the kernels would not notice.
         InputError: if not even the given strings fit in memory.
     """
     strings, start, width = starting_strings(letters, values)
-    rule = truncation(start.shape[1], width, kinds, threshold, importance, length_penalty)
+    rule = Rule.of(start.shape[1], width, kinds, threshold, importance, length_penalty)
     program = prepare(gates, strings, width, int(rule.kinds.max()) + 1)
     cap = _affordable(max_strings, program, strings, start)
     # Words that hold only identities, and that no gate reaches, are left out until the end.
@@ -135,7 +122,7 @@ def propagate(
     )
     shards = Shards(strings[:, words], start)
     lost = np.zeros((len(gates), 2 * start.shape[1] + 1))
-    peak, capped, floor, gate, length = len(strings), False, rule.floor, 0, 1
+    capped, floor, gate, length = False, rule.floor, 0, 1
     while gate < len(program.qubits):
         length = shards.deal(program.qubits[gate : gate + length])
         counts, losses, floor = run_stretch(shards, program, gate, length, rule, floor, cap)
@@ -143,18 +130,22 @@ def propagate(
         # Gates check only the strings that they change, so the first cut is for all the others.
         if counts[-1] > cap or gate == 0:
             raised = shards.cut(rule, cap, losses[-1])
-            counts[-1] = len(shards)
             if raised is not None:
                 capped, floor = True, raised
         lost[program.positions[gate : gate + len(counts)]] = losses
-        peak, floor = max(peak, int(counts.max())), max(rule.floor, _EASING * floor)
+        floor = max(rule.floor, _EASING * floor)
         gate, length = gate + len(counts), min(2 * len(counts), _LONGEST)
     dropped = lost[:, :-1].reshape(len(gates), start.shape[1], 2)
     narrow, final = shards.gathered()
     packed = np.zeros((len(narrow), strings.shape[1]), u64)
     packed[:, words] = narrow
-    short = capped and cap < max_strings
-    return Propagated(packed, final, width, peak, dropped, lost[:, -1], cap, capped, short)
+    if capped and cap < max_strings:
+        message = (
+            f"Memory is too short for {max_strings:,} Pauli strings, so fewer were kept. The "
+            "stated bias counts that, but more memory would give another fit. Lower `max_strings`."
+        )
+        warn([message])
+    return Propagated(packed, final, width, dropped, lost[:, -1], capped)
 
 
 def run_stretch(
@@ -189,15 +180,13 @@ def _branching(reach: np.ndarray) -> int:
 
 def _affordable(most: int, gates: Gates, strings: np.ndarray, values: np.ndarray) -> int:
     """The cap, lowered until a list of that length fits in memory with all its working copies."""
-    if not most >= 1:
-        raise ValueError(f"max_strings must be at least 1, not {most}")
     # The list is held as dealt, as grown and as returned, the first two with half to spare. The
     # sizes that a cut sorts count as three more numbers, and the workspaces as one more copy.
     copies = 1.5 * (max(_GROWTH, _branching(gates.reach)) + 2) + 2
     each = 8 * (strings.shape[1] + values.shape[1] + 3) * copies
-    require_memory(each * len(strings), f"following {len(strings):,} Pauli strings")
-    available = available_memory() if each * most > _ALWAYS_FITS else None
-    return int(most if available is None else min(most, max(available, _ALWAYS_FITS) // each))
+    require_memory(each * len(strings), f"Propagating {len(strings):,} Pauli strings")
+    available = available_memory() if each * most > ALWAYS_FITS else None
+    return int(most if available is None else min(most, max(available, ALWAYS_FITS) // each))
 
 
 def starting_strings(
@@ -205,8 +194,8 @@ def starting_strings(
 ) -> tuple[np.ndarray, np.ndarray, int]:
     """Distinct packed strings, their values, and the number of qubits."""
     strings = letters.strings if isinstance(letters, Propagated) else pack(np.asarray(letters))
-    if np.iscomplexobj(values) or not np.isfinite(values).all():
-        raise ValueError("values must be real and finite")
+    if not np.isfinite(values).all():
+        raise ValueError("values must be finite")
     table = np.ascontiguousarray(values, np.float64)
     if table.ndim != 2 or len(table) != len(strings) or not table.shape[1]:
         raise ValueError(
@@ -216,26 +205,3 @@ def starting_strings(
     if isinstance(letters, Propagated):
         return strings, table, letters.width
     return *merged(strings, table), np.shape(letters)[1]
-
-
-def truncation(
-    operators: int,
-    width: int,
-    kinds: ArrayLike,
-    threshold: float,
-    importance: ArrayLike | None = None,
-    length_penalty: float = 1.0,
-) -> Rule:
-    """The checked rule for keeping strings, in squares."""
-    chosen = np.asarray(kinds)
-    factors = np.ones(operators) if importance is None else np.array(importance, np.float64)
-    if chosen.shape != (operators,) or chosen.dtype.kind not in "iu" or chosen.min() < 0:
-        raise ValueError(f"kinds must number a matrix, from 0, for each of {operators} operators")
-    if factors.shape != (operators,) or not np.all((factors >= 0) & (factors < np.inf)):
-        raise ValueError(f"importance must be {operators} finite numbers, none negative")
-    if not 0 <= threshold < np.inf:
-        raise ValueError(f"threshold must be finite and not negative, not {threshold}")
-    if not 0 < length_penalty <= 1:
-        raise ValueError(f"length_penalty must be above 0 and at most 1, not {length_penalty}")
-    penalties = float(length_penalty) ** (2 * np.arange(width + 3))
-    return Rule(chosen.astype(np.int64), factors, penalties, float(threshold) ** 2)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy import uint64 as u64
+from numpy.typing import ArrayLike
 
 from pec_denoiser._util.threads import share
 from pec_denoiser.engine.sparse import kernels
@@ -36,6 +37,24 @@ class Rule(NamedTuple):
     importance: np.ndarray
     penalties: np.ndarray
     floor: float
+
+    @classmethod
+    def of(
+        cls,
+        operators: int,
+        width: int,
+        kinds: ArrayLike,
+        threshold: float,
+        importance: ArrayLike | None = None,
+        length_penalty: float = 1.0,
+    ) -> Rule:
+        """The rule for the arguments of `propagate`."""
+        chosen = np.array(kinds, np.int64)
+        factors = np.ones(operators) if importance is None else np.array(importance, np.float64)
+        if not chosen.shape == factors.shape == (operators,) or chosen.min() < 0:
+            raise ValueError(f"kinds and importance need {operators} entries, none negative")
+        penalties = float(length_penalty) ** (2 * np.arange(width + 3))
+        return cls(chosen, factors, penalties, float(threshold) ** 2)
 
 
 @compiled

@@ -162,6 +162,8 @@ class ImperfectDevice(BackendV2):
         super().__init__(name=name, backend_version="1")
         self._figures = published(original, qubits, couplers)
         self._seed, self._severity, self._drift = seed, severity, drift
+        #: What IBM publishes of the original, such as its repetition delay; None for any other.
+        self.ibm_configuration = original.source.configuration() if original.properties else None
         self._ibm_angles = original.properties is not None
         self.shots_used = self.circuits_used = 0
         self.recipe: dict[str, Any] = {"seed": seed, "severity": severity, "drift": drift}
@@ -239,7 +241,7 @@ class ImperfectDevice(BackendV2):
             ]
             results = [self._sampled(*entry, int(shots), memory) for entry in prepared]
         identity = {"backend_name": self.name, "backend_version": self.backend_version}
-        return _Job(
+        return _FinishedJob(
             self, Result(**identity, job_id=uuid.uuid4().hex, success=True, results=results)
         )
 
@@ -355,7 +357,7 @@ def _described(original: Backend, target: Target) -> dict[str, Any]:
     return {"backend": None}
 
 
-class _Job(JobV1):
+class _FinishedJob(JobV1):
     """A job that has run by the time it is returned."""
 
     def __init__(self, backend: BackendV2, result: Result) -> None:

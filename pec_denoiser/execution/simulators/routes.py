@@ -21,6 +21,7 @@ from pec_denoiser.execution.simulators.tensor import SharedChain, Truncation, te
 from pec_denoiser.execution.simulators.twirled import twirled_counts
 from pec_denoiser.noise.aer import AerNoise
 from pec_denoiser.noise.base import Noise
+from pec_denoiser.noise.lindblad import RateNoise
 
 #: The widest circuit that the dense route takes by default: its state has 128 MiB.
 FAST_QUBITS = 12
@@ -32,7 +33,7 @@ Streams = dict[int, np.random.Generator]
 
 def simulate(
     workload: Workload,
-    noise: Noise,
+    noise: AerNoise | RateNoise,
     seed: int,
     *,
     route: str = "auto",

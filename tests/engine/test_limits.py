@@ -1,0 +1,74 @@
+"""Limits of memory and time are met with a refusal before the work."""
+
+import sys
+
+import numpy as np
+import pytest
+
+from pec_denoiser import InputError, depolarizing, trotter_circuit
+from pec_denoiser._util import memory
+from pec_denoiser._util.tasks import run_tasks
+from pec_denoiser.denoisers.loss import Ensemble, Metric, ordered_states
+from pec_denoiser.engine.dense.engine import DenseEngine
+from pec_denoiser.engine.light_cones import LightCones
+from pec_denoiser.engine.sparse.engine import SparseEngine
+from pec_denoiser.noise.backend import Backend
+from pec_denoiser.operators.paulis import PauliSum
+
+NOISE = depolarizing(0.01)
+
+
+def cones_of(width, steps):
+    compiled = Backend(NOISE).compile(trotter_circuit(width, 1.0, steps, periodic=False))
+    return LightCones(compiled.blocks(), width)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.parametrize(("kind", "field"), [("RLIMIT_AS", "VmSize"), ("RLIMIT_DATA", "VmData")])
+def test_a_ulimit_counts_with_what_is_reserved_already(kind, field):
+    import resource
+
+    kind, used = getattr(resource, kind), memory._fields(memory.Path("/proc/self/status"))[field]
+    before = resource.getrlimit(kind)
+    resource.setrlimit(kind, (1024 * used + 2**30, before[1]))
+    try:
+        memory.require_memory(2**28, "this")
+        with pytest.raises(InputError, match=r"`ulimit`\. Do less, or raise that limit"):
+            memory.require_memory(2**30, "that", "Do less")
+    finally:
+        resource.setrlimit(kind, before)
+
+
+def test_a_window_beyond_memory_is_refused_before_any_propagation(monkeypatch):
+    cones, middle = cones_of(14, 4), [PauliSum.from_dict({"Z7": 1.0}, 14)]
+    monkeypatch.delattr(DenseEngine, "_backward")
+    monkeypatch.setattr(memory, "available_memory", lambda: 2**31)
+    with pytest.raises(InputError, match=r"window of 12 qubits needs .* Lower `window`"):
+        cones.require_memory(middle, 12, fitting=True)
+    cones.require_memory(middle, 12, fitting=False)
+    cones.require_memory(middle, 10, fitting=True)
+    monkeypatch.setattr(memory, "available_memory", lambda: 2**29)
+    with pytest.raises(InputError, match=r"bias on a window of 12 qubits .* Lower `window`"):
+        cones.require_memory(middle, 10, fitting=False)
+    cones.require_memory(middle, 8, fitting=True)
+
+
+def test_memory_that_runs_out_all_the_same_is_named():
+    with pytest.raises(InputError, match=r"memory ran out \(Unable to allocate.*`window`"):
+        list(run_tasks(np.ones, [2**55], "Filling"))
+
+
+@pytest.mark.parametrize("kind", [DenseEngine, SparseEngine])
+def test_factored_product_states_give_the_loss_of_whole_ones(kind):
+    window, rng = cones_of(7, 3).window([3]), np.random.default_rng(0)
+    wanted = PauliSum.from_dict({"Z3": 1.0}, 7)
+    images = kind(window).backpropagate(wanted, [PauliSum.from_dict({"X3": 1.0, "I": 0.4}, 7)])
+    ensemble, states = Ensemble(images, wanted, window), ordered_states(window, [3])
+    rows = np.array([images.strings.means(state) for state in states]) * ~ensemble.identity
+    rows *= np.sqrt(0.1 / len(states))
+    assert ensemble.ordered(images.noisy) == pytest.approx(images.noisy @ rows.T, abs=1e-6)
+    values = rng.normal(size=len(states))
+    assert ensemble.spread(values) == pytest.approx(values @ rows, abs=1e-6)
+    metric = Metric(images, wanted, window, free_offset=False)
+    whitened = metric.whitened(images.noisy - images.ideal)
+    assert np.sum(whitened**2) == pytest.approx(metric.pull(images.noisy[0])[0], rel=1e-4)
