@@ -4,7 +4,8 @@ A step from here holds one of Qiskit's standard gates, a `UnitaryGate`, a `Reset
 `Measure`, and never a user's own instruction. So its name says what it does.
 """
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+import math
+from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
 from functools import reduce
 
 import numpy as np
@@ -16,7 +17,7 @@ from qiskit.quantum_info import Operator
 
 from pec_denoiser._util.hashing import digest
 from pec_denoiser.circuits.entanglers import STANDARD
-from pec_denoiser.circuits.gates import unitary_gate
+from pec_denoiser.circuits.gates import key_of, unitary_gate
 from pec_denoiser.circuits.inputs import split_input
 from pec_denoiser.circuits.instructions import is_from, kind_of, unfolded_size, unrolled
 from pec_denoiser.circuits.steps import Step, ideal_matrix, is_pair_gate
@@ -76,7 +77,7 @@ def split_measurements(steps: Iterable[Step]) -> tuple[list[Step], dict[int, int
         if step.name == "measure":
             _check_padding(padding.pop(qubit, []))
             measured.setdefault(qubit, len(kept))
-        elif step.name != "reset" and (clash := measured.keys() & step.qubits):
+        elif measured and step.name != "reset" and (clash := measured.keys() & step.qubits):
             if is_pair_gate(step):
                 raise _mid_circuit(min(clash), step)
             padding.setdefault(qubit, []).append(step)
@@ -199,11 +200,12 @@ def _plain(gate: Gate, labels: Collection[str]) -> Gate:
     label = label if label in labels else None
     if _is_standard(gate):
         angles = [float(angle) for angle in gate.params]
-        if not np.isfinite(angles).all():
+        if not all(map(math.isfinite, angles)):
             raise InputError(
                 f"The gate '{gate.name}' has the angles {angles}, which must be finite."
             )
-        return gate.base_class(*angles, label=label)
+        as_it_is = label == gate.label and all(type(angle) is float for angle in gate.params)
+        return gate if as_it_is else gate.base_class(*angles, label=label)
     try:
         return unitary_gate(_operator_of(gate).data, label)
     except (QiskitError, ValueError, TypeError) as error:
@@ -216,12 +218,15 @@ def _plain(gate: Gate, labels: Collection[str]) -> Gate:
 def fingerprint(steps: Sequence[Step]) -> str:
     """A digest of what the steps do, whatever the input state or the order of unrelated steps."""
     wires: dict[int, list[bytes]] = {}
+    known: dict[Hashable, bytes] = {}
     for step in split_input(steps)[1]:
         if step.name != "delay":
-            # Round to about 1e-6. With this scale no simple number lands on a rounding boundary.
-            digits = np.rint(ideal_matrix(step) * 987_654.321).astype("<i8").tobytes()
+            if (key := key_of(step)) not in known:
+                # Round to about 1e-6. With this scale no simple number lands on a boundary.
+                digits = np.rint(ideal_matrix(step) * 987_654.321).astype("<i8").tobytes()
+                known[key] = repr(step.qubits).encode() + digits
             for qubit in step.qubits:
-                wires.setdefault(qubit, []).append(repr(step.qubits).encode() + digits)
+                wires.setdefault(qubit, []).append(known[key])
     return digest(*(b"".join(wires[qubit]) for qubit in sorted(wires)))
 
 

@@ -74,7 +74,9 @@ def _unrolled(
     where = dict(zip(block.qubits, places, strict=True))
     for item in block.data:
         operation, qubits, jump = item.operation, tuple(where[q] for q in item.qubits), None
-        if isinstance(operation, qk.BreakLoopOp | qk.ContinueLoopOp):
+        if item.is_standard_gate():
+            yield operation, qubits
+        elif isinstance(operation, qk.BreakLoopOp | qk.ContinueLoopOp):
             jump = operation
         elif isinstance(operation, qk.Store):
             known.update(dict.fromkeys(expr.iter_vars(operation.lvalue)))

@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 import rustworkx as rx
+from qiskit.circuit import Gate
 from qiskit.transpiler import CouplingMap, PassManager
 from qiskit.transpiler.passes import SabreLayout, SabreSwap
 from scipy import sparse
@@ -15,7 +16,6 @@ from pec_denoiser.circuits.chip import DEAD, Chip
 from pec_denoiser.circuits.colouring import bond_graph
 from pec_denoiser.circuits.embedding import embedding
 from pec_denoiser.circuits.gates import no_entangler
-from pec_denoiser.circuits.physical import is_transpiled as is_transpiled
 from pec_denoiser.circuits.steps import Step, barrier, is_pair_gate, to_circuit
 from pec_denoiser.errors import InputError
 
@@ -82,15 +82,27 @@ def place(
                 f"{chosen} they are not connected by working couplers on {backend.name}. Choose a "
                 "connected set, or leave the layout out."
             )
-    circuit = to_circuit(steps, range(width), width, measure=False)
-    manager = PassManager([SabreSwap(couplers, heuristic="decay", seed=0, trials=16)])
-    routed = manager.run(circuit)
-    where = {qubit: index for index, qubit in enumerate(routed.qubits)}
-    steps = [
-        Step(item.operation, tuple(where[q] for q in item.qubits), derived=True)
-        for item in routed.data
+    routed, ends = _with_swaps(steps, couplers)
+    return routed, chosen, ends
+
+
+def _with_swaps(steps: list[Step], couplers: CouplingMap) -> tuple[list[Step], list[int]]:
+    """The steps with swaps between them, and where each qubit ends. The swaps count as derived."""
+    # Each step is routed as a blank gate that is named by its index.
+    blanks = [
+        step if step.name == "barrier" else Step(Gate(str(k), len(step.qubits), []), step.qubits)
+        for k, step in enumerate(steps)
     ]
-    return steps, chosen, [manager.property_set["final_layout"][qubit] for qubit in circuit.qubits]
+    circuit = to_circuit(blanks, range(couplers.size()), couplers.size(), measure=False)
+    manager = PassManager([SabreSwap(couplers, heuristic="decay", seed=0, trials=16)])
+    routed, found = manager.run(circuit), []
+    where = {qubit: index for index, qubit in enumerate(routed.qubits)}
+    for item in routed.data:
+        step = (
+            steps[int(item.name)] if item.name.isdigit() else Step(item.operation, (), derived=True)
+        )
+        found.append(step._replace(qubits=tuple(where[qubit] for qubit in item.qubits)))
+    return found, [manager.property_set["final_layout"][qubit] for qubit in circuit.qubits]
 
 
 def _runnable(steps: list[Step], backend: Chip) -> list[Step]:

@@ -34,7 +34,7 @@ class Step(NamedTuple):
 
     Attributes:
         then: what runs as well after a mid-circuit measurement that reads 1.
-        derived: whether it comes from taking a wider gate apart, rather than from the user.
+        derived: whether it comes from routing or from taking a wider gate apart, not from the user.
     """
 
     operation: Instruction

@@ -38,7 +38,7 @@ def read_dataset(
         with h5py.File(source, "r", locking=False) as file:
             file.visititems(note)
             name = _chosen(key, texts)
-            content = file[name].astype(object)[...].item()
+            content = file[name][...].item()
     except (OSError, RuntimeError, KeyError) as error:
         raise Fault(None, f"It cannot be read ({error!s:.120}). Copy or unpack it again.") from None
     if not isinstance(content, bytes) or len(content) > most:

@@ -8,10 +8,10 @@ from collections.abc import Callable, Collection
 from typing import Any
 
 from qiskit import QuantumCircuit, qasm2
-from qiskit.circuit.library import get_standard_gate_name_mapping
 from qiskit.quantum_info import Operator
 
 from pec_denoiser._util.files import Fault, without_comments
+from pec_denoiser.circuits.entanglers import STANDARD
 from pec_denoiser.circuits.flatten import MAX_GATES, read_steps
 from pec_denoiser.errors import InputError
 from pec_denoiser.io.qasm_dialects import Known, standard_text
@@ -27,7 +27,8 @@ _WORDS = {
     "for in int uint break continue",
 }
 _GATES = {item.name for item in qasm2.LEGACY_CUSTOM_INSTRUCTIONS}
-_STANDARD = get_standard_gate_name_mapping()
+#: Qiskit takes any gate of these names for its own, and fails.
+_MISTAKEN = {"store", "pauli_product_measurement", "pauli_product_rotation"}
 
 
 def read_qasm(text: str) -> QuantumCircuit:
@@ -101,8 +102,8 @@ def _respelled(text: str, version: int, gates: Collection[str]) -> str:
     known: dict[str, set[str]] = {}
     for name in (built_in - {"CX"}) | declared:
         known.setdefault(name.lower(), set()).add(name)
-    changes: dict[str, str] = {}
-    for name in {found[0] for found in re.finditer(NAME, text)} - built_in:
+    changes = {name: f"{name}_gate" for name in declared & _MISTAKEN}
+    for name in {found[0] for found in re.finditer(NAME, text)} - built_in - _MISTAKEN:
         alike = known.get(name.lower(), set())
         if len(alike) == 1:
             (match,) = alike
@@ -227,7 +228,7 @@ def _standardised(circuit: QuantumCircuit) -> QuantumCircuit:
     """
     same: dict[tuple[Any, ...], Any] = {}
     for index, item in enumerate(circuit.data):
-        standard = _STANDARD.get(item.name)
+        standard = STANDARD.get(item.name)
         if standard is None or item.is_standard_gate() or circuit.parameters:
             continue
         key = (item.name, *item.params)

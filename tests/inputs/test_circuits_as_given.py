@@ -25,10 +25,31 @@ from pec_denoiser.noise.backend import Backend
 from tests.inputs.support import check_mitigated, exact, pair
 from tests.support import ideal_values, random_circuit
 
-NAMES = (
-    "save_parity save_statevector measure_2 measure reset reset_2 box delay barrier cx ccx x rzz "
-    "unitary id initialize store kraus for_loop if_else break_loop swap permutation global_phase"
-).split()
+NAMES = [
+    "save_parity",
+    "save_statevector",
+    "measure_2",
+    "measure",
+    "reset",
+    "reset_2",
+    "box",
+    "delay",
+    "barrier",
+    "cx",
+    "ccx",
+    "x",
+    "rzz",
+    "unitary",
+    "id",
+    "initialize",
+    "kraus",
+    "for_loop",
+    "if_else",
+    "break_loop",
+    "swap",
+    "permutation",
+    "global_phase",
+]
 LABELS = ["Z0", "X0 Y1", "Y1 Z2", "X2"]
 START = random_circuit(3, 2, np.random.default_rng(1))
 
@@ -80,7 +101,20 @@ def test_names_mean_nothing_inside_definitions_and_under_controls(name):
 
 @pytest.mark.parametrize(
     ("version", "name"),
-    [(2, n) for n in ("save_parity", "measure_2", "box", "delay", "bit", "let", "unitary", "rzz")]
+    [
+        (2, n)
+        for n in (
+            "save_parity",
+            "measure_2",
+            "box",
+            "delay",
+            "bit",
+            "let",
+            "store",
+            "unitary",
+            "rzz",
+        )
+    ]
     + [(3, n) for n in ("save_parity", "measure_2", "unitary", "store", "kraus", "ecr")],
 )
 def test_a_gate_in_openqasm_is_its_definition(version, name):
@@ -279,7 +313,7 @@ def cliques(*groups):
             (4, 3),
             [(0, 1, 2), (3, 4), (5, 6)],
             None,
-        ),  # The largest part must leave the largest island.
+        ),  # Largest first fails.
     ],
 )
 def test_a_device_in_pieces(sizes, groups, layout):
