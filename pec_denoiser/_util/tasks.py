@@ -46,6 +46,11 @@ def using(cluster: Any) -> Iterator[None]:
         yield
 
 
+def on_cluster() -> bool:
+    """Whether tasks go to a cluster."""
+    return _stream.get() is not None
+
+
 def run_tasks(
     function: Callable[[A], R], arguments: Sequence[A], stage: str, *, small: bool = False
 ) -> Iterator[R]:

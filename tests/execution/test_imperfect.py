@@ -5,6 +5,7 @@ import doctest
 import importlib
 import json
 import pickle
+from contextlib import nullcontext
 from math import pi
 
 import numpy as np
@@ -30,7 +31,7 @@ from pec_denoiser.circuits.targets import target_digest
 from pec_denoiser.errors import InputError
 from pec_denoiser.execution.backend_v2 import Limits
 from pec_denoiser.execution.imperfect import sampler
-from pec_denoiser.execution.imperfect.device import from_recipe, imperfect
+from pec_denoiser.execution.imperfect.device import from_recipe, imperfect, require_rehearsable
 from pec_denoiser.execution.imperfect.hidden_noise import Event, HiddenNoise
 from pec_denoiser.noise.backend import Backend
 
@@ -244,6 +245,28 @@ def test_a_wide_circuit_must_be_clifford():
         with pytest.raises(InputError, match=f"100 qubits.*{cause}.*fewer qubits"):
             device.run([circuit, wrong])
     assert (device.shots_used, device.circuits_used) == (100, 1)
+
+
+@pytest.mark.parametrize("place", ["input", "middle", None])
+def test_a_wide_circuit_that_is_not_clifford_is_known_before_it_is_planned(place):
+    device, circuit = line(12), QuantumCircuit(12)
+    circuit.ry(0.3 if place == "input" else pi / 2, 0)
+    circuit.cx(range(11), range(1, 12))
+    circuit.rzz(0.3 if place == "middle" else pi / 2, 4, 5)
+    compiled = Backend(device).compile(circuit)
+    require_rehearsable(depolarizing(0.02), compiled)
+    refusal = pytest.raises(InputError, match=r"12 qubits and is not a Clifford.*fewer qubits")
+    with refusal if place else nullcontext():
+        require_rehearsable(device, compiled)
+
+
+def test_the_true_noise_does_not_follow_later_changes_to_a_target():
+    original = FakeManilaV2()
+    device = imperfect(original)
+    expected = counts(copy.deepcopy(device), bell(), 2000)
+    for target in (original.target, device.target):
+        target["cx"][0, 1].error = 0.3
+    assert counts(device, bell(), 2000) == expected
 
 
 def test_an_echo_cancels_detuning_and_zz():

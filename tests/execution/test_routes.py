@@ -10,10 +10,10 @@ from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit_aer.noise import NoiseModel, depolarizing_error
 from scipy.stats import chi2
 
-from pec_denoiser import MitigationWarning, Run, depolarizing, mitigate
+from pec_denoiser import InputError, MitigationWarning, Run, depolarizing, mitigate
 from pec_denoiser.circuits.concrete import Workload
 from pec_denoiser.denoisers.denoised import DenoisedCircuit
-from pec_denoiser.denoisers.sampled.brickwall import PARAMETERS, Brickwall, Stage
+from pec_denoiser.denoisers.sampled.brickwall import PARAMETERS, Brickwall, CompiledWall
 from pec_denoiser.denoisers.twirled import Twirls
 from pec_denoiser.engine.dense.propagator import evolve
 from pec_denoiser.engine.tensor import sampling, state
@@ -21,11 +21,10 @@ from pec_denoiser.engine.tensor.order import crossings, line_order
 from pec_denoiser.engine.tensor.sampling import Sweep
 from pec_denoiser.engine.tensor.state import PauliChain
 from pec_denoiser.execution.simulators import aer, routes, tensor
-from pec_denoiser.execution.simulators.dense import Tails, shared_state
-from pec_denoiser.execution.simulators.pieces import Job, Pieces
+from pec_denoiser.execution.simulators.dense import Tails, WholeTwirls, shared_state
+from pec_denoiser.execution.simulators.pieces import CircuitShots
 from pec_denoiser.execution.simulators.routes import simulate
 from pec_denoiser.execution.simulators.tensor import SharedChain, Truncation
-from pec_denoiser.execution.simulators.twirled import Rounds, twirl_chances
 from pec_denoiser.noise.backend import Backend
 from pec_denoiser.noise.calibrated import compile_for_calibration
 from pec_denoiser.operators.paulis import product_vector
@@ -59,7 +58,7 @@ def ghz(width):
 def with_walls(compiled, layers):
     rng, count = np.random.default_rng(1), sum(map(len, layers))
     walls = (Brickwall(layers, rng.uniform(0, 2, (count, PARAMETERS))) for _ in compiled.segments)
-    return DenoisedCircuit(compiled, [Stage(wall, compiled.noise) for wall in walls])
+    return DenoisedCircuit(compiled, [CompiledWall(wall, compiled.noise) for wall in walls])
 
 
 def workload_of(compiled, circuits, shots, twirls=None):
@@ -142,7 +141,7 @@ def test_shots_after_any_tail_follow_the_dense_probabilities(segments, shots, mo
     shared, circuits = pickle.loads(pickle.dumps((shared, circuits)))  # As for a cluster.
     tails = Tails(noise, shared_state(circuits[0], noise))
     for circuit in circuits:
-        counts, truncation = shared.draw(Job(0, circuit, 10**6, rng))
+        counts, truncation = shared.draw(CircuitShots(0, circuit, 10**6, rng))
         assert counts.shots == 10**6 and truncation < 1e-4
         assert_drawn_from(counts, tails.probabilities(circuit))
 
@@ -203,6 +202,18 @@ def test_too_much_truncation_falls_back_to_aer(monkeypatch):
     assert found.to_counts() == literal.to_counts()
 
 
+def test_a_simulation_of_days_is_refused_unless_it_is_asked_for_by_name(monkeypatch):
+    monkeypatch.setattr(state, "MAX_BOND", 2)
+    monkeypatch.setattr(routes, "thread_count", lambda: 1)
+    monkeypatch.setattr(routes, "literal_counts", lambda *_: iter([(0, "counts")]))
+    workload, noise = bare(kicked(20, 12), 10**6)
+    with pytest.raises(InputError, match=r'1,000,000 shots of 228 .* hours .*route="literal"'):
+        list(simulate(workload, noise, 1))
+    assert list(simulate(workload, noise, 1, route="literal")) == [(0, "counts")]
+    with pytest.warns(MitigationWarning, match="hours or more"):
+        assert list(simulate(*bare(kicked(20, 12), 1000), 1)) == [(0, "counts")]
+
+
 def test_truncation_that_matters_reaches_the_result_and_the_run(monkeypatch, tmp_path):
     job = kicked(13, 3), "Z6", NOISE
     options = {"method": "none", "shots": 2000, "seed": 1, "window": 3}
@@ -234,12 +245,7 @@ def test_twirls_on_the_dense_engine_agree_with_aer(backend, monkeypatch):
         kicked(3, 2), backend=Backend(backend()), known=None, waits=False
     )
     circuit, noise = Twirls(DenoisedCircuit(compiled)).circuit(None, [1, 2, 3], 5), compiled.noise
-    template, pieces = circuit.template, Pieces(noise.simulated)
-    chances = twirl_chances(
-        Rounds(noise.simulated).channels(template.angles(circuit.rounds, 5)),
-        [pieces.channels([body.steps]) for body in template.bodies],
-        np.array(pieces.bare_meters),
-    )
+    chances = WholeTwirls(noise.simulated).probabilities(circuit)
     workload = workload_of(compiled, [circuit], 100_000, [5])
     assert_drawn_from(next(simulate(workload, noise, 1, route="literal"))[1], chances)
     monkeypatch.delattr(routes, "literal_counts")

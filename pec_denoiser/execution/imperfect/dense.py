@@ -1,4 +1,8 @@
-"""Shots from the density matrix of a few qubits, kept as its 4^n Pauli coefficients."""
+"""Shots from the density matrix of a few qubits, kept as its 4^n Pauli coefficients.
+
+It propagates with the same engine as `simulators/dense.py`. That one is given compiled steps, and
+averages over mid-circuit outcomes. A device must take any circuit, and report every bit.
+"""
 
 from __future__ import annotations
 
@@ -11,10 +15,11 @@ from scipy.linalg import hadamard
 
 from pec_denoiser._util.jit import compiled
 from pec_denoiser.engine.dense.propagator import Propagator, evolve
-from pec_denoiser.execution.imperfect.hidden_noise import PROJECTIONS, Event, HiddenNoise
-from pec_denoiser.execution.imperfect.timeline import Table, Timeline
+from pec_denoiser.execution.imperfect.hidden_noise import Event, HiddenNoise
+from pec_denoiser.execution.imperfect.timeline import EventTable, Timeline
 from pec_denoiser.operators.channels import Channel
 from pec_denoiser.operators.paulis import Z, product_vector
+from pec_denoiser.operators.wires import ZERO
 
 
 class DenseSampler:
@@ -22,29 +27,29 @@ class DenseSampler:
 
     def __init__(self, timeline: Timeline, noise: HiddenNoise) -> None:
         self._qubits, self._noise = timeline.qubits, noise
-        self._stages = self._staged(timeline.events)
+        self._program = self._divided(timeline.events)
         self._final_bits = [event.slot for event in timeline.final]
         count = len(timeline.final)
         self._outcomes = (np.arange(2**count)[:, None] >> np.arange(count) & 1).astype(bool)
         digits = [4 ** self._qubits.index(event.qubits[0]) for event in timeline.final]
         self._z_strings = self._outcomes @ (Z * np.array(digits, int))
         self._parities = hadamard(2**count, np.int8)
-        self._growth, self._matrices = 1.0, dict[Table, np.ndarray]()
+        self._growth, self._matrices = 1.0, dict[EventTable, np.ndarray]()
 
-    def _staged(self, events: Sequence[Event]) -> tuple[Any, ...]:
+    def _divided(self, events: Sequence[Event]) -> tuple[Any, ...]:
         """Runs of channels as tables, between the measurements and conditions."""
-        stages: list[Any] = []
+        program: list[Any] = []
         for classical, run in groupby(events, lambda event: event.kind in ("measure", "if")):
             if not classical:
-                stages.append(Table(run, self._qubits))
+                program.append(EventTable(run, self._qubits))
             for event in run if classical else ():
                 if event.kind == "if":
                     *test, branches = event.details
-                    event = event._replace(details=(*test, [self._staged(b) for b in branches]))
-                stages.append(event)
-        return tuple(stages)
+                    event = event._replace(details=(*test, [self._divided(b) for b in branches]))
+                program.append(event)
+        return tuple(program)
 
-    def _propagator(self, table: Table, angles: np.ndarray, growth: float) -> Propagator:
+    def _propagator(self, table: EventTable, angles: np.ndarray, growth: float) -> Propagator:
         if growth != self._growth:
             self._growth, self._matrices = growth, {}
         if table not in self._matrices:
@@ -64,35 +69,33 @@ class DenseSampler:
     ) -> None:
         """Fill `bits`, a row for each shot. The final outcomes are without readout errors."""
         width, propagators = len(self._qubits), {}
-        pending = [(self._stages, product_vector([np.array([1, 0, 0, 1])] * width), bits)]
+        pending = [(self._program, product_vector([ZERO] * width), bits)]
         while pending:
-            stages, state, rows = pending.pop()
-            if not stages:
+            program, state, rows = pending.pop()
+            if not program:
                 chances = (self._parities @ state[self._z_strings]).clip(0)
                 drawn = rng.choice(len(chances), len(rows), p=chances / chances.sum())
                 rows[:, self._final_bits] = self._outcomes[drawn]
                 continue
-            stage, rest = stages[0], stages[1:]
-            if isinstance(stage, Table):
-                if stage not in propagators:
-                    propagators[stage] = self._propagator(stage, angles, growth)
-                pending.append((rest, propagators[stage].apply(state), rows))
-            elif stage.kind == "if":
-                tested, wanted, branches = stage.details
+            item, rest = program[0], program[1:]
+            if isinstance(item, EventTable):
+                if item not in propagators:
+                    propagators[item] = self._propagator(item, angles, growth)
+                pending.append((rest, propagators[item].apply(state), rows))
+            elif item.kind == "if":
+                tested, wanted, branches = item.details
                 value = sum(int(rows[0, bit]) << place for place, bit in enumerate(tested))
                 pending.append((branches[value == wanted] + rest, state, rows))
             else:
-                qubit = self._qubits.index(stage.qubits[0])
-                up, down = self._noise.misreading(stage.qubits[0], stage.details[0], growth)
-                zero, one = PROJECTIONS
-                reads = ((1 - up) * zero + down * one, up * zero + (1 - down) * one)
+                qubit = self._qubits.index(item.qubits[0])
+                reads = self._noise.readings(item.qubits[0], item.details[0], growth)
                 states = [evolve(state, [Channel((qubit,), read)], width) for read in reads]
                 ones = rng.binomial(len(rows), np.clip(states[1][0], 0, 1))
                 for bit, part in enumerate((rows[ones:], rows[:ones])):
                     if len(part):
-                        part[:, stage.slot] = bit
+                        part[:, item.slot] = bit
                         pending.append((rest, states[bit] / states[bit][0], part))
-        if len(self._stages) > 1:
+        if len(self._program) > 1:
             bits[:] = bits[rng.permutation(len(bits))]
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import math
 import threading
 import uuid
@@ -21,15 +22,18 @@ from qiskit.result.models import ExperimentResult, ExperimentResultData
 from qiskit.transpiler import Target
 
 from pec_denoiser._util.ibm_account import fake_backends
+from pec_denoiser._util.memory import require_memory
 from pec_denoiser.aliases import BackendLike
 from pec_denoiser.circuits.targets import explicit_target, target_digest
 from pec_denoiser.errors import InputError
+from pec_denoiser.execution.imperfect.frames import DENSE_QUBITS, is_clifford, too_wide
 from pec_denoiser.execution.imperfect.hidden_noise import HiddenNoise
 from pec_denoiser.execution.imperfect.instructions import UnboundAngleError, read
 from pec_denoiser.execution.imperfect.published import Couplers, published
 from pec_denoiser.execution.imperfect.sampler import Sampler
 from pec_denoiser.noise.backend import Backend
 from pec_denoiser.noise.depolarizing import Depolarizing
+from pec_denoiser.noise.noisy import NoisyCircuit
 
 #: What one job may hold, as on IBM's devices.
 MAX_CIRCUITS, MAX_SHOTS = 300, 100_000
@@ -135,6 +139,14 @@ def from_recipe(
     return device
 
 
+def require_rehearsable(backend: object, circuit: NoisyCircuit) -> None:
+    """Refuse, before it is planned, a circuit that an imperfect `backend` cannot simulate."""
+    if isinstance(backend, ImperfectDevice) and circuit.width > DENSE_QUBITS:
+        ideal = [circuit.input_state, *(block.ideal for block in circuit.blocks())]
+        if not all(map(is_clifford, ideal)):
+            raise too_wide(circuit.width, "is not a Clifford circuit")
+
+
 class ImperfectDevice(BackendV2):
     """The backend that `imperfect` makes. A copy goes on with the same shots as its original.
 
@@ -161,6 +173,8 @@ class ImperfectDevice(BackendV2):
         name += f"_severity{severity:g}" * (severity != 1) + f"_drift{drift:g}" * (drift != 0)
         super().__init__(name=name, backend_version="1")
         self._figures = published(original, qubits, couplers)
+        # The true noise is fixed now. Later changes to a target change only what is published.
+        self._fixed_figures = copy.deepcopy(self._figures)
         self._seed, self._severity, self._drift = seed, severity, drift
         #: What IBM publishes of the original, such as its repetition delay; None for any other.
         self.ibm_configuration = original.source.configuration() if original.properties else None
@@ -171,14 +185,16 @@ class ImperfectDevice(BackendV2):
         self._start()
 
     def _start(self) -> None:
-        self._noise = HiddenNoise(self._figures, self._seed, self._severity)
+        self._noise = HiddenNoise(self._fixed_figures, self._seed, self._severity)
         self._samplers: dict[Any, Sampler] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in vars(self).items() if k not in ("_noise", "_samplers")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
+        self.__dict__.update(
+            {"_fixed_figures": state["_figures"], "ibm_configuration": None} | state
+        )
         self._start()
 
     @property
@@ -232,6 +248,9 @@ class ImperfectDevice(BackendV2):
                 f"`parameter_binds` has {len(binds)} entries for {len(circuits)} circuits. Give "
                 "one dictionary for each circuit."
             )
+        # Reading out takes three doubles for each bit of each shot.
+        needed = 24 * int(shots) * max(circuit.num_clbits for circuit in circuits)
+        require_memory(needed, f"Drawing {shots:,} shots at once", "Take fewer shots a circuit")
         with _RUNNING:
             prepared = [
                 (circuit, sampler, angles)
@@ -349,10 +368,9 @@ def _described(original: Backend, target: Target) -> dict[str, Any]:
         return {"backend": "depolarizing", "p": source.p, **layout}
     if original.properties is not None and type(source) is fake_backends().get(original.name):
         # Its user may have added gates or changed errors, which its name would not bring back.
-        fresh, own = explicit_target(type(source)()), explicit_target(source)
-        if fresh.operation_names == own.operation_names and target_digest(fresh) == target_digest(
-            own
-        ):
+        fresh, given = explicit_target(type(source)()), explicit_target(source)
+        same_gates = fresh.operation_names == given.operation_names
+        if same_gates and target_digest(fresh) == target_digest(given):
             return {"backend": original.name}
     return {"backend": None}
 

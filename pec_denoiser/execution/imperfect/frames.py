@@ -1,5 +1,7 @@
 """Shots of wide Clifford circuits, with every noise channel replaced by its Pauli twirl.
 
+Nothing else can rehearse a calibration on a hundred qubits.
+
 One noiseless shot comes from a stabiliser tableau. Each noisy shot differs from it by a Pauli
 string, its frame, and the frames of 64 shots share a machine word. The letters I, X, Y, Z are
 0 to 3, so that their product is their XOR, up to a phase.
@@ -14,7 +16,7 @@ import numpy as np
 from pec_denoiser._util.jit import compiled
 from pec_denoiser.errors import InputError
 from pec_denoiser.execution.imperfect.hidden_noise import SIGNS, HiddenNoise
-from pec_denoiser.execution.imperfect.timeline import Table, Timeline
+from pec_denoiser.execution.imperfect.timeline import EventTable, Timeline
 
 _GATE, _NOISE, _MEASURE, _RESET = range(4)
 _KINDS = {"gate": _GATE, "measure": _MEASURE, "reset": _RESET}
@@ -22,16 +24,32 @@ _KINDS = {"gate": _GATE, "measure": _MEASURE, "reset": _RESET}
 _PHASES = np.array([[0, 0, 0, 0], [0, 0, 1, 3], [0, 3, 0, 1], [0, 1, 3, 0]], np.uint8)
 #: How far from a Clifford gate a gate may be by rounding, in radians.
 _ROUNDING = 1e-8
+#: The most qubits whose density matrix is simulated. Each one more takes four times as long.
+DENSE_QUBITS = 10
+
+
+def too_wide(width: int, fault: str) -> InputError:
+    """The refusal of a circuit that neither of the device's simulators can run."""
+    return InputError(
+        f"The circuit uses {width} qubits and {fault}. An imperfect device simulates any circuit "
+        f"on up to {DENSE_QUBITS} qubits, and only Clifford circuits without conditions on more. "
+        "Rehearse on fewer qubits, or round the angles to multiples of π/2."
+    )
+
+
+def is_clifford(matrix: np.ndarray) -> bool:
+    """Whether a gate's transfer matrix takes each Pauli to a single one."""
+    return bool(np.abs(matrix - matrix.round()).max() <= _ROUNDING)
 
 
 class FrameSampler:
-    """Sampling of one circuit structure. `most` is the width up to which any circuit can run."""
+    """Sampling of one circuit structure."""
 
-    def __init__(self, timeline: Timeline, noise: HiddenNoise, most: int) -> None:
-        self._noise, self._width, self._most = noise, len(timeline.qubits), most
+    def __init__(self, timeline: Timeline, noise: HiddenNoise) -> None:
+        self._noise, self._width = noise, len(timeline.qubits)
         if any(event.kind in ("if", "feedback") for event in timeline.events):
-            raise self._refusal("has an if_test")
-        self._table = Table([*timeline.events, *timeline.final], timeline.qubits)
+            raise too_wide(self._width, "has an if_test")
+        self._table = EventTable([*timeline.events, *timeline.final], timeline.qubits)
         self._measurements = [e for e in timeline.events if e.kind == "measure"], timeline.final
         entries = self._table.entries
         self._kinds = np.array([_KINDS.get(entry.kind, _NOISE) for entry in entries])
@@ -39,23 +57,19 @@ class FrameSampler:
         self._images = np.zeros((len(entries), 16), np.uint8)
         for place in np.flatnonzero(self._kinds == _GATE):
             matrix = noise.matrix(entries[place], 1.0)
-            if not np.allclose(matrix, matrix.round(), rtol=0, atol=_ROUNDING):
-                raise self._refusal(f"its '{entries[place].details[0]}' is not a Clifford gate")
+            if not is_clifford(matrix):
+                name = entries[place].details[0]
+                raise too_wide(self._width, f"its '{name}' is not a Clifford gate")
             self._images[place, : len(matrix)] = abs(matrix).argmax(0) + 16 * (matrix.sum(0) < 0)
         self._growth, self._cumulative = math.nan, np.zeros((len(entries), 16))
-
-    def _refusal(self, fault: str) -> InputError:
-        return InputError(
-            f"The circuit uses {self._width} qubits and {fault}. An imperfect device simulates "
-            f"any circuit on up to {self._most} qubits, and only Clifford circuits without "
-            "conditions on more. Rehearse on fewer qubits, or round the angles to multiples of π/2."
-        )
 
     def check(self, angles: np.ndarray) -> None:
         """Refuse angles that do not give Clifford gates."""
         off = np.abs(np.sin(2 * angles)) > 2 * _ROUNDING
         if off.any():
-            raise self._refusal(f"its rotation by {angles[off][0]:.6g} is not a Clifford gate")
+            raise too_wide(
+                self._width, f"its rotation by {angles[off][0]:.6g} is not a Clifford gate"
+            )
 
     def sample(
         self, angles: np.ndarray, growth: float, rng: np.random.Generator, bits: np.ndarray

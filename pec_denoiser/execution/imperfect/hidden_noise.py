@@ -59,7 +59,7 @@ PICOSECOND = 1e-12
 #: By a matrix's size: the signs that turn Pauli probabilities into Pauli fidelities.
 SIGNS = {4: COMMUTES, 16: np.kron(COMMUTES, COMMUTES)}
 #: The projections on |0⟩ and |1⟩.
-PROJECTIONS = [np.outer(axis, axis) / 2 for axis in ([1.0, 0, 0, 1], [1.0, 0, 0, -1])]
+_PROJECTIONS = [np.outer(axis, axis) / 2 for axis in ([1.0, 0, 0, 1], [1.0, 0, 0, -1])]
 
 
 class Event(NamedTuple):
@@ -132,9 +132,9 @@ class HiddenNoise:
                 # The Pauli errors make up the change from the published error to the true one.
                 factor = growth * (EXCESS * self._scatter("gate", qubits)) ** severity
                 total, split = rates.sum(), self._split(name, qubits)
-                own = min(severity, 1.0)
+                uneven = min(severity, 1.0)
                 even = np.append(0, np.ones(len(rates) - 1)) / (len(rates) - 1)
-                split = own * split + (1 - own) * (rates / total if total else even)
+                split = uneven * split + (1 - uneven) * (rates / total if total else even)
                 most = max(total, 1 - 1 / len(rates))
                 return fixed @ _pauli_channel(
                     split * np.clip(total + (factor - 1) * error, 0, most)
@@ -162,9 +162,7 @@ class HiddenNoise:
                 return np.outer([1.0, 0, 0, 1], [1.0, 0, 0, 0])
             case "feedback", name, branches:
                 # Σ over the outcome t and the recorded bit b of P(b | t) · branch_b · projection_t.
-                up, down = self.misreading(qubits[0], name, growth)
-                zero, one = PROJECTIONS
-                recorded = ((1 - up) * zero + down * one, up * zero + (1 - down) * one)
+                recorded = self.readings(qubits[0], name, growth)
                 channel = np.zeros((4, 4))
                 for matrix, branch in zip(recorded, branches, strict=True):
                     for inner in (Event("flip", qubits, (name,)), *branch):
@@ -218,6 +216,11 @@ class HiddenNoise:
         factor = READOUT_ASYMMETRY * scatter
         chances = listed * factor**self.severity + self.severity * READOUT_FLOOR * factor
         return np.minimum(growth * chances, np.maximum(listed, 0.5))
+
+    def readings(self, qubit: int, name: str, growth: float) -> tuple[np.ndarray, np.ndarray]:
+        """What a measurement does to the state if it records 0, and if it records 1."""
+        (up, down), (zero, one) = self.misreading(qubit, name, growth), _PROJECTIONS
+        return (1 - up) * zero + down * one, up * zero + (1 - down) * one
 
     def joint_flip(self, pair: tuple[int, int], growth: float) -> float:
         """The chance that both final readouts of a coupler flip."""

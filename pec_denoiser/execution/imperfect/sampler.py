@@ -7,13 +7,10 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from pec_denoiser.execution.imperfect.dense import DenseSampler
-from pec_denoiser.execution.imperfect.frames import FrameSampler
+from pec_denoiser.execution.imperfect.frames import DENSE_QUBITS, FrameSampler
 from pec_denoiser.execution.imperfect.hidden_noise import HiddenNoise
 from pec_denoiser.execution.imperfect.instructions import Instruction
 from pec_denoiser.execution.imperfect.timeline import timeline
-
-#: The most qubits whose density matrix is simulated. Each one more takes four times as long.
-DENSE_QUBITS = 10
 
 
 class Sampler:
@@ -31,7 +28,7 @@ class Sampler:
         if len(events.qubits) <= DENSE_QUBITS:
             self._simulator = DenseSampler(events, noise)
         else:
-            self._simulator = FrameSampler(events, noise, DENSE_QUBITS)
+            self._simulator = FrameSampler(events, noise)
         self._bit_of = {event.qubits[0]: event.slot for event in events.final}
         read = self._bit_of.keys()
         self._couplers = [(a, b) for a in read for b in sorted(noise.neighbours[a] & read) if a < b]

@@ -133,10 +133,10 @@ class _Clock:
                         "zz", (first, second), start, start if name == "if_else" else end
                     )
 
-    def _branch(self, item: Instruction, taken: bool, time: int) -> tuple[Event, ...]:
+    def _branch(self, item: Instruction, true: bool, time: int) -> tuple[Event, ...]:
         """The events of one branch of an `if_else`, which lasts as long as the longer one."""
         inner = _Clock(self._noise, self._active - self._measured, coupled=False)
-        inner.play(item.details[2][taken], set(), {})
+        inner.play(item.details[2][true], set(), {})
         for qubit in item.qubits:
             inner._catch_up("idle", (qubit,), time, time)
         return tuple(inner.events)
@@ -154,7 +154,7 @@ class _Clock:
             if name not in VIRTUAL or end > start:
                 self._begin(item, start, end)
             if name == "if_else":
-                branches = tuple(self._branch(item, taken, end - start) for taken in (False, True))
+                branches = tuple(self._branch(item, true, end - start) for true in (False, True))
                 if place in averaged:
                     by_bit = tuple(branches[bit == details[1]] for bit in (0, 1))
                     events.append(Event("feedback", qubits, (averaged[place], by_bit)))
@@ -183,7 +183,7 @@ class _Clock:
                 events += [Event("crosstalk", (q,), (name, qubits)) for q in sorted(near)]
 
 
-class Table:
+class EventTable:
     """Events as rows of whole numbers, for a compiled kernel.
 
     Attributes:

@@ -1,4 +1,7 @@
-"""The literal route: Aer runs each circuit as it is, dynamic or not."""
+"""The literal route: Aer runs each circuit as it is, dynamic or not.
+
+It shares no code with the fits, so it checks them. It also takes what the fast simulators cannot.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -34,6 +37,9 @@ _DOUBLING = ("cx", "cy", "cz", "ch", "cp", "crx", "cry", "crz", "ecr", "rxx", "r
 #: How many Qiskit circuits are held in memory.
 _AT_ONCE = 500
 
+#: A circuit with its noise, the simulator's options, its shots and its random stream.
+_AerTask = tuple[QuantumCircuit, NoiseModel, dict[str, Any], int, np.random.Generator]
+
 
 def pair_gates(circuit: ConcreteCircuit | TwirledCircuit) -> list[Step]:
     if isinstance(circuit, TwirledCircuit):
@@ -58,13 +64,19 @@ def literal_seconds(gates: Sequence[Step], width: int, shots: float) -> float:
     return _RUN_SECONDS + shots * min(_shot_seconds(gates, width))
 
 
+def least_seconds(gates: Sequence[Step], width: int) -> float:
+    """A shot's least cost. A matrix product state may stay far smaller than its gates allow."""
+    vector, chain = _shot_seconds(gates, width)
+    return vector if vector <= chain else len(gates) * _CHAIN_SECONDS[0]
+
+
 def literal_counts(
     workload: Workload, noise: AerNoise, streams: dict[int, np.random.Generator]
 ) -> Iterator[tuple[int, Histogram]]:
     """The counts of the circuits that have a random stream, with their indices."""
     device, todo = workload.device, list(streams)
 
-    def job(index: int) -> tuple[QuantumCircuit, NoiseModel, dict, int, np.random.Generator]:
+    def task(index: int) -> _AerTask:
         circuit, options = workload.circuit(index), dict(noise.simulator_options)
         if options.get("method", "automatic") == "automatic" and device.width > _NARROW:
             vector, chain = _shot_seconds(pair_gates(circuit), device.width)
@@ -75,14 +87,12 @@ def literal_counts(
     starts = range(0, len(todo), _AT_ONCE)
     for start in tracked(starts, "Running batches", len(starts)) if len(starts) > 1 else starts:
         some = todo[start : start + _AT_ONCE]
-        found = run_tasks(_run_literal, list(map(job, some)), "Running circuits")
+        found = run_tasks(_run_literal, list(map(task, some)), "Running circuits")
         yield from zip(some, found, strict=True)
 
 
-def _run_literal(
-    job: tuple[QuantumCircuit, NoiseModel, dict, int, np.random.Generator],
-) -> Histogram:
-    circuit, noise, options, shots, rng = job
+def _run_literal(task: _AerTask) -> Histogram:
+    circuit, noise, options, shots, rng = task
     # Aer seeds shot k with seed + k, and circuits of one run 2113 apart. Each circuit therefore
     # gets its own run and a seed from a range so large that no two streams meet. Shot branching
     # stays off: it draws a readout error once for a whole branch.

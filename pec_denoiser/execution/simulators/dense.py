@@ -1,4 +1,8 @@
-"""The dense route: exact probabilities from a density matrix, with shared parts simulated once."""
+"""The dense simulator: exact probabilities from a density matrix, for plain and twirled circuits.
+
+It is the only one whose time does not grow with the shots: 10⁹ of them on 8 qubits take under a
+second, where Aer takes 29 s for 10⁴ (the benchmark `scale`).
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -9,16 +13,20 @@ from pec_denoiser._util.memory import require_memory
 from pec_denoiser._util.tasks import run_tasks
 from pec_denoiser.circuits.concrete import ConcreteCircuit
 from pec_denoiser.circuits.steps import to_circuit
+from pec_denoiser.circuits.twirls import TwirledCircuit
 from pec_denoiser.engine.dense.propagator import Propagator, evolve
 from pec_denoiser.estimation.histogram import Histogram
 from pec_denoiser.execution.simulators.aer import run_aer
-from pec_denoiser.execution.simulators.pieces import Job, Pieces
+from pec_denoiser.execution.simulators.pieces import CircuitShots, Pieces
+from pec_denoiser.execution.simulators.rounds import Rounds
 from pec_denoiser.noise.aer import AerNoise
 from pec_denoiser.noise.base import Noise
+from pec_denoiser.operators.channels import Channel, side_by_side
 from pec_denoiser.operators.paulis import product_vector
 from pec_denoiser.operators.wires import ZERO
 
-#: Beyond this width the shared part is simulated by our engine, as Aer would take many seconds.
+#: Up to this width Aer simulates the shared part, so that the shots do not come from the channels
+#: that were fitted. Beyond, it would take many seconds, and our engine takes over.
 AER_QUBITS = 8
 #: A task takes so many circuits, or fewer if their states have more than so many elements in all.
 #: That outweighs the cost of sending it to a worker, and lets counts be saved often.
@@ -39,30 +47,35 @@ def dense_seconds(channels: int, width: int) -> float:
     return (channels + _READING) * _ELEMENT_SECONDS * 4.0 ** min(width, 100)
 
 
-def task_size(width: int) -> int:
-    """How many circuits a task takes."""
-    return max(1, min(_MOST_PER_TASK, _ELEMENTS_PER_TASK // 4**width))
-
-
-def require_dense_memory(width: int) -> None:
-    require_memory(
-        _BYTES_PER_ELEMENT * 4**width,
-        f'The fast route on {width} qubits (route="literal" needs less)',
-    )
-
-
-def dense_counts(jobs: Sequence[Job], noise: AerNoise) -> Iterator[tuple[int, Histogram]]:
-    """The counts of circuits that share their first section, with their indices."""
-    state, size = shared_state(jobs[0].circuit, noise), task_size(noise.device.width)
-    batches = [(noise, state, jobs[k : k + size]) for k in range(0, len(jobs), size)]
-    for found in run_tasks(_sample_tails, batches, "Running circuits"):
+def dense_counts(todo: Sequence[CircuitShots], noise: AerNoise) -> Iterator[tuple[int, Histogram]]:
+    """The counts of twirls, or of circuits that share their first section, with their indices."""
+    width, first = noise.device.width, todo[0].circuit
+    what = f"The fast route on {width} qubits"
+    require_memory(_BYTES_PER_ELEMENT * 4**width, what, 'Use route="literal"')
+    state = None if isinstance(first, TwirledCircuit) else shared_state(first, noise)
+    size = max(1, min(_MOST_PER_TASK, _ELEMENTS_PER_TASK // 4**width))
+    batches = [(noise, state, todo[k : k + size]) for k in range(0, len(todo), size)]
+    for found in run_tasks(_draw, batches, "Running circuits"):
         yield from found
+
+
+def _draw(
+    batch: tuple[Noise, np.ndarray | None, Sequence[CircuitShots]],
+) -> list[tuple[int, Histogram]]:
+    noise, state, todo = batch
+    simulator = WholeTwirls(noise) if state is None else Tails(noise, state)
+    places, found = np.arange(noise.device.width), []
+    for index, circuit, shots, rng in todo:
+        counts = rng.multinomial(shots, simulator.probabilities(circuit))
+        seen = np.flatnonzero(counts)
+        bits = (seen[:, None] >> places & 1).astype(np.uint8)
+        found.append((index, Histogram(bits, counts[seen])))
+    return found
 
 
 def shared_state(circuit: ConcreteCircuit, noise: AerNoise) -> np.ndarray:
     """The noisy state after the first section, as the mean of every Pauli string."""
     width, steps = noise.device.width, [step for piece in circuit.sections[0] for step in piece]
-    require_dense_memory(width)
     if width > AER_QUBITS:
         start = product_vector([ZERO] * width)
         return Propagator(noise.channels(steps), width).apply(start, overwrite=True)
@@ -92,24 +105,39 @@ class Tails:
                 channels = self._pieces.channels(section)
                 self._last_states[index:] = [(key, evolve(state, channels, self._width))]
             state = self._last_states[index][1]
-        return outcome_chances(state, self._pieces.meters(circuit))
+        return _outcome_chances(state, self._pieces.meters(circuit))
 
 
-def outcome_chances(state: np.ndarray, meters: Sequence[np.ndarray]) -> np.ndarray:
+class WholeTwirls:
+    """Exact outcome probabilities of twirled circuits, each evolved from the start."""
+
+    def __init__(self, noise: Noise) -> None:
+        self._pieces, self._rounds, self._width = Pieces(noise), Rounds(noise), noise.device.width
+
+    def probabilities(self, circuit: TwirledCircuit) -> np.ndarray:
+        """One-qubit channels wait for the next two-qubit one, which is faster than `fuse`."""
+        template, width, identity, pairs = circuit.template, self._width, np.eye(4), []
+        rounds = self._rounds.channels(template.angles(circuit.rounds, circuit.seed))
+        waiting = np.tile(identity, (width, 1, 1))
+        for turns, body in zip(rounds, template.bodies, strict=True):
+            waiting = turns @ waiting
+            for qubits, matrix in self._pieces.channels([body.steps]):
+                if len(qubits) == 1:
+                    waiting[qubits[0]] = matrix @ waiting[qubits[0]]
+                else:
+                    low, high = qubits
+                    pairs.append(
+                        Channel(qubits, matrix @ side_by_side(waiting[low], waiting[high]))
+                    )
+                    waiting[low] = waiting[high] = identity
+        state = Propagator(pairs, width).apply(product_vector([ZERO] * width), overwrite=True)
+        meters = np.array(self._pieces.bare_meters)[:, None] @ waiting
+        return _outcome_chances(state, list(meters[:, 0]))
+
+
+def _outcome_chances(state: np.ndarray, meters: Sequence[np.ndarray]) -> np.ndarray:
     """The probability of every outcome, given that of reading 1 on each qubit as a form."""
     for qubit, one in reversed(list(enumerate(meters))):
         state = np.array([np.eye(4)[0] - one, one]) @ state.reshape(-1, 4, 4**qubit)
     chances = np.where(state.ravel() < _ROUNDING, 0.0, state.ravel())
     return chances / chances.sum()
-
-
-def drawn(chances: np.ndarray, shots: int, rng: np.random.Generator) -> Histogram:
-    counts = rng.multinomial(shots, chances)
-    seen, places = np.flatnonzero(counts), np.arange(len(chances).bit_length() - 1)
-    return Histogram((seen[:, None] >> places & 1).astype(np.uint8), counts[seen])
-
-
-def _sample_tails(batch: tuple[Noise, np.ndarray, Sequence[Job]]) -> list[tuple[int, Histogram]]:
-    noise, state, jobs = batch
-    tails = Tails(noise, state)
-    return [(k, drawn(tails.probabilities(circuit), shots, rng)) for k, circuit, shots, rng in jobs]

@@ -1,20 +1,23 @@
 """What the fast routes share: circuits to be run, and the channels of their common pieces."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from pec_denoiser.circuits.concrete import ConcreteCircuit, Piece
+from pec_denoiser.circuits.twirls import TwirledCircuit
 from pec_denoiser.noise.base import Noise
 from pec_denoiser.operators.channels import Channel, fuse
 
+Circuit = TypeVar("Circuit", ConcreteCircuit, TwirledCircuit)
 
-class Job(NamedTuple):
+
+class CircuitShots(NamedTuple, Generic[Circuit]):
     """A circuit with its place in the workload, its shots and its own random stream."""
 
     place: int
-    circuit: ConcreteCircuit
+    circuit: Circuit
     shots: int
     rng: np.random.Generator
 

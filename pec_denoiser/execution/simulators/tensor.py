@@ -1,4 +1,7 @@
-"""The tensor route: the noisy state is evolved once as a matrix product state, and gives all shots.
+"""The tensor simulator: the noisy state is evolved once as a matrix product state, for all shots.
+
+It serves circuits too wide for a density matrix, which Aer would rerun for each shot: 300 times
+slower on a chain of 30 qubits (the benchmark `waiting`).
 
 Its truncation δ estimates the error in the mean of a Pauli string. That is held against 1/√N, the
 standard error of such a mean in all N shots of a run.
@@ -22,7 +25,7 @@ from pec_denoiser.engine.tensor.state import PauliChain
 from pec_denoiser.estimation.histogram import Histogram
 from pec_denoiser.estimation.reading import Reading
 from pec_denoiser.execution.simulators.aer import pair_gates
-from pec_denoiser.execution.simulators.pieces import Job, Pieces
+from pec_denoiser.execution.simulators.pieces import CircuitShots, Pieces
 from pec_denoiser.noise.base import Noise
 from pec_denoiser.result import Result
 
@@ -128,9 +131,9 @@ class SharedChain:
             state = self._last_states[index][1]
         return state
 
-    def draw(self, job: Job) -> tuple[Histogram, float] | None:
+    def draw(self, wanted: CircuitShots[ConcreteCircuit]) -> tuple[Histogram, float] | None:
         """The counts and their δ, or None if a later section is truncated too much."""
-        _, circuit, shots, rng = job
+        _, circuit, shots, rng = wanted
         later, tail = len(circuit.sections) - 1, []
         state = self._after(circuit, max(later - 1, 0))
         if state and later:
@@ -153,21 +156,23 @@ def _tolerances(all_shots: int) -> tuple[float, float]:
 
 
 def tensor_counts(
-    jobs: Sequence[Job], shared: SharedChain, truncation: Truncation
-) -> Iterator[tuple[int, Histogram | None]]:
-    """Each circuit's index and counts. None stands for a circuit that needs another route."""
-    batches = [(shared, jobs[k : k + _PER_TASK]) for k in range(0, len(jobs), _PER_TASK)]
+    todo: Sequence[CircuitShots], shared: SharedChain, truncation: Truncation
+) -> Iterator[tuple[int, Histogram]]:
+    """Each circuit's index and counts. One that is truncated too much is left out."""
+    batches = [(shared, todo[k : k + _PER_TASK]) for k in range(0, len(todo), _PER_TASK)]
     for (_, some), found in zip(
         batches, run_tasks(_draw, batches, "Running circuits"), strict=True
     ):
-        for job, drawn in zip(some, found, strict=True):
+        for (index, _, shots, _), drawn in zip(some, found, strict=True):
             if drawn is not None:
-                truncation.shots += job.shots
-                truncation.total += job.shots * drawn[1]
-            yield job.place, None if drawn is None else drawn[0]
+                truncation.shots += shots
+                truncation.total += shots * drawn[1]
+                yield index, drawn[0]
 
 
-def _draw(batch: tuple[SharedChain, Sequence[Job]]) -> list[tuple[Histogram, float] | None]:
-    shared, jobs = batch
+def _draw(
+    batch: tuple[SharedChain, Sequence[CircuitShots]],
+) -> list[tuple[Histogram, float] | None]:
+    shared, todo = batch
     # A copy has its own memory of states, since the tasks of a cluster's worker run side by side.
-    return list(map(copy.copy(shared).draw, jobs))
+    return list(map(copy.copy(shared).draw, todo))
