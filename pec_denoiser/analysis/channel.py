@@ -15,7 +15,6 @@ from pec_denoiser.circuits.instructions import kind_of, unrolled
 from pec_denoiser.circuits.steps import Step, is_pair_gate
 from pec_denoiser.denoisers.base import Denoiser
 from pec_denoiser.denoisers.provenance import check_match
-from pec_denoiser.denoisers.sampled.brickwall import Stage
 from pec_denoiser.engine.dense.distance import dtype_for
 from pec_denoiser.engine.dense.propagator import Propagator
 from pec_denoiser.errors import InputError, warn
@@ -145,7 +144,7 @@ class CircuitChannel:
     def denoiser_channels(self, compiled: NoisyCircuit) -> list[list[Channel]]:
         """The channels of each of the denoiser's brickwalls."""
         walls = self.denoiser.walls if self.denoiser else []
-        return [Stage(wall, compiled.noise).channels for wall in walls]
+        return [wall.channels(compiled.noise) for wall in walls]
 
     def _piece(self, compiled: NoisyCircuit) -> list[Block]:
         walls = self.denoiser_channels(compiled)

@@ -25,7 +25,6 @@ from pec_denoiser.circuits.flatten import cut, fingerprint, read_steps
 from pec_denoiser.circuits.inputs import evolution
 from pec_denoiser.circuits.steps import Step
 from pec_denoiser.denoisers.base import Denoiser
-from pec_denoiser.denoisers.sampled.brickwall import ALPHA
 from pec_denoiser.errors import InputError
 
 #: The sign that I, X, Y and Z take between two Z.
@@ -132,7 +131,7 @@ def otoc(
                 "The way back needs a denoiser of its own for this circuit. Fit one for the "
                 "inverse of the circuit without its input state, and pass it as `backward`."
             )
-        backward = _conjugate(denoiser)
+        backward = replace(denoiser, walls=[wall.conjugate() for wall in denoiser.walls])
     given = (forth.backend, backward, max(counts), forth.once.layout, observed)
     back = CircuitChannel("otoc", undoing, *given, way_back=True, matched=not mirrored)
     evolved, found = (EvolvedZ(forth.width), EvolvedZ(forth.width, backwards=True)), {}
@@ -179,14 +178,6 @@ def is_mirror_symmetric(circuit: QuantumCircuit, segments: int) -> bool:
     ]
     there, back = (cut(steps, segments) for steps in (conjugates, read_steps(inverse(circuit))))
     return list(map(fingerprint, there)) == list(map(fingerprint, back))
-
-
-def _conjugate(denoiser: Denoiser) -> Denoiser:
-    """U(θ, φ, λ)* = U(θ, −φ, −λ), and the ZZ rotation turns the other way."""
-    signs = np.array([1, 1, *[1, -1, -1] * 5])
-    signs[ALPHA] = -1
-    walls = [replace(wall, parameters=wall.parameters * signs) for wall in denoiser.walls]
-    return replace(denoiser, walls=walls)
 
 
 def _sites(circuit: QuantumCircuit, source: Any, target: Any) -> tuple[int, list[int]]:

@@ -7,7 +7,7 @@ from qiskit import QuantumCircuit
 from pec_denoiser._util.memory import require_memory
 from pec_denoiser.circuits.flatten import MAX_GATES, read_steps
 from pec_denoiser.circuits.steps import Step
-from pec_denoiser.engine.dense.distance import require_distance, vector_bytes
+from pec_denoiser.engine.dense.distance import vector_bytes
 from pec_denoiser.errors import InputError
 
 
@@ -22,17 +22,20 @@ def checked_steps(quantity: str, circuit: QuantumCircuit, stack: int) -> list[St
     return steps
 
 
-def require_room(quantity: str, width: int) -> None:
+def require_room(quantity: str, width: int, remedy: str = "Use fewer qubits") -> None:
     """Refuse a width that will not fit. Expectation values need only their light cones."""
-    if quantity == "epsilon":
-        require_distance(width, exact=False)
-    elif quantity == "czz":
-        require_memory(vector_bytes(width), f"a correlator on {width} qubits")
-    elif quantity == "otoc":
-        require_memory(2 * vector_bytes(width), f"an OTOC on {width} qubits")
-    elif quantity in ("entropy", "spectrum"):
-        # Three float64 matrices of 4^n × 4^n.
-        require_memory(3 * 8 * 16**width, f"the {quantity} of {width} qubits")
+    # A spectrum and an entropy take three float64 matrices of 4^n × 4^n.
+    vector, matrices = vector_bytes(width), 3 * 8 * 16**width
+    needs = {
+        "epsilon": (2 * vector, "the distance ε of"),
+        "czz": (vector, "a correlator on"),
+        "otoc": (2 * vector, "an OTOC on"),
+        "entropy": (matrices, "the entropy of"),
+        "spectrum": (matrices, "the spectrum of"),
+    }
+    if quantity in needs:
+        size, name = needs[quantity]
+        require_memory(size, f"{name} {width} qubits", remedy)
 
 
 def require_channel(method: str, quantities: Sequence[str], stack: int) -> None:

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pec_denoiser.denoisers.base import Denoiser
-from pec_denoiser.denoisers.sampled.brickwall import ALPHA
 from pec_denoiser.errors import InputError
 
 
@@ -46,7 +45,7 @@ def distributions(denoiser: Denoiser) -> Distributions:
     if not isinstance(denoiser, Denoiser) or denoiser.method != "sampled":
         raise InputError('Only a sampled denoiser has channels. Fit one with method="sampled".')
     walls = denoiser.walls
-    alphas = np.concatenate([w.parameters[:, ALPHA] * w.ansatz.entangling for w in walls])
+    alphas = np.concatenate([wall.alphas for wall in walls])
     sizes = [len(layer) for wall in walls for layer in wall.layers]
     return Distributions(
         alphas - np.pi / 2 * np.round(alphas / (np.pi / 2)),

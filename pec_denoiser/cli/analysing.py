@@ -7,9 +7,7 @@ import typer
 from typer import Option
 
 import pec_denoiser as pec
-from pec_denoiser._util.files import require_writable
 from pec_denoiser.cli.terminal import JobFile, Json, show
-from pec_denoiser.errors import InputError
 
 commands = typer.Typer()
 
@@ -33,21 +31,19 @@ def analyse(
         bool, Option("--exact", help="Take the full trace for ε above 6 qubits too.")
     ] = False,
     plot: Annotated[
-        Path | None, Option(metavar="FILE", help="Draw α, γ and any spectra into a PNG file.")
+        Path | None, Option(metavar="FILE", help="Draw α, γ and any spectra (PNG, SVG, PDF).")
     ] = None,
     as_json: Json = False,
 ) -> None:
     """Compare the ideal, the noisy and the denoised circuit exactly. No shot is run."""
     from pec_denoiser._util.tasks import using
     from pec_denoiser.analysis.comparison import compare
-    from pec_denoiser.report import analysis_output
+    from pec_denoiser.report import analysis_output, canvas
 
     job = pec.load_job(job_file)
     options = job.offline_options
-    if plot is not None and plot.suffix.lower() != ".png":
-        raise InputError(f"The plot is a PNG file. End its name in .png, unlike {plot}.")
     if plot is not None:
-        require_writable(plot)
+        canvas.require_image(plot)
     if table is not None:
         options["denoiser"] = pec.Denoiser.load(table)
     given = (job.circuit, job.backend, job.observables, options)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, cast
 
@@ -10,6 +11,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 
 from pec_denoiser import __version__
+from pec_denoiser._util.cache import remembered
 from pec_denoiser.analysis.comparison import QUANTITIES
 from pec_denoiser.analysis.transfer import transfer
 from pec_denoiser.api import fit
@@ -66,7 +68,8 @@ def _compute(task: _Task) -> PointResult:
     circuit, backend = case.circuit(width), depolarizing(case.p)
     if denoiser is not None and width != case.qubits:
         with collecting() as messages:
-            denoiser = transfer(denoiser, circuit, backend)
+            key = (case, width, denoiser.table().model_dump_json())
+            denoiser = remembered(key, partial(transfer, denoiser, circuit, backend))
         # The paper transfers its denoisers at all times, however far correlations have spread.
         warn(text for text in messages if not text.startswith("The correlation front"))
     stacks, name = range(1, stack + 1), quantity.removeprefix("denoiser-")

@@ -302,11 +302,11 @@ def draw(folder: Path, size: Size, only: Sequence[str] = ()) -> Iterator[Path]:
     for name in only:
         if name not in FIGURES:
             raise InputError(f"There is no figure '{name}'. {suggestion(name, FIGURES)}")
-    names = list(dict.fromkeys(only or FIGURES))
+    names, remedy = list(dict.fromkeys(only or FIGURES)), "Use --size quick"
     if _WIDE.intersection(names):
-        require_room("otoc", size.wide)
+        require_room("otoc", size.wide, remedy)
     if {"spectra", "spectra-strong", "entropy"}.intersection(names):
-        require_room("spectrum", size.small)
+        require_room("spectrum", size.small, remedy)
     require_writable(folder / f"{names[0]}.png")
     data = FigureData(folder / "cache", size.starts)
     for name in names:

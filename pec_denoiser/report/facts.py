@@ -77,6 +77,7 @@ def _wall(estimation: Estimation, table: Table) -> WallRecord | None:
     """The first wall of channels that ran, if one did."""
     if not table.walls or not table.walls[0].half_layers:
         return None
-    other = table.regressed and table.regressed.wall
-    ran = other and np.array_equal(estimation.experiment.etas, other.brickwall().etas)
-    return other if ran else table.walls[0]
+    ran, regressed = estimation.experiment.etas, table.regressed
+    if regressed and np.array_equal(ran, regressed.wall.brickwall().etas):
+        return regressed.wall
+    return table.walls[0]

@@ -1,10 +1,12 @@
-"""Every quantity against superoperators from qiskit.quantum_info."""
+"""Every quantity against superoperators from qiskit.circuit.library import CXGate, RYGate
+from qiskit.quantum_info."""
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from qiskit import QuantumCircuit, transpile
+from qiskit.circuit.library import CXGate, RYGate
 from qiskit.quantum_info import DensityMatrix, Kraus, Operator, SuperOp, random_unitary
 from qiskit_aer.noise import depolarizing_error
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
@@ -187,6 +189,27 @@ def test_stacking_repeats_the_evolution_but_not_the_input(model):
     )
 
 
+@pytest.mark.parametrize("name", ["measure", "measure_2", "delay", "save_parity"])
+def test_a_users_gate_is_stacked_whatever_its_name(name):
+    def block(gate_name):
+        turn, circuit = QuantumCircuit(1, name=gate_name), QuantumCircuit(2)
+        turn.ry(0.7, 0)
+        circuit.cx(0, 1)
+        with circuit.for_loop(range(2)):
+            circuit.append(turn.to_gate(), [0])
+        return circuit
+
+    device, plain = FakeManilaV2(), block("turn")
+    for function, first in ((analysis.expectation, ["Z0"]), (analysis.otoc, [])):
+        found = function(block(name), *first, device, stack=2)
+        assert found == pytest.approx(function(plain, *first, device, stack=2))
+    state = DensityMatrix.from_label("00")
+    for _ in range(2):
+        state = state.evolve(CXGate()).evolve(RYGate(1.4), [0])
+    ideal = state.expectation_value(operator("Z0", 2)).real
+    assert analysis.expectation(plain, "Z0", device, stack=2) == pytest.approx([ideal], abs=0.05)
+
+
 def test_a_swap_across_the_cut_has_the_most_entropy():
     circuit = QuantumCircuit(2)
     circuit.unitary(random_unitary(2, seed=1), 0)
@@ -246,7 +269,8 @@ def test_routing_and_transpiling_keep_the_users_qubits():
     ("function", "qubits"),
     [("correlator", 24), ("otoc", 24), ("epsilon", 24), ("spectrum", 12), ("entropy", 12)],
 )
-def test_what_will_not_fit_is_refused_with_the_estimate(function, qubits):
+def test_what_will_not_fit_is_refused_with_the_estimate(function, qubits, monkeypatch):
+    monkeypatch.setattr("pec_denoiser.noise.backend.Backend.compile", None)
     with pytest.raises(InputError, match=r"needs about [\d.]+ [TP]iB of memory"):
         getattr(analysis, function)(trotter_circuit(qubits, 1.0, 1), depolarizing(0.01))
 
@@ -258,6 +282,7 @@ def test_bad_input(ring):
     for message, options in {
         "'stack' is 0": {"stack": 0},
         "'stack' is 1.5": {"stack": 1.5},
+        "'stack' is range": {"stack": range(1, 10**12)},
         "from 0 to 3": {"source": -1},
         "'target'": {"target": [1, 4]},
         "backend that it was fitted for": {"denoiser": denoiser, "backend": None},

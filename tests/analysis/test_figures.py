@@ -6,7 +6,15 @@ from dataclasses import replace
 
 import pytest
 
-from pec_denoiser import InputError, analysis, depolarizing, fit, transfer, trotter_circuit
+from pec_denoiser import (
+    Denoiser,
+    InputError,
+    analysis,
+    depolarizing,
+    fit,
+    transfer,
+    trotter_circuit,
+)
 from pec_denoiser.cli import main
 from pec_denoiser.paper import data as paper_data
 from pec_denoiser.paper.figures import FIGURES, draw
@@ -63,9 +71,22 @@ def test_every_figure_is_drawn_and_resumed(tmp_path, monkeypatch):
     assert (tmp_path / "stacking.csv").read_text() == before
 
 
+def test_a_value_is_not_kept_for_another_table_with_the_same_gamma(tmp_path):
+    case = paper_data.Case(2, 1.0, 1, 0.01, 1)
+    before = paper_data.FigureData(tmp_path, 1).values("czz", [case])[case]
+    (path,) = tmp_path.rglob("*.table.json")
+    table = json.loads(path.read_text())
+    table["walls"][0]["half_layers"][0][0]["before"][0] += 0.5
+    path.write_text(json.dumps(table))
+    after = paper_data.FigureData(tmp_path, 1).values("czz", [case])[case]
+    expected = analysis.correlator(case.circuit(), depolarizing(0.01), denoiser=Denoiser.load(path))
+    assert after == pytest.approx([expected]) and abs(after - before) > 1e-3
+
+
 def test_bad_requests_are_refused_before_any_work(tmp_path):
     with pytest.raises(InputError, match="Did you mean 'stacking'"):
         next(draw(tmp_path, TINY, ["staking"]))
-    with pytest.raises(InputError, match="of memory"):
-        next(draw(tmp_path, replace(TINY, wide=24)))
+    for width in ("wide", "small"):
+        with pytest.raises(InputError, match="of memory"):
+            next(draw(tmp_path, replace(TINY, **{width: 24})))
     assert not list(tmp_path.iterdir())

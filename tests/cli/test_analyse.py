@@ -69,7 +69,16 @@ def test_the_way_back_is_fitted_where_it_must_be(analyse):
     assert row["denoised"] == pytest.approx(expected)
 
 
-def test_refusals_come_before_the_fit(analyse):
+def test_refusals_come_before_the_fit(analyse, monkeypatch, tmp_path):
+    monkeypatch.setattr("pec_denoiser.analysis.comparison.best_denoiser", None)
+    wide, deep = JOB.replace("qubits = 4", "qubits = 11"), JOB.replace("steps = 4", "steps = 60")
+    assert "random probes" in analyse(wide, "--exact", code=2)
+    assert "Stack fewer" in analyse(deep, "--stack", "10000", code=2)
+    assert "light cone" in analyse(deep.replace("= 4", "= 30"), "--quantity", "observables", code=2)
+    routed = JOB.replace("depolarizing = 0.01", 'name = "fake_manila"')
+    routed = routed.replace("qubits = 4", "qubits = 3").replace("steps = 4", "steps = 1")
+    assert "Routing" in analyse(routed, "--quantity", "otoc", code=2)
+    assert "Cannot write" in analyse(JOB, "--plot", str(tmp_path / "job.toml/a.png"), code=2)
     assert "of memory" in analyse(JOB.replace("qubits = 4", "qubits = 24"), code=2)
     assert "'stack' is 0" in analyse(JOB, "--stack", "0", code=2)
     assert "is no channel" in analyse(JOB + 'method = "folded"', "--quantity", "czz", code=2)

@@ -6,17 +6,20 @@ import tomllib
 
 import numpy as np
 import pytest
+from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 import pec_denoiser
 from pec_denoiser import (
     Denoiser,
     InputError,
+    MitigationWarning,
     analysis,
     depolarizing,
     fit,
     mitigate,
     trotter_circuit,
 )
+from pec_denoiser._util import ibm_account
 from pec_denoiser._util.tables import csv_text
 from pec_denoiser.cli import main
 from pec_denoiser.sweeps import driver as sweep_driver
@@ -138,6 +141,44 @@ def test_runs_have_their_own_repeatable_shots_and_text_stays_text(sweep, tmp_pat
     assert sweep(JOB + ESTIMATE, *arguments)[0]["rows"] == rows
 
 
+def test_each_width_gets_its_own_imperfect_device(tmp_path):
+    job = tomllib.loads(JOB) | {"denoiser": {"method": "none"}, "estimate": {"observables": "Z0"}}
+    job["circuit"] |= {"periodic": False, "steps": 1}
+    job["backend"] |= {"imperfect": True}
+    rows = pec_denoiser.sweep(job, {"circuit.qubits": [2, 3]}, tmp_path, task="fit")
+    assert [len(Denoiser.load(tmp_path / r["table"]).fitted_for.qubits) for r in rows] == [2, 3]
+
+
+@pytest.mark.filterwarnings("ignore:The job has changed")
+def test_new_published_data_under_an_imperfect_device_are_noticed(tmp_path, monkeypatch):
+    job = tomllib.loads(JOB) | {"denoiser": {"method": "none"}, "estimate": {"observables": "Z0"}}
+    job["backend"] = {"name": "fake_manila", "imperfect": True}
+    job["estimate"]["calibrate"] = False
+    device = FakeManilaV2()
+    monkeypatch.setattr(ibm_account, "named_backend", lambda *_, **__: device)
+
+    def swept():
+        return pec_denoiser.sweep(job, {"circuit.steps": [1]}, tmp_path, task="fit")
+
+    before = swept()
+    assert swept().reused == 1
+    for gate in device.target["cx"].values():
+        gate.error *= 4
+    after = swept()
+    assert after.computed == 1 and after[0]["epsilon_before"] > before[0]["epsilon_before"]
+
+
+def test_a_point_that_is_found_again_keeps_its_warnings(tmp_path):
+    job = tomllib.loads(JOB)
+    job["circuit"] |= {"qubits": 4, "steps": 1, "periodic": False}
+    job["denoiser"] |= {"bond_dimension": 1}
+    # The second time the point is on disk, and the third time its fit is in memory.
+    for folder, reused in (("one", 0), ("one", 1), ("other", 0)):
+        with pytest.warns(MitigationWarning, match="Raise bond_dimension"):
+            rows = pec_denoiser.sweep(job, {"circuit.time": [1.0]}, tmp_path / folder)
+        assert rows.reused == reused and "Raise bond_dimension" in rows[0]["notes"]
+
+
 def test_no_cell_is_a_formula(tmp_path):
     texts = ["=1+1", " @x", "+Z0", "\tZ", 'a,"b"\nc']
     rows = [{"=key": text, "number": -1.5} for text in texts]
@@ -206,6 +247,7 @@ def test_python_and_the_command_share_their_points(sweep, tmp_path):
     [
         (["circuit.time"], "Give a dict"),
         ({"circuit.time": 0.5}, "Give a list"),
+        ({"seed": range(10**12)}, "Split the sweep"),
         ({"estimate.observables": [[object()]]}, "text, numbers, lists"),
     ],
 )

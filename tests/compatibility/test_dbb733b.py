@@ -96,10 +96,12 @@ def test_a_sweep_gives_its_values_and_takes_a_further_point():
     for row in EXPECTED["sweep"]:
         assert Denoiser.load(f"sweep/{row['table']}").method == row["method"]
     rows = script.swept([0.01, 0.02, 0.03])
-    assert len(rows) == 6
+    assert len(rows) == 6 and rows.reused in (0, 2)
+    # A later version computes the points anew, and may draw their shots in another way.
+    allowed = 0.1 if rows.reused else 4 * 2**0.5
     for row, then in zip(rows, EXPECTED["sweep"], strict=False):
         assert row.keys() >= then.keys() and row["run_seed"] == then["run_seed"]
-        assert row["value"] == pytest.approx(then["value"], abs=then["std"] / 10)
+        assert row["value"] == pytest.approx(then["value"], abs=allowed * then["std"])
 
 
 @pytest.mark.parametrize("name", EXPECTED["runs"])
