@@ -100,9 +100,7 @@ class Scheduler:
                         queue.append(self._submit(name, _work, __version__, *task, rank=rank))
                         self.pending.add(queue[-1])
                     with suppress(TimeoutError):
-                        queue[0].exception(
-                            timeout=_POLL_SECONDS
-                        )  # Waits, and raises no task's error.
+                        queue[0].exception(_POLL_SECONDS)  # Waits, and raises no task's error.
                         break
                     ahead = self._ahead(waiting=True)
                 result, messages, refusal = queue[0].result()
@@ -155,11 +153,11 @@ class Scheduler:
         from which every task makes objects of its own.
         """
         parts = [{id(p): p for p in (function, *_parts(argument))} for argument in arguments]
-        uses = Counter(key for own in parts for key in own)
+        uses = Counter(key for held in parts for key in held)
         sent: dict[int, Future | None] = {}
-        for argument, own in zip(arguments, parts, strict=True):
+        for argument, held in zip(arguments, parts, strict=True):
             shared = {}
-            for key, part in own.items():
+            for key, part in held.items():
                 if key not in sent and uses[key] > 1:
                     data = cloudpickle.dumps(part)
                     large = len(data) >= _SHARED_BYTES
@@ -167,7 +165,7 @@ class Scheduler:
                 uses[key] -= 1
                 if (future := sent[key] if uses[key] else sent.pop(key, None)) is not None:
                     shared[key] = future
-            apart = [own[key] for key in shared]
+            apart = [held[key] for key in shared]
             task = self._run, function, argument
             yield dumps_without(task, apart, cloudpickle.Pickler), *shared.values()
 

@@ -18,10 +18,10 @@ A = TypeVar("A")
 R = TypeVar("R")
 
 #: Multiply-adds below which waking a thread costs more than it saves.
-_WORTH_A_THREAD = 4_000_000
+_WORK_FOR_A_THREAD = 4_000_000
 #: Several ranges for each thread even out the load, and let an interrupt through sooner. Each
-#: holds at least `_LEAST_WORTHS` times the work that is worth a thread.
-_MOST_RANGES, _LEAST_WORTHS = 8, 4
+#: holds at least `_LEAST_WORK` times that much work.
+_MOST_RANGES, _LEAST_WORK = 8, 4
 #: Whole tasks hold the interpreter lock between their kernels, and each has its own memory.
 _MOST_TASKS = 4
 #: Set in a thread that runs beside others, which keep the remaining processors busy.
@@ -52,11 +52,11 @@ def share(
 
     `work` is the rough number of multiply-adds in all. The bounds are multiples of `unit`.
     """
-    parts = min(count, work // _WORTH_A_THREAD)
+    parts = min(count, work // _WORK_FOR_A_THREAD)
     if parts < 2 or _side_by_side.get() or (threads := min(parts, thread_count())) < 2:
         kernel(*arguments, 0, count * unit)
         return
-    parts = min(count, threads * max(1, min(_MOST_RANGES, parts // (_LEAST_WORTHS * threads))))
+    parts = min(count, threads * max(1, min(_MOST_RANGES, parts // (_LEAST_WORK * threads))))
     ranges = [(count * k // parts * unit, count * (k + 1) // parts * unit) for k in range(parts)]
 
     def drain() -> None:

@@ -3,8 +3,8 @@
 from collections.abc import Collection, Sequence
 
 import numpy as np
-from numba import njit
 
+from pec_denoiser._util.jit import compiled
 from pec_denoiser.operators.channels import Channel
 
 
@@ -29,7 +29,7 @@ class Exposure:
         return np.asarray(_spread(self._qubits, self._chances, letters))
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _spread(qubits: np.ndarray, chances: np.ndarray, letters: np.ndarray) -> np.ndarray:
     exposure = np.zeros(len(letters))
     for index in range(len(qubits) - 1, -1, -1):

@@ -12,7 +12,7 @@ from qiskit.quantum_info import PTM, random_quantum_channel, random_unitary
 from pec_denoiser import InputError, MitigationWarning, depolarizing, fit, trotter_circuit
 from pec_denoiser.denoisers.sampled import frobenius
 from pec_denoiser.denoisers.sampled.bonds import half_layers
-from pec_denoiser.denoisers.sampled.brickwall import Stage
+from pec_denoiser.denoisers.sampled.brickwall import CompiledWall
 from pec_denoiser.denoisers.sampled.tensor import TensorFrobenius, distance, line
 from pec_denoiser.engine.dense.distance import distance as dense_distance
 from pec_denoiser.noise.backend import Backend
@@ -80,7 +80,7 @@ def test_eight_qubits_agree_with_dense_vectors(periodic, time, steps):
     compiled, rng = chain(8, time, steps, periodic), np.random.default_rng(0)
     circuit = trotter_circuit(8, time, steps, periodic=periodic)
     found = fit(circuit, NOISE, starts=1, bond_dimension=32)
-    wall = Stage(found.walls[0], compiled.noise)
+    wall = CompiledWall(found.walls[0], compiled.noise)
     after = [*compiled.blocks(), *as_errors(wall.channels)]
     for blocks, epsilon in ((compiled.blocks(), found.epsilon_before), (after, found.epsilon)):
         dense, errors = np.transpose([dense_distance(blocks, 8, rng) for _ in range(8)])
@@ -186,7 +186,7 @@ def test_a_fit_beyond_memory_is_refused(monkeypatch):
         fit(trotter_circuit(24, 0.2, 2, periodic=False), NOISE, depth=2, bond_dimension=20)
 
 
-def test_a_wide_fit_without_quimb_says_what_to_install(monkeypatch):
-    monkeypatch.setitem(sys.modules, "quimb.tensor", None)
+def test_a_wide_fit_without_cotengra_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cotengra", None)
     with pytest.raises(InputError, match=r'pip install "\.\[tensor\]"'):
         fit(trotter_circuit(13, 0.2, 1, periodic=False), NOISE)

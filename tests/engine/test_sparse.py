@@ -213,7 +213,7 @@ def test_threads_hashes_and_forks_change_no_bit(scrambler, monkeypatch):
     monkeypatch.setattr(threads, "thread_count", lambda: 1)
     expected = run()
     monkeypatch.setattr(threads, "thread_count", lambda: 3)
-    monkeypatch.setattr(threads, "_WORTH_A_THREAD", 1)
+    monkeypatch.setattr(threads, "_WORK_FOR_A_THREAD", 1)
     with ThreadPoolExecutor(2) as pool:
         assert list(pool.map(run, range(2))) == [expected] * 2
     if "fork" in multiprocessing.get_all_start_methods():

@@ -245,7 +245,7 @@ def test_twirls_on_the_dense_engine_agree_with_aer(backend, monkeypatch):
         kicked(3, 2), backend=Backend(backend()), known=None, waits=False
     )
     circuit, noise = Twirls(DenoisedCircuit(compiled)).circuit(None, [1, 2, 3], 5), compiled.noise
-    chances = WholeTwirls(noise.simulated).probabilities(circuit)
+    chances = WholeTwirls(compiled.device, noise.simulated).probabilities(circuit)
     workload = workload_of(compiled, [circuit], 100_000, [5])
     assert_drawn_from(next(simulate(workload, noise, 1, route="literal"))[1], chances)
     monkeypatch.delattr(routes, "literal_counts")

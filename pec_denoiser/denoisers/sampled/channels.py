@@ -64,7 +64,7 @@ class WallChannels:
 
     Attributes:
         bonds: each channel's qubits.
-        fractional: whether α must lie in (0, π/4], as for a device's own ZZ gate.
+        fractional: whether α must lie in (0, π/4], as for a device's series_of ZZ gate.
     """
 
     def __init__(self, noise: Noise, ansatz: Ansatz, layers: Sequence[Sequence[Bond]]) -> None:
@@ -97,19 +97,21 @@ class WallChannels:
                 idle[step.qubits[0]] = noise.matrix(step) @ idle[step.qubits[0]]
             for bond in layer:
                 for side, qubit in enumerate(bond):
-                    own = sections[index, side]
-                    own[:] = [section(name, qubit) for name in ROTATIONS]
-                    own[[_BEFORE, _BASIS]] @= idle[qubit]
+                    series_of = sections[index, side]
+                    series_of[:] = [section(name, qubit) for name in ROTATIONS]
+                    series_of[[_BEFORE, _BASIS]] @= idle[qubit]
                     for branch, last in enumerate((_AFTER, _PREPARE)):
-                        own[last] = noise.product(waits[qubit, branch], (qubit,)) @ own[last]
+                        series_of[last] = (
+                            noise.product(waits[qubit, branch], (qubit,)) @ series_of[last]
+                        )
                     idle[qubit], latest[qubit] = np.eye(4), (index, side)
                 turned = [noise.product(builder.coupling(at / 2, bond), bond) for at in _NODES]
                 self._couplings[index] = _FROM_NODES @ np.reshape(turned, (3, 256))
                 self._pair_noise[index] = noise.product(builder.pair_noise(bond), bond)
                 index += 1
         for qubit, place in latest.items():
-            own = sections[place]
-            own[[_AFTER, _PREPARE]] = idle[qubit] @ own[[_AFTER, _PREPARE]]
+            series_of = sections[place]
+            series_of[[_AFTER, _PREPARE]] = idle[qubit] @ series_of[[_AFTER, _PREPARE]]
         self._sections = sections.reshape(count, 2, len(ROTATIONS), 27, 16)
 
     def matrices(self, parameters: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@
 
 from collections.abc import Sequence
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -56,8 +56,8 @@ class Quantities(NamedTuple):
         """Tr[Q_b C(Q_a)] / 2^n in row a and column b, where C is `channels`."""
         require_memory(16 * 4**width, f"Following conserved quantities on {width} qubits")
         propagator, found = Propagator(channels, width), np.empty(self.coefficients.shape)
-        for row, own in zip(found, self.coefficients, strict=True):
-            vector = Quantities(self.indices, own[None]).vectors(width, np.float64)
+        for row, coefficients in zip(found, self.coefficients, strict=True):
+            vector = Quantities(self.indices, coefficients[None]).vectors(width, np.float64)
             row[:] = propagator.apply(vector, overwrite=True)[0, self.indices]
         return found @ self.coefficients.T
 
@@ -69,7 +69,7 @@ def obstacle(blocks: Sequence[Block], width: int) -> str | None:
     """Why no quantity can be kept conserved in this block, or None if one can."""
     if width > DENSE_QUBITS:
         return (
-            f"they are followed on at most {DENSE_QUBITS} qubits, and the circuit has {width}. "
+            f"they can be found on at most {DENSE_QUBITS} qubits, and the circuit has {width}. "
             "Fit a shorter chain and `transfer` its denoiser, or leave `conserved` out"
         )
     if not all(block.reversible for block in blocks):
@@ -150,6 +150,7 @@ class Conserving:
         require_memory(
             4 * 4**width * (len(bonds) + 8) * (len(rows) + 2),
             f"A fit with conserved quantities on {width} qubits",
+            "Leave `conserved` out, or fit a shorter chain",
         )
         probes = np.vstack(
             [Quantities(indices, rows).vectors(width, dtype), np.eye(1, 4**width, dtype=dtype)]
@@ -158,18 +159,12 @@ class Conserving:
             Propagator(channels(blocks), width, dtype).apply(probes)
             for channels in (noisy_channels, ideal_channels)
         )
-        self._layout = (list(bonds), width, dtype)
-        self._chain: Chain | None = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_chain": None}
+        self._chain = Chain(bonds, width, dtype)
 
     def __call__(
         self, matrices: np.ndarray, log_gammas: np.ndarray
     ) -> tuple[float, np.ndarray, np.ndarray]:
         loss, gradient, by_log = self._objective(matrices, log_gammas)
-        if self._chain is None:
-            self._chain = Chain(*self._layout)
         indices, rows = self._quantities
         residual = self._chain.forward(matrices, self._noisy) - self._ideal
         half = _LEAK_WEIGHT * residual

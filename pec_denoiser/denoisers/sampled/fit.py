@@ -65,7 +65,7 @@ def fit_sampled(
 ) -> Denoiser:
     """Fit a sampled denoiser, to the observables if there are any and the options allow."""
     options = problem.options
-    ansaetze(problem.compiled.device)
+    kinds = tuple(ansaetze(problem.compiled.device))
     if options.objective == "observables" and not problem.observables:
         raise InputError("The observables objective needs observables. Give them, or leave it out.")
     observed = (
@@ -74,6 +74,7 @@ def fit_sampled(
         and not options.conserved
         and len(problem.compiled.segments) == 1
     )
+    # A large fit is slow, and `Effort.starts` shows that further starts add little.
     large = len(problem.observables) > 16 or depth > 2 or problem.compiled.width > 9
     starts = options.starts or (1 if quick else 2 if large else 4)
     effort = Effort(starts, seed, options.max_gamma, quick, warm)
@@ -90,7 +91,7 @@ def fit_sampled(
 
     if warm is not None:
         return compute()
-    asked = (options.shared, options.bond_dimension, regressing, options.max_bases)
+    asked = (kinds, options.shared, options.bond_dimension, regressing, options.max_bases)
     return remembered((problem.digest, observed and shots, depth, effort, *asked), compute)
 
 

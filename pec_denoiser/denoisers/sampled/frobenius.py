@@ -4,7 +4,6 @@ A probe goes through the deep circuit once. Each iteration then touches the deno
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from pec_denoiser.operators.wires import to_wires
 _EXACT_QUBITS = 4
 #: Random probes hold at least 4^8 numbers in all, as the exact ones of 4 qubits do.
 _PROBE_QUBITS = 8
-#: Halving γ is worth 0.7% of ε.
+#: Halving γ counts as much as lowering ε by 0.7%.
 _GAMMA_POWER = 0.01
 
 
@@ -48,29 +47,24 @@ class Frobenius:
         # Probes go in on every wire, and those that a reset leaves behind are traced out.
         blocks, width, _ = to_wires(blocks, measured)
         # Single precision errs by about 1e-7, far less than the scatter of random probes.
-        self._dtype = np.float64 if width <= _EXACT_QUBITS else np.float32
-        require_memory(4 * 4**width * (len(bonds) + 8), f"A Frobenius fit on {width} qubits")
+        dtype = np.float64 if width <= _EXACT_QUBITS else np.float32
+        what, remedy = f"A Frobenius fit on {width} qubits", "Lower `depth`, or use fewer qubits"
+        require_memory(4 * 4**width * (len(bonds) + 8), what, remedy)
         if width <= _EXACT_QUBITS:
             probes = np.eye(4**width) / 2**width
         else:
             # Scaled so that the squares of the residual add up to ε.
-            probes = random_signs((4 ** max(_PROBE_QUBITS - width, 0), 4**width), rng, self._dtype)
-            probes /= self._dtype(np.sqrt(probes.size))
+            probes = random_signs((4 ** max(_PROBE_QUBITS - width, 0), 4**width), rng, dtype)
+            probes /= dtype(np.sqrt(probes.size))
         self._noisy, self._ideal = (
-            Propagator(channels(blocks), width, self._dtype).apply(probes)[:, : 4**measured].copy()
+            Propagator(channels(blocks), width, dtype).apply(probes)[:, : 4**measured].copy()
             for channels in (noisy_channels, ideal_channels)
         )
-        self._layout = (list(bonds), measured, self._dtype)
-        self._chain: Chain | None = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_chain": None}
+        self._chain = Chain(bonds, measured, dtype)
 
     def __call__(
         self, matrices: np.ndarray, log_gammas: np.ndarray
     ) -> tuple[float, np.ndarray, np.ndarray]:
-        if self._chain is None:
-            self._chain = Chain(*self._layout)
         residual = self._chain.forward(matrices, self._noisy) - self._ideal
         epsilon = float(np.square(residual).sum(dtype=np.float64))
         loss, slope, by_log = with_gamma(epsilon, log_gammas)

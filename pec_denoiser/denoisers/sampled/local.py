@@ -68,12 +68,12 @@ def half_layers_of(wall: Brickwall, pattern: Sequence[int], width: int) -> list[
 def ideal_slots(wall: Brickwall, width: int) -> np.ndarray:
     """For each half layer and qubit, the channel of a perfect measuring slot."""
     slots = np.tile(np.outer(ZERO, [1.0, 0, 0, 0]), (len(wall.layers), width, 1, 1))
-    for own, half in zip(
+    for slot, half in zip(
         slots, half_layers_of(wall, (1,) * len(wall.parameters), width), strict=True
     ):
         for qubit, flip in half.flips if wall.ansatz.measuring else ():
             other = transfer_matrix(unitaries_of(np.array(flip))) @ ZERO
-            own[qubit, :, 0], own[qubit, :, Z] = (ZERO + other) / 2, (ZERO - other) / 2
+            slot[qubit, :, 0], slot[qubit, :, Z] = (ZERO + other) / 2, (ZERO - other) / 2
     return slots
 
 

@@ -1,7 +1,7 @@
 """The observables objective for a sampled denoiser: predicted bias² + variance at a budget."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,8 +21,12 @@ from pec_denoiser.operators.channels import Channel, adjoint
 from pec_denoiser.operators.grouping import grouped
 from pec_denoiser.operators.paulis import PauliSum, dot, indices_of, letters_of, single_strings
 
-#: Up to this many qubits, all strings that a denoiser can reach are taken back once and for all.
+#: Up to this many qubits, all strings that a denoiser can reach are carried back once and for all.
 _TABULATED_QUBITS = 4
+#: That is 256 operators on the window: 256 MiB on one of this many qubits, and no more is spent.
+_TABULATED_WINDOW = 9
+#: Up to this width, vectors are so short that double precision costs next to nothing.
+_DOUBLE_QUBITS = 6
 
 
 class _Tabulated(NamedTuple):
@@ -55,7 +59,9 @@ def _prepare(engine: Engine, wanted: PauliSum, places: list[int]) -> _Tabulated 
     """The loss of any operator on the qubits at `places`."""
     letters = np.zeros((4 ** len(places), wanted.width), np.uint8)
     letters[:, places] = letters_of(np.arange(len(letters)), len(places))
-    if isinstance(engine, DenseEngine) and (len(places) > _TABULATED_QUBITS or engine.width > 9):
+    if isinstance(engine, DenseEngine) and (
+        len(places) > _TABULATED_QUBITS or engine.width > _TABULATED_WINDOW
+    ):
         metric = Metric(
             engine.backpropagate(wanted, [wanted]), wanted, engine.window, free_offset=False
         )
@@ -63,18 +69,23 @@ def _prepare(engine: Engine, wanted: PauliSum, places: list[int]) -> _Tabulated 
     images = engine.backpropagate(wanted, single_strings(letters))
     metric = Metric(images, wanted, engine.window, free_offset=False)
     rows, goal = metric.whitened(images.noisy), metric.whitened(images.ideal[None])[0]
-    if wanted.width <= 6:
+    if wanted.width <= _DOUBLE_QUBITS:
         rows, goal = rows.astype(float), goal.astype(float)
     return _Tabulated((rows @ rows.T).astype(float), (rows @ goal).astype(float), dot(goal, goal))
 
 
-class _Piece(NamedTuple):
+class _DensePart(NamedTuple):
+    """A part of an observable that a dense window holds."""
+
     weight: float
     channels: np.ndarray  # the cone's channels, the last to run first
-    bonds: list[Bond]
-    width: int
+    chain: Chain
     operator: np.ndarray
     loss: _Tabulated | _Propagated
+
+    def denoised(self, matrices: np.ndarray) -> np.ndarray:
+        """The part, carried back through the wall."""
+        return np.asarray(self.chain.forward(matrices[self.channels].mT, self.operator[None])[0])
 
 
 class ObservablesLoss:
@@ -118,11 +129,12 @@ class ObservablesLoss:
         keys = [(engine.key, part.key, *places) for engine, part, places in jobs]
         # Each window keeps three operators, and each part one for every channel of its cone.
         numbers += sum(3 * 4 ** job[1].width for job in dict(zip(keys, jobs, strict=True)).values())
-        require_memory(8 * numbers, f"A sampled denoiser for {len(jobs):,} groups of terms")
+        what = f"A sampled denoiser for {len(jobs):,} groups of terms"
+        require_memory(8 * numbers, what, "Lower `window` or `depth`")
         most = max((4**_TABULATED_QUBITS * engine.size for engine, *_ in jobs), default=0)
         losses = ask_once(_prepare, jobs, keys, "Fitting windows", numbers=most)
         tilts = noisy_channels(readout.blocks())
-        self._pieces = []
+        self._dense: list[_DensePart] = []
         for (weight, part), loss in zip(narrow, losses, strict=True):
             channels, qubits = reach(part)
             local = {qubit: index for index, qubit in enumerate(qubits)}
@@ -133,8 +145,8 @@ class ObservablesLoss:
             ]
             operator = evolve(part.vector(qubits), adjoint(near), len(qubits))
             placed = [(local[bonds[c][0]], local[bonds[c][1]]) for c in channels]
-            piece = _Piece(weight, channels, placed, len(qubits), operator[None], loss)
-            self._pieces.append(piece)
+            chain = Chain(placed, len(qubits), REAL if len(qubits) > _DOUBLE_QUBITS else np.float64)
+            self._dense.append(_DensePart(weight, channels, chain, operator, loss))
 
         letters = np.concatenate([part.letters for _, part in parts])
         sizes = np.concatenate([part.coefficients * weight**0.5 for weight, part in parts])
@@ -142,15 +154,11 @@ class ObservablesLoss:
         _, _, coverage = grouped(letters, sizes)
         self._cones = ((letters > 0) @ felt).astype(float)
         self._variances = sizes**2 * spreads(readout.scores, letters) / (shots * coverage)
-        self._chains: list[Chain] = []
 
     @property
     def unfelt(self) -> np.ndarray:
         """Whether each channel lies outside every light cone, so that the fit leaves it alone."""
         return np.asarray(~self._cones.any(axis=0))
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_chains": []}
 
     def factors(self, matrices: np.ndarray, log_gammas: np.ndarray) -> tuple[np.ndarray, float]:
         """The best factor for each part after this wall, and the loss with them.
@@ -160,12 +168,12 @@ class ObservablesLoss:
         """
         variances = np.bincount(self._owners, self._variances_with(log_gammas))
         forms = np.zeros((3, len(variances)))
-        for k, piece, chain in zip(self._narrow, self._pieces, self._built_chains(), strict=True):
-            denoised = chain.forward(matrices[piece.channels].mT, piece.operator)[0]
-            rest, at_zero = piece.loss.pull(np.zeros_like(denoised))
+        for k, part in zip(self._narrow, self._dense, strict=True):
+            denoised = part.denoised(matrices)
+            rest, at_zero = part.loss.pull(np.zeros_like(denoised))
             b = -float(at_zero @ denoised)
-            a = float(piece.loss.pull(denoised)[1] @ denoised) + b
-            forms[:, k] = piece.weight * np.array([a, b, rest])
+            a = float(part.loss.pull(denoised)[1] @ denoised) + b
+            forms[:, k] = part.weight * np.array([a, b, rest])
         for k, terms in self._wide.items():
             forms[:, k] = terms.form(matrices)[0]
         factors = forms[1] / (forms[0] + variances)
@@ -174,24 +182,15 @@ class ObservablesLoss:
     def _variances_with(self, log_gammas: np.ndarray) -> np.ndarray:
         return self._variances * np.exp(np.minimum(2 * self._cones @ log_gammas, 300))
 
-    def _built_chains(self) -> list[Chain]:
-        if not self._chains:
-            self._chains = [
-                Chain(piece.bonds, piece.width, REAL if piece.width > 6 else np.float64)
-                for piece in self._pieces
-            ]
-        return self._chains
-
     def __call__(
         self, matrices: np.ndarray, log_gammas: np.ndarray
     ) -> tuple[float, np.ndarray, np.ndarray]:
         variances = self._variances_with(log_gammas)
         total, environments = float(variances.sum()), np.zeros_like(matrices)
-        for piece, chain in zip(self._pieces, self._built_chains(), strict=True):
-            denoised = chain.forward(matrices[piece.channels].mT, piece.operator)
-            loss, half = piece.loss.pull(denoised[0])
-            total += piece.weight * loss
-            environments[piece.channels] += 2 * piece.weight * chain.backward(half[None]).mT
+        for part in self._dense:
+            loss, half = part.loss.pull(part.denoised(matrices))
+            total += part.weight * loss
+            environments[part.channels] += 2 * part.weight * part.chain.backward(half[None]).mT
         for terms in self._wide.values():
             (a, b, rest), slopes = terms.form(matrices)
             total += max(a - 2 * b + rest, 0.0)

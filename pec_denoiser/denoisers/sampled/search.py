@@ -24,9 +24,9 @@ from pec_denoiser.denoisers.sampled.optimiser import (
 )
 from pec_denoiser.noise.base import Noise
 
-#: A channel with fewer instructions is taken unless another lowers the loss by more than this
-#: share. That is 1.5% of the error, which is not worth more gates of uncertain noise.
-_WORTHWHILE = 0.03
+#: A channel with fewer instructions is chosen unless another lowers the loss by more than this
+#: share. That is 1.5% of the error, too little to pay for more gates of uncertain noise.
+_LEAST_GAIN = 0.03
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ def fit_wall(
     searches = [search(kind) for kind in (kinds[:2] if effort.quick else kinds)]
     trials = [best_of(local, starts(local, [0])) for local in searches]
     lowest = min(trial.loss for trial in trials)
-    chosen = next(k for k, trial in enumerate(trials) if trial.loss <= lowest * (1 + _WORTHWHILE))
+    chosen = next(k for k, trial in enumerate(trials) if trial.loss <= lowest * (1 + _LEAST_GAIN))
     results = [trials[chosen]]
     if effort.starts > 1:
         results.append(best_of(searches[chosen], starts(searches[chosen], range(1, effort.starts))))

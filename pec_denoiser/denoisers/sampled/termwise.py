@@ -23,8 +23,8 @@ from pec_denoiser.operators.paulis import PauliSum, dot
 _FEW_STRINGS, _NEGLIGIBLE = 200, 1e-3
 #: A dense window is of no use for a short sum of which it misses this share.
 _MOSTLY_OUTSIDE = 0.5
-#: If less of an operator than this share could be followed, its decay is unknown.
-_LEAST_FOLLOWED = 0.01
+#: If less of an operator than this share survives truncation, its decay is unknown.
+_LEAST_KEPT = 0.01
 
 
 class Termwise(NamedTuple):
@@ -80,10 +80,10 @@ def termwise(
     engine = SparseEngine(light_cones.window(part.support), light_cones.strings)
     local = part.on(engine.window.qubits)
     _, ideal, (noisy,) = engine.backpropagate(local, [local])
-    if (followed := dot(ideal, ideal)) < _LEAST_FOLLOWED * part.norm**2:
+    if (kept := dot(ideal, ideal)) < _LEAST_KEPT * part.norm**2:
         raise InputError(
             f"A term on {len(part.support)} qubits spreads over too many Pauli strings to fit a "
             'sampled denoiser to it. Use method="folded" or "auto", which can amplify the noise.'
         )
     rows = part.letters[:, np.array(bonds, int).reshape(-1, 2)] @ np.array([1, 4])
-    return Termwise(weight * part.coefficients**2, rows, dot(noisy, ideal) / followed)
+    return Termwise(weight * part.coefficients**2, rows, dot(noisy, ideal) / kept)

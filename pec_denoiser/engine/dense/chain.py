@@ -29,15 +29,17 @@ class Chain:
         self.bonds = tuple(tuple(bond) for bond in bonds)
         self.width = width
         self.dtype = precision(dtype)
-        if width < 2:
-            raise ValueError("a chain needs at least two qubits")
         self._operations = schedule(self.bonds, width, max(width, MIN_WIDTH)).operations
         self._matrices = np.empty((len(self.bonds), 16, 16))
         self._shape: tuple[int, ...] | None = None
 
+    def __reduce__(self) -> tuple[type, tuple]:
+        """A copy starts without the tape, which is large."""
+        return Chain, (self.bonds, self.width, self.dtype)
+
     def _allocate(self, shape: tuple[int, ...]) -> None:
         length = 4**self.width
-        if len(shape) not in (1, 2) or shape[-1] != length:
+        if self.width < 2 or len(shape) not in (1, 2) or shape[-1] != length:
             raise ValueError(f"shape {shape} does not hold vectors on {self.width} qubits")
         total = length * (shape[0] if len(shape) == 2 else 1)
         unit = max(length, 4**MIN_WIDTH)
@@ -46,6 +48,7 @@ class Chain:
         require_memory(
             pieces * (gates + 2) * size * self.dtype.itemsize,
             f"differentiating {gates} gates on {self.width} qubits",
+            "Lower `depth`, or use fewer qubits",
         )
         self._tape = aligned_empty((pieces, gates + 1, size), self.dtype)
         self._work = 16 * pieces * size * gates

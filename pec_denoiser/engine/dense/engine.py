@@ -63,7 +63,7 @@ class DenseEngine:
 
     def __init__(self, window: Window) -> None:
         self.window, self.width = window, len(window.qubits)
-        self._target: tuple[bytes | None, np.ndarray] = None, np.zeros(0)
+        self._target: tuple[Hashable, np.ndarray] = None, np.zeros(0)
 
     def __reduce__(self) -> tuple[type, tuple[Window]]:
         return DenseEngine, (self.window,)
@@ -101,9 +101,9 @@ class DenseEngine:
         return vectors
 
     def backpropagate(self, wanted: PauliSum, measured: Sequence[PauliSum]) -> Images:
-        if self._target[0] != wanted.key:
+        if self._target[0] != (key := (wanted.key, wanted.constant)):
             ideal = self._backward(ideal_channels(self.window.blocks))
-            self._target = wanted.key, ideal.apply(self._vectors([wanted])[0], overwrite=True)
+            self._target = key, ideal.apply(self._vectors([wanted])[0], overwrite=True)
         noisy = self._vectors(measured)
         noisy = self.backward.apply(noisy, overwrite=True) if measured else noisy
         return Images(AllStrings(self.width), self._target[1], noisy)

@@ -16,7 +16,7 @@ from pec_denoiser.operators.channels import Channel, fuse
 _OVERHEAD = 50_000
 
 
-class _Stage(NamedTuple):
+class _Slice(NamedTuple):
     """Qubits come in, gates run, and the qubits that have no gate left are read out."""
 
     entering: list[int]
@@ -26,7 +26,7 @@ class _Stage(NamedTuple):
 
 class _Plan(NamedTuple):
     rows: np.ndarray
-    stages: list[_Stage]
+    slices: list[_Slice]
     cost: int
     peak: int
     width: int
@@ -54,7 +54,7 @@ def pauli_means(
         require_memory(plan.peak * real.itemsize, what)
     values = np.empty(len(paulis))
     for plan in plans:
-        values[plan.rows] = _execute(plan.stages, state, paulis[plan.rows], real)
+        values[plan.rows] = _execute(plan.slices, state, paulis[plan.rows], real)
     return values
 
 
@@ -77,20 +77,20 @@ def _plans(gates: list[Channel], paulis: np.ndarray) -> list[_Plan]:
 
 def _plan(gates: list[Channel], paulis: np.ndarray, rows: np.ndarray) -> _Plan:
     letters = paulis[rows]
-    stages = _stages(_cone(gates, set(np.flatnonzero(letters.any(axis=0)).tolist())))
+    slices = _slices(_cone(gates, set(np.flatnonzero(letters.any(axis=0)).tolist())))
     cost = peak = width = widest = 0
     branches, branch = 1, np.zeros(len(rows), np.int64)
-    for stage in stages:
-        width += len(stage.entering)
+    for each in slices:
+        width += len(each.entering)
         size = branches * 4**width
-        cost += (size + _OVERHEAD) * (len(stage.gates) + 1)
+        cost += (size + _OVERHEAD) * (len(each.gates) + 1)
         peak, widest = max(peak, size + size // 4), max(widest, width)
-        for qubit in stage.leaving:
+        for qubit in each.leaving:
             kept, branch = np.unique(4 * branch + letters[:, qubit], return_inverse=True)
             width, branches = width - 1, len(kept)
             peak = max(peak, size + branches * 4**width)
             size = branches * 4**width
-    return _Plan(rows, stages, cost, peak, widest)
+    return _Plan(rows, slices, cost, peak, widest)
 
 
 def _cone(gates: list[Channel], qubits: set[int]) -> list[Channel]:
@@ -103,7 +103,7 @@ def _cone(gates: list[Channel], qubits: set[int]) -> list[Channel]:
     return kept[::-1]
 
 
-def _stages(gates: list[Channel]) -> list[_Stage]:
+def _slices(gates: list[Channel]) -> list[_Slice]:
     """Finish one qubit after another, always the one that brings in the fewest others."""
     parents: list[list[int]] = []
     last: dict[int, int] = {}
@@ -115,7 +115,7 @@ def _stages(gates: list[Channel]) -> list[_Stage]:
             mask |= needs.get(qubit, 1 << int(qubit))
         for qubit in qubits:
             last[qubit], needs[qubit] = index, mask
-    stages: list[_Stage] = []
+    slices: list[_Slice] = []
     done: set[int] = set()
     entered = 0
     while last:
@@ -138,8 +138,8 @@ def _stages(gates: list[Channel]) -> list[_Stage]:
             leaving = [qubit for qubit in touched if last[qubit] in done]
             for qubit in leaving:
                 del last[qubit]
-            stages.append(_Stage(entering, running, leaving))
-    return stages
+            slices.append(_Slice(entering, running, leaving))
+    return slices
 
 
 def _ancestors(gate: int, parents: list[list[int]], done: set[int]) -> list[int]:
@@ -157,14 +157,14 @@ def _ancestors(gate: int, parents: list[list[int]], done: set[int]) -> list[int]
 
 
 def _execute(
-    stages: Sequence[_Stage], state: np.ndarray, paulis: np.ndarray, dtype: np.dtype
+    slices: Sequence[_Slice], state: np.ndarray, paulis: np.ndarray, dtype: np.dtype
 ) -> np.ndarray:
-    """Run `stages`, with one vector for each distinct string of letters read out so far."""
+    """Run `slices`, with one vector for each distinct string of letters read out so far."""
     vectors = np.ones((1, 1), dtype)
     branch = np.zeros(len(paulis), np.int64)
     live: list[int] = []
     idle = np.ones(len(state), bool)
-    for entering, gates, leaving in stages:
+    for entering, gates, leaving in slices:
         for qubit in entering:
             wider = aligned_empty((len(vectors), 4, vectors.shape[1]), dtype)
             np.multiply(vectors[:, None, :], state[qubit, :, None].astype(dtype), out=wider)

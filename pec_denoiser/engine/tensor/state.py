@@ -20,26 +20,41 @@ _SMALL_BOND = 16
 _ROUNDING = 1e-15
 #: Seconds for a gate, as a + b·(χ_left·χ_right)^1.5: fitted to kicked Ising chains, χ = 5 to 110.
 _GATE_SECONDS, _CUBE_SECONDS = 3e-4, 5e-9
-_SWAP = np.eye(16).reshape(4, 4, 16).transpose(1, 0, 2).reshape(16, 16)
+SWAP = np.eye(16).reshape(4, 4, 16).transpose(1, 0, 2).reshape(16, 16)
 
 
-class PauliChain:
+class TensorChain:
+    """Tensors (left bond, site's index, right bond). Those on either side of one site, the centre,
+    are isometries, so that a truncation there is the best for the whole chain."""
+
+    def __init__(self, tensors: list[np.ndarray]) -> None:
+        self.tensors, self._centre = tensors, 0
+        #: The share of the squared norm that each truncation dropped, summed over all of them.
+        self.discarded = 0.0
+
+    def _move_centre(self, target: int) -> None:
+        tensors, size = self.tensors, self.tensors[0].shape[1]
+        for site in range(self._centre, target):
+            q, r = np.linalg.qr(tensors[site].reshape(-1, tensors[site].shape[2]))
+            tensors[site] = q.reshape(-1, size, len(r))
+            tensors[site + 1] = np.tensordot(r, tensors[site + 1], 1)
+        for site in range(self._centre, target, -1):
+            q, r = np.linalg.qr(tensors[site].reshape(len(tensors[site]), -1).T)
+            tensors[site] = q.T.reshape(len(r), size, -1)
+            tensors[site - 1] = np.tensordot(tensors[site - 1], r.T, 1)
+        self._centre = target
+
+
+class PauliChain(TensorChain):
     """A state that starts as |0…0⟩. Its tensors are never changed in place, so copies share them.
 
     Args:
         order: the qubit at each site.
-
-    Attributes:
-        tensors: for each site, an array (left bond, letter, right bond). Those on either side of
-            one site are isometries, so that a truncation there is the best for the whole state.
-        discarded: the share of Σ⟨P⟩² that each truncation dropped, summed over all of them.
     """
 
     def __init__(self, order: Sequence[int]) -> None:
+        super().__init__([np.reshape(ZERO, (1, 4, 1)) / math.sqrt(2)] * len(order))
         self.order, self.sites = list(order), np.argsort(order).tolist()
-        self.tensors = [np.reshape(ZERO, (1, 4, 1)) / math.sqrt(2)] * len(order)
-        self.discarded = 0.0
-        self._centre = 0
         # The tensors are kept at norm 1, since that of the state, up to 2^(n/2), can overflow.
         self._log_norm = len(order) * math.log(2) / 2
 
@@ -111,7 +126,7 @@ class PauliChain:
                 yield self.sites[qubits[0]], matrix
                 continue
             first, second = sorted(self.sites[qubit] for qubit in qubits)
-            swaps = [(site, _SWAP) for site in range(first, second - 1)]
+            swaps = [(site, SWAP) for site in range(first, second - 1)]
             yield from swaps
             yield second - 1, on_pair(matrix, qubits, (self.order[second], self.order[first]))
             yield from reversed(swaps)
@@ -120,18 +135,6 @@ class PauliChain:
         norm = float(np.linalg.norm(tensor))
         self.tensors[site], self._centre = tensor / norm, site
         self._log_norm += math.log(norm)
-
-    def _move_centre(self, target: int) -> None:
-        tensors = self.tensors
-        for site in range(self._centre, target):
-            q, r = np.linalg.qr(tensors[site].reshape(-1, tensors[site].shape[2]))
-            tensors[site] = q.reshape(-1, 4, len(r))
-            tensors[site + 1] = np.tensordot(r, tensors[site + 1], 1)
-        for site in range(self._centre, target, -1):
-            q, r = np.linalg.qr(tensors[site].reshape(len(tensors[site]), -1).T)
-            tensors[site] = q.T.reshape(len(r), 4, -1)
-            tensors[site - 1] = np.tensordot(tensors[site - 1], r.T, 1)
-        self._centre = target
 
     def _apply_pair(self, site: int, matrix: np.ndarray, cutoff: float) -> None:
         """Apply a channel to `site` and the next, and drop at most `cutoff` of the weight."""

@@ -12,6 +12,7 @@ from qiskit_aer.library import SaveDensityMatrix
 from pec_denoiser._util.memory import require_memory
 from pec_denoiser._util.tasks import run_tasks
 from pec_denoiser.circuits.concrete import ConcreteCircuit
+from pec_denoiser.circuits.device import Device
 from pec_denoiser.circuits.steps import to_circuit
 from pec_denoiser.circuits.twirls import TwirledCircuit
 from pec_denoiser.engine.dense.propagator import Propagator, evolve
@@ -63,7 +64,11 @@ def _draw(
     batch: tuple[Noise, np.ndarray | None, Sequence[CircuitShots]],
 ) -> list[tuple[int, Histogram]]:
     noise, state, todo = batch
-    simulator = WholeTwirls(noise) if state is None else Tails(noise, state)
+    simulator: WholeTwirls | Tails
+    if state is None:
+        simulator = WholeTwirls(todo[0].circuit.template.device, noise)
+    else:
+        simulator = Tails(noise, state)
     places, found = np.arange(noise.device.width), []
     for index, circuit, shots, rng in todo:
         counts = rng.multinomial(shots, simulator.probabilities(circuit))
@@ -111,8 +116,8 @@ class Tails:
 class WholeTwirls:
     """Exact outcome probabilities of twirled circuits, each evolved from the start."""
 
-    def __init__(self, noise: Noise) -> None:
-        self._pieces, self._rounds, self._width = Pieces(noise), Rounds(noise), noise.device.width
+    def __init__(self, device: Device, noise: Noise) -> None:
+        self._pieces, self._rounds, self._width = Pieces(noise), Rounds(device, noise), device.width
 
     def probabilities(self, circuit: TwirledCircuit) -> np.ndarray:
         """One-qubit channels wait for the next two-qubit one, which is faster than `fuse`."""

@@ -8,6 +8,7 @@ from itertools import product
 
 import numpy as np
 
+from pec_denoiser.circuits.device import Device
 from pec_denoiser.circuits.steps import Step, ideal_matrix
 from pec_denoiser.noise.base import Noise
 
@@ -26,8 +27,8 @@ class Rounds:
     A round runs the same gates on every qubit, as `Template` writes them.
     """
 
-    def __init__(self, noise: Noise) -> None:
-        rotation, self.width = noise.device.gates.rotation, noise.device.width
+    def __init__(self, device: Device, noise: Noise) -> None:
+        rotation, self.width = device.gates.rotation, device.width
         # For each gate: how many angles are free, its series in them, and each qubit's error.
         self._gates: list[tuple[int, np.ndarray, np.ndarray]] = []
         for one, other in zip(rotation((0, 0, 0), 0), rotation((0.1, 0.3, 0.7), 0), strict=True):

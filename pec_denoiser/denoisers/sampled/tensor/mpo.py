@@ -1,12 +1,13 @@
 """A transfer matrix as a matrix-product operator, built from the middle out."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from pec_denoiser._util.memory import require_memory
-from pec_denoiser.errors import InputError
+from pec_denoiser.engine.tensor.state import SWAP, TensorChain
 
 #: Below the cap, a cut may still drop this share of the weight that correlates its two sides.
 _TOLERANCE = 1e-8
@@ -14,7 +15,6 @@ _TOLERANCE = 1e-8
 _ROUNDING = 1e-26
 #: Spare columns of the randomised SVD. About ten is the usual choice.
 _OVERSAMPLING = 12
-_SWAP = np.eye(16).reshape(4, 4, 16).transpose(1, 0, 2).reshape(16, 16)
 
 
 class Sandwich(NamedTuple):
@@ -25,36 +25,15 @@ class Sandwich(NamedTuple):
     right: np.ndarray
 
 
-def quimb() -> Any:
-    try:
-        import quimb.tensor
-    except ImportError:
-        raise InputError(
-            "The Frobenius objective needs quimb on more than 12 qubits, or with a bond_dimension. "
-            'Install the extra: pip install ".[tensor]" in a clone of pec-denoiser. A fit to '
-            "observables needs no extra."
-        ) from None
-    return quimb.tensor
+class MPO(TensorChain):
+    """The identity on `width` sites after `steps`, divided by 2^width so that it starts at norm 1.
 
-
-class MPO:
-    """An operator on `width` sites, divided by 2^width so that the identity has norm 1.
-
-    It is kept in canonical form about the site last changed, which makes each truncation the best
-    one in the Frobenius norm.
-
-    Attributes:
-        discarded: the sum, over all truncations, of the share of the squared norm that was dropped.
+    A site's index is its row times 4 plus its column.
     """
 
     def __init__(self, steps: Iterable[Sandwich], width: int, bond_dimension: int) -> None:
-        """The identity, after `steps`."""
-        self._qtn = quimb()
-        self._cap = bond_dimension
-        self._rng = np.random.default_rng(0)
-        self._centre = 0
-        self._tensors = [self._tensor(site, np.eye(4) / 2, 1, 1) for site in range(width)]
-        self.discarded = 0.0
+        super().__init__([np.eye(4).reshape(1, 16, 1) / 2] * width)
+        self._cap, self._rng = bond_dimension, np.random.default_rng(0)
         for layer in _layers(steps):
             backwards = 2 * self._centre >= width
             for step in sorted(layer, key=lambda step: min(step.sites), reverse=backwards):
@@ -62,10 +41,10 @@ class MPO:
 
     def arrays(self) -> list[np.ndarray]:
         """Each site's tensor, with the axes left bond, row, column, right bond."""
-        return [self._array(site) for site in range(len(self._tensors))]
+        return [tensor.reshape(len(tensor), 4, 4, -1) for tensor in self.tensors]
 
     def squared_norm(self) -> float:
-        return float(np.sum(self._array(self._centre) ** 2))
+        return float(np.sum(self.tensors[self._centre] ** 2))
 
     def trace(self) -> float:
         """The overlap with the identity."""
@@ -74,50 +53,36 @@ class MPO:
             edge = edge @ np.trace(array, axis1=1, axis2=2) / 2
         return float(edge[0])
 
-    def _tensor(self, site: int, data: np.ndarray, before: int, after: int) -> Any:
-        return self._qtn.Tensor(data.reshape(before, 4, 4, after), _indices(site))
-
-    def _array(self, site: int) -> np.ndarray:
-        return np.asarray(self._tensors[site].transpose(*_indices(site)).data)
-
-    def _move_centre(self, site: int) -> None:
-        while self._centre != site:
-            onto = self._centre + (1 if site > self._centre else -1)
-            self._qtn.tensor_canonize_bond(self._tensors[self._centre], self._tensors[onto])
-            self._centre = onto
-
     def _apply(self, step: Sandwich, backwards: bool) -> None:
         sites, left, right = step
         low, high = min(sites), max(sites)
         if len(sites) == 1:
             self._move_centre(low)
-            self._tensors[low].gate_(left, f"row{low}").gate_(right, f"column{low}")
+            self.tensors[low] = np.kron(left, right) @ self.tensors[low]
             return
         if sites[0] == low:
-            left, right = _SWAP @ left @ _SWAP, _SWAP @ right @ _SWAP
+            left, right = SWAP @ left @ SWAP, SWAP @ right @ SWAP
         for site in range(high - 1, low, -1):
-            self._update(site, _SWAP, _SWAP, backwards=True)
+            self._update(site, SWAP, SWAP, backwards=True)
         self._update(low, left, right, backwards=backwards and high == low + 1)
         for site in range(low + 1, high):
-            self._update(site, _SWAP, _SWAP, backwards=False)
+            self._update(site, SWAP, SWAP, backwards=False)
 
     def _update(self, site: int, left: np.ndarray, right: np.ndarray, *, backwards: bool) -> None:
         """Act on `site`, as the more significant, and on the next one; then cut them apart."""
         self._move_centre(min(max(self._centre, site), site + 1))
-        first, second = self._array(site), self._array(site + 1)
-        before, after = len(first), second.shape[-1]
+        before, after = len(self.tensors[site]), self.tensors[site + 1].shape[2]
         # About six copies of the two-site tensor, in double precision.
-        require_memory(
-            6 * 8 * 256 * before * after, f"A tensor network with bond_dimension={self._cap}"
-        )
-        pair = np.tensordot(first, second, 1).transpose(0, 1, 3, 2, 4, 5)
+        what = f"A tensor network with bond_dimension={self._cap}"
+        require_memory(6 * 8 * 256 * before * after, what, "Lower `bond_dimension`")
+        pair = np.tensordot(self.tensors[site], self.tensors[site + 1], 1)
+        pair = pair.reshape(before, 4, 4, 4, 4, after).transpose(0, 1, 3, 2, 4, 5)
         pair = left @ pair.reshape(before, 16, 16 * after)
         pair = right @ pair.reshape(16 * before, 16, after)
         pair = pair.reshape(before, 4, 4, 4, 4, after).transpose(0, 1, 3, 2, 4, 5)
         u, values, vh = self._truncated(pair.reshape(16 * before, 16 * after))
         u, vh = (u * values, vh) if backwards else (u, values[:, None] * vh)
-        self._tensors[site] = self._tensor(site, u, before, len(values))
-        self._tensors[site + 1] = self._tensor(site + 1, vh, len(values), after)
+        self.tensors[site : site + 2] = u.reshape(before, 16, -1), vh.reshape(-1, 16, after)
         self._centre = site if backwards else site + 1
 
     def _truncated(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -131,9 +96,10 @@ class MPO:
             basis = np.linalg.qr(matrix @ self._rng.standard_normal((matrix.shape[1], sketch)))[0]
             basis = np.linalg.qr(matrix @ np.linalg.qr(matrix.T @ basis)[0])[0]
             matrix = basis.T @ matrix
-        u, values, vh = self._qtn.Tensor(matrix, ("left", "right")).split(
-            ["left"], method="svd", absorb=None, cutoff=0.0, get="arrays"
-        )
+        try:
+            u, values, vh = np.linalg.svd(matrix, full_matrices=False)
+        except np.linalg.LinAlgError:  # LAPACK's fast method does not always converge.
+            u, values, vh = scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
         tails = np.append(np.cumsum(values[::-1] ** 2)[::-1], 0.0)
         kept = int(np.sum(tails > _TOLERANCE * tails[1] + _ROUNDING * total))
         kept = min(max(kept, 1), self._cap)
@@ -141,10 +107,6 @@ class MPO:
         if total > 0:
             self.discarded += float(tails[kept] + missed) / total
         return u[:, :kept] if basis is None else basis @ u[:, :kept], values[:kept], vh[:kept]
-
-
-def _indices(site: int) -> tuple[str, ...]:
-    return f"bond{site}", f"row{site}", f"column{site}", f"bond{site + 1}"
 
 
 def _layers(steps: Iterable[Sandwich]) -> list[list[Sandwich]]:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pec_denoiser.denoisers.sampled.tensor.line import Qubits
+from pec_denoiser.errors import InputError
 
 Labels = tuple[int, ...]
 
@@ -151,7 +152,14 @@ def _path(
     The cheapest of `orders` is improved by cotengra. Nothing is random or timed, because another
     path would round differently and lead the optimiser elsewhere.
     """
-    import cotengra
+    try:
+        import cotengra
+    except ImportError:
+        raise InputError(
+            "The Frobenius objective needs cotengra on more than 12 qubits, or with a "
+            'bond_dimension. Install the extra: pip install ".[tensor]" in a clone of '
+            "pec-denoiser. A fit to observables needs no extra."
+        ) from None
 
     if len(labels) == 1:
         return []

@@ -47,11 +47,6 @@ def _noise(blocks: Sequence[Block], at: Placed, width: int, cap: int) -> MPO:
     return MPO((Sandwich(sites, blocks[k].noisy, blocks[k].ideal) for k, sites in at), width, cap)
 
 
-def _square(blocks: Sequence[Block], at: Placed, width: int, cap: int) -> MPO:
-    """ΛΛᵀ = C̃C̃ᵀ, which is as near the identity as Λ and is built in the same way."""
-    return MPO((Sandwich(sites, blocks[k].noisy, blocks[k].noisy) for k, sites in at), width, cap)
-
-
 def distance(blocks: Sequence[Block], width: int, bond_dimension: int) -> tuple[float, float]:
     """ε, and the weight that truncation discarded, which is a guide to its error."""
     _require_reversible(blocks)
@@ -104,7 +99,9 @@ def _affordable(trace: Trace, length: int) -> Trace:
             "iteration. It suits chains and rings at depth 1 or 2. Lower depth or bond_dimension, "
             "or fit to observables, which works on any layout."
         )
-    require_memory(trace.memory, "A tensor-network fit at this depth and bond_dimension")
+    require_memory(
+        trace.memory, "A tensor-network fit of this size", "Lower `depth` or `bond_dimension`"
+    )
     return trace
 
 
@@ -128,7 +125,9 @@ class TensorFrobenius:
             _affordable(Trace(MPO([], length, 1).arrays(), channels, twice=True), length)
             with one_blas_thread():
                 noise = _noise(blocks, at, length, bond_dimension)
-                square = _square(blocks, at, length, bond_dimension)
+                # ΛΛᵀ = C̃C̃ᵀ is as near the identity as Λ, and is built in the same way.
+                twice = [block._replace(ideal=block.noisy) for block in blocks]
+                square = _noise(twice, at, length, bond_dimension)
             self._floor = max(self._floor, noise.discarded)
             self._overlaps.append(Trace(noise.arrays(), channels, twice=False))
             self._norms.append(_affordable(Trace(square.arrays(), channels, twice=True), length))
