@@ -6,6 +6,7 @@ device's gates: as they are, or in layers for twirling. No two of the user's two
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -15,10 +16,12 @@ from typing import NamedTuple
 import numpy as np
 from qiskit.circuit import QuantumCircuit
 
+from pec_denoiser._util.memory import require_memory
 from pec_denoiser.circuits.chip import Chip
 from pec_denoiser.circuits.device import Device
-from pec_denoiser.circuits.flatten import cut, fingerprint, read_steps
+from pec_denoiser.circuits.flatten import MAX_GATES, cut, fingerprint, read_steps
 from pec_denoiser.circuits.inputs import split_input
+from pec_denoiser.circuits.instructions import unfolded_size
 from pec_denoiser.circuits.layers import Layered, LayerKey, local_layers
 from pec_denoiser.circuits.physical import final_qubits, is_pinned, is_transpiled
 from pec_denoiser.circuits.placement import place_segments
@@ -30,6 +33,8 @@ from pec_denoiser.operators.wires import ZERO
 
 #: Up to this width idle qubits stay: they cost little, and a finished run can be asked about them.
 KEPT_WHOLE = 12
+#: The least that a gate takes: its step, and a share in the 4 KiB of a two-qubit `Block`.
+_BYTES_A_GATE = 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +119,13 @@ class _Routed:
     def fingerprints(self) -> list[str]:
         return list(map(fingerprint, self.parts))
 
+    @property
+    def depth(self) -> int:
+        depths: Counter[int] = Counter()
+        for a, b in (step.qubits for step in chain(*self.parts) if is_pair_gate(step)):
+            depths[a] = depths[b] = 1 + max(depths[a], depths[b])
+        return max(depths.values(), default=0)
+
     def moved(self, places: Sequence[int]) -> _Routed:
         """The same with qubit k at `places[k]`."""
         starts, ends = (
@@ -141,6 +153,11 @@ class Placement:
     layout: list[int] | None
     fewest_gates: bool
     _written: dict[_Form, list[Compiled]] = field(default_factory=dict)
+
+    @cached_property
+    def depth(self) -> int:
+        """The most two-qubit gates that follow each other in a circuit, before it is translated."""
+        return max(circuit.depth for circuit in self.circuits)
 
     def plain(self) -> list[Compiled]:
         """The circuits in the device's gates, with idle time made explicit."""
@@ -204,16 +221,19 @@ class Placement:
 
     def _translated(self, circuit: _Routed, device: Device, form: _Form) -> Compiled:
         as_it_is = circuit.transpiled and not form.layered
-        translate = list if as_it_is else device.gates.translate
+
+        def translate(steps: list[Step]) -> list[Step]:
+            if circuit.swapped:  # On a simulator, a routed circuit runs in its noisy gates alone.
+                steps = [step._replace(derived=True) for step in steps]
+            return steps if as_it_is else device.gates.translate(steps)
+
         opening, first = split_input(circuit.parts[0])
         segments, fewest = [], False
         for index, part in enumerate([first, *circuit.parts[1:]]):
-            shorter = None
-            if form.fewest_gates and not as_it_is:
-                shorter = shortened(part, device.gates, routed=circuit.swapped)
+            shorter = shortened(part, device.gates) if form.fewest_gates and not as_it_is else None
+            steps, layered = part if shorter is None else shorter, None
             fewest |= shorter is not None
-            steps = part if shorter is None else shorter
-            native, layered = translate(steps), None
+            native = translate(steps)
             if form.layered:
                 layered = Layered(native, device, local_layers(form.known, device.qubits))
             elif device.timing is not None:
@@ -280,16 +300,19 @@ def place_circuits(
         fewest_gates: False writes each gate by its definition, even where fewer gates would do.
         steps: each circuit's `read_steps` with the backend's `noisy_labels`, if they are at hand.
     """
+    count = sum(map(len, steps)) or sum(unfolded_size(c, MAX_GATES, {}) for c in circuits)
+    if count <= MAX_GATES * len(circuits):  # `read_steps` refuses more.
+        require_memory(_BYTES_A_GATE * count, f"compiling {count:,} gates", "Use fewer gates")
     steps = steps or [read_steps(circuit, backend.noisy_labels) for circuit in circuits]
     given = zip(circuits, steps, observed or [()] * len(circuits), strict=True)
     read = [_read(*each, backend, layout) for each in given]
     free = [k for k, circuit in enumerate(circuits) if not is_pinned(circuit, backend)]
     groups = [free] * bool(free) + [[k] for k in sorted(set(range(len(read))) - set(free))]
     placed = [_placed([read[k] for k in group], backend, segments, drop_idle) for group in groups]
-    qubits = list(dict.fromkeys(qubit for own, _ in placed for qubit in own))
+    qubits = list(dict.fromkeys(qubit for places, _ in placed for qubit in places))
     routed = {
-        k: circuit.moved([qubits.index(qubit) for qubit in own])
-        for group, (own, found) in zip(groups, placed, strict=True)
+        k: circuit.moved([qubits.index(qubit) for qubit in places])
+        for group, (places, found) in zip(groups, placed, strict=True)
         for k, circuit in zip(group, found, strict=True)
     }
     chosen = len(free) == len(read) and not routed[0].transpiled

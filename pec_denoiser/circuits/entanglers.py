@@ -53,9 +53,9 @@ def _dressed(gate: Gate, between: np.ndarray | None) -> AsCx | None:
     """
     matrix, middle = gate.to_matrix(), []
     if between is not None:
-        own = TwoQubitWeylDecomposition(matrix, fidelity=None)
-        low = own.K2r.conj().T @ between @ own.K1r.conj().T
-        high = own.K2l.conj().T @ own.K1l.conj().T
+        parts = TwoQubitWeylDecomposition(matrix, fidelity=None)
+        low = parts.K2r.conj().T @ between @ parts.K1r.conj().T
+        high = parts.K2l.conj().T @ parts.K1l.conj().T
         matrix, middle = matrix @ np.kron(high, low) @ matrix, [(low, high)]
     have = TwoQubitWeylDecomposition(matrix, fidelity=None)
     want = TwoQubitWeylDecomposition(STANDARD["cx"].to_matrix(), fidelity=None)

@@ -61,8 +61,8 @@ class Layered:
     ) -> None:
         self._device = device
         steps = [step for step in steps if step.name != "delay"]
-        colours, own = _colour_classes(steps, device.width), _first_layers(steps, device.width)
-        options = [self._arranged(steps, colours, ()), self._arranged(steps, own, own)]
+        colours, first = _colour_classes(steps, device.width), _first_layers(steps, device.width)
+        options = [self._arranged(steps, colours, ()), self._arranged(steps, first, first)]
         if known:
             fitting = [found for found in options if all(layer_key(k) in known for k in found[0])]
             options = fitting or [self._arranged(steps, colours, known)]
@@ -95,9 +95,9 @@ class Layered:
                 return layers, dressings
             first = next(iter(ready))
             options = [key for key in known if key and key <= ready.keys()]
-            own = next(colour for colour in colours if first in colour).intersection(ready)
+            coloured = next(colour for colour in colours if first in colour).intersection(ready)
             chosen = max(
-                options, key=lambda key: (first in key, len(key), sorted(key)), default=own
+                options, key=lambda key: (first in key, len(key), sorted(key)), default=coloured
             )
             layers.append([ready[key] for key in sorted(chosen)])
             for qubit in (qubit for _, qubits in chosen for qubit in qubits):

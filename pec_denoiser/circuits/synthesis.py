@@ -2,10 +2,10 @@
 
 A gate's definition has the same CX gates at every angle. Fewer can do at special angles: RZZ(π/2)
 takes one, and RZZ(π) none. So they can where two parts of a wider gate meet on the same pair, or a
-gate and a swap. Two of the user's own gates never merge.
+gate and a swap of the routing. Two of the user's own gates never merge.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from math import pi
 
 import numpy as np
@@ -22,14 +22,13 @@ from pec_denoiser.operators.paulis import LETTERS, transfer_matrix
 _SAME_ANGLE = 1e-5
 
 
-def shortened(steps: Sequence[Step], gates: Gates, *, routed: bool) -> list[Step] | None:
+def shortened(steps: Sequence[Step], gates: Gates) -> list[Step] | None:
     """The same circuit in steps that take fewer two-qubit `gates`, or None if there are none."""
     if gates.variable == "unitary":
         return None  # Every gate runs as it is written.
     replaced: dict[int, list[Step]] = {}
     known: dict[Hashable, list[Step] | None] = {}
-    # Routing marks every step as derived, so there only the swaps are known not to be the user's.
-    for run in _runs(steps, lambda step: step.name == "swap" if routed else step.derived):
+    for run in _runs(steps):
         stretch = [steps[index] for index in run]
         key = tuple(map(key_of, stretch))
         if key not in known:
@@ -41,10 +40,10 @@ def shortened(steps: Sequence[Step], gates: Gates, *, routed: bool) -> list[Step
     return [new for index, step in enumerate(steps) for new in replaced.get(index, [step])]
 
 
-def _runs(steps: Sequence[Step], may_merge: Callable[[Step], bool]) -> list[list[int]]:
+def _runs(steps: Sequence[Step]) -> list[list[int]]:
     """The indices of each two-qubit gate, or of several on one pair with the gates between them.
 
-    All but one of a run's two-qubit gates are such as `may_merge`.
+    All but one of a run's two-qubit gates are parts of a wider gate, or swaps of the routing.
     """
     runs: list[list[int]] = []
     open_run: dict[int, list[int]] = {}
@@ -58,8 +57,8 @@ def _runs(steps: Sequence[Step], may_merge: Callable[[Step], bool]) -> list[list
         else:
             a, b = step.qubits
             run, between = open_run.get(a, []), [*since.pop(a, ()), *since.pop(b, ())]
-            earlier = (steps[k] for k in run if is_pair_gate(steps[k]))
-            if run is open_run.get(b) and (may_merge(step) or all(map(may_merge, earlier))):
+            earlier = (steps[k].derived for k in run if is_pair_gate(steps[k]))
+            if run is open_run.get(b) and (step.derived or all(earlier)):
                 run += [*between, index]
             else:
                 open_run[a] = open_run[b] = [index]

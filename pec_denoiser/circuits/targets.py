@@ -61,11 +61,11 @@ def is_wired_simulator(backend: BackendV2) -> bool:
 def _benchmarked(entries: Entries, source: Target) -> Entries:
     """RZZ's figures. An error of 1 means "not benchmarked", and the coupler's CZ stands in."""
     filled = dict(entries)
-    for pair, own in entries.items():
-        if own is not None and (own.error is None or own.error >= 1):
+    for pair, rzz in entries.items():
+        if rzz is not None and (rzz.error is None or rzz.error >= 1):
             cz = reported(source, "cz", pair) or reported(source, "cz", pair[::-1])
             if cz is not None:
-                filled[pair] = InstructionProperties(own.duration or cz.duration, cz.error)
+                filled[pair] = InstructionProperties(rzz.duration or cz.duration, cz.error)
     return filled
 
 

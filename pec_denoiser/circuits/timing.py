@@ -36,8 +36,7 @@ class Timing:
         if step.name == "delay":
             length, unit = step.operation.params[0], step.operation.unit
             return int(length) if unit == "dt" else round(apply_prefix(length, unit) / self.dt)
-        own = self.ticks.get((step.name, step.qubits), 0)
-        return own + sum(map(self.duration, step.then))
+        return self.ticks.get((step.name, step.qubits), 0) + sum(map(self.duration, step.then))
 
     def wait(self, ticks: int, qubit: int) -> list[Step]:
         """A delay of about `ticks`, or nothing if the device has none so short."""

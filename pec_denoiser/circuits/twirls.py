@@ -92,8 +92,8 @@ def flipped_bits(seed: int, width: int) -> np.ndarray:
 def through_cz(letters: np.ndarray, layer: Sequence[Pair]) -> np.ndarray:
     """Pauli strings behind a layer, up to signs: an X or a Y puts a Z on its partner."""
     after = letters.copy()
-    for own, partner in (np.transpose(layer), np.transpose(layer)[::-1]) if layer else ():
-        after[..., own] ^= Z * anticommutes_with_z(letters[..., partner])
+    for qubit, partner in (np.transpose(layer), np.transpose(layer)[::-1]) if layer else ():
+        after[..., qubit] ^= Z * anticommutes_with_z(letters[..., partner])
     return after
 
 

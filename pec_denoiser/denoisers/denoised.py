@@ -9,7 +9,7 @@ import numpy as np
 from pec_denoiser.circuits.concrete import ConcreteCircuit, Piece
 from pec_denoiser.circuits.steps import barrier
 from pec_denoiser.denoisers.sampled.bonds import channels_in_cones
-from pec_denoiser.denoisers.sampled.brickwall import Stage
+from pec_denoiser.denoisers.sampled.brickwall import CompiledWall
 from pec_denoiser.noise.noisy import NoisyCircuit
 from pec_denoiser.operators.blocks import Block, as_errors
 
@@ -19,7 +19,7 @@ class DenoisedCircuit:
     """A compiled circuit with a denoiser after each of its segments, or with none at all."""
 
     compiled: NoisyCircuit
-    stages: Sequence[Stage] = ()
+    stages: Sequence[CompiledWall] = ()
 
     @property
     def etas(self) -> np.ndarray:

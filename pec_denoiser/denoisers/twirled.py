@@ -38,8 +38,10 @@ class Twirls:
     def __init__(self, denoised: DenoisedCircuit) -> None:
         self._denoised, self._compiled = denoised, denoised.compiled
         noise = denoised.compiled.noise
-        self.twirler = noise.twirler if isinstance(noise, RateNoise) else Twirler(noise.device)
         self._calibrated = denoised.compiled.prior is not None
+        # Under learned maps some bodies hold this denoiser's gates, so no other may share them.
+        shared = self._calibrated and isinstance(noise, RateNoise) and noise.twirler
+        self.twirler = shared or Twirler(noise.device)
         self._opening = identities(noise.device.width)
         for step in denoised.compiled.opening:
             self._opening[step.qubits[0]] = (

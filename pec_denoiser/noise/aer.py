@@ -7,12 +7,13 @@ tables. The tests compare what it reads with what Aer simulates.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
+import threading
+from collections.abc import Hashable, Iterable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from cachetools import LRUCache, cached
 from qiskit.circuit import Delay
 from qiskit.quantum_info import PTM
 from qiskit.utils.units import apply_prefix
@@ -31,18 +32,15 @@ FAULTY_RESET = "faulty_reset"
 _OUTCOMES = [np.outer(axis, axis) / 2 for axis in ([1.0, 0, 0, 1], [1.0, 0, 0, -1])]
 
 
-@dataclass(frozen=True)
-class _ErrorKey:
-    """An error as a cache key. Aer gives every error that is made an id of its own."""
-
-    id: str
-    error: QuantumError = field(compare=False)
+def _stamp(error: QuantumError) -> Hashable:
+    """Aer gives each error an id, but lets its probabilities or rates be changed in place."""
+    return error.id, tuple(error.rates if hasattr(error, "rates") else error.probabilities)
 
 
-@lru_cache(maxsize=1024)
-def _error_matrix(key: _ErrorKey) -> np.ndarray:
+@cached(LRUCache(1024), key=_stamp, lock=threading.Lock())
+def _error_matrix(error: QuantumError) -> np.ndarray:
     """Converting one error takes up to 0.1 s."""
-    matrix = PTM(key.error.to_quantumchannel()).data.real
+    matrix = PTM(error.to_quantumchannel()).data.real
     return np.where(np.abs(matrix) < 1e-15, 0.0, matrix)
 
 
@@ -79,15 +77,6 @@ def trimmed(model: NoiseModel, qubits: Sequence[int]) -> NoiseModel:
         )
         add_idling(small, t1, t2, extra._dt, excited)
     return small
-
-
-def error_ids(model: NoiseModel) -> list[object]:
-    """Names for a model's quantum errors, which change whenever one is added or replaced."""
-    local = model._local_quantum_errors
-    return [
-        *((key, error.id) for key, error in model._default_quantum_errors.items()),
-        *((key, at, error.id) for key in local for at, error in local[key].items()),
-    ]
 
 
 def _error_on(model: NoiseModel, key: str, qubits: tuple[int, ...] | None) -> QuantumError | None:
@@ -133,7 +122,17 @@ class AerNoise(Noise):
 
     @property
     def identity(self) -> object:
-        return self.model.basis_gates, self.device.paper_model or error_ids(self.model)
+        model = self.model
+        errors = [(key, None, error) for key, error in model._default_quantum_errors.items()]
+        errors += [
+            (k, *at) for k, local in model._local_quantum_errors.items() for at in local.items()
+        ]
+        return (
+            model.basis_gates,
+            [(key, at, _stamp(error)) for key, at, error in errors],
+            [self.confusion(qubit).tolist() for qubit in range(self.device.width)],
+            [np.array([p._t1s, p._t2s, p._p1s]).tolist() for p in model._custom_noise_passes],
+        )
 
     @property
     def simulated(self) -> AerNoise:
@@ -184,7 +183,7 @@ class AerNoise(Noise):
                 f"The noise model attaches a {error.num_qubits}-qubit error to '{key}', which acts "
                 f"on {len(qubits)} qubit here. Attach an error of the gate's own width."
             )
-        matrix = _error_matrix(_ErrorKey(error.id, error))
+        matrix = _error_matrix(error)
         return matrix if error.num_qubits == len(qubits) else on_pair(matrix, qubits[:1], qubits)
 
     def confusion(self, qubit: int, name: str = "measure") -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -40,7 +40,13 @@ def _simulator_options(backend: Any) -> dict[str, Any]:
 
 
 class Backend(Chip):
-    """A chip whose noise is the user's Aer model, or else what it publishes."""
+    """A chip whose noise is the user's Aer model, or else what it publishes.
+
+    It reads its source once, and so serves one call. `current` gives one for the next.
+    """
+
+    #: Whether a user holds it between calls, during which its source may change.
+    held = False
 
     def __init__(self, backend: Any) -> None:
         if isinstance(backend, NoiseModel):
@@ -51,14 +57,16 @@ class Backend(Chip):
                 "AerSimulator, an Aer NoiseModel, or a Qiskit BackendV2, fake or real."
             )
         super().__init__(backend)
-        self._noises: dict[tuple[int, ...], AerNoise] = {}
+        self._noises: dict[Hashable, AerNoise] = {}
 
     @staticmethod
     def of(backend: Any) -> Backend:
-        return backend if isinstance(backend, Backend) else Backend(backend)
+        if not isinstance(backend, Backend):
+            return Backend(backend)
+        return backend.current() if backend.held else backend
 
     def current(self) -> Backend:
-        """The backend as it is now. Each `Backend` reads its source's figures and noise once."""
+        """The backend with the figures and the noise model that its source has now."""
         return Backend(self.source)
 
     @cached_property
@@ -66,14 +74,11 @@ class Backend(Chip):
         """The user's own noise model, or None if the noise comes from calibration data."""
         if isinstance(self.source, Depolarizing):
             return self.source.noise_model
-        own = self.source.options.get("noise_model") if self._is_aer else None
-        if own is None and not self.remote and (self._is_aer or self.target is None):
+        is_aer = isinstance(self.source, AerBackend)
+        model = self.source.options.get("noise_model") if is_aer else None
+        if model is None and not self.remote and (is_aer or self.target is None):
             return Depolarizing(0).noise_model
-        return own
-
-    @property
-    def _is_aer(self) -> bool:
-        return isinstance(self.source, AerBackend)
+        return model
 
     @property
     def noisy_labels(self) -> set[str]:
@@ -98,15 +103,16 @@ class Backend(Chip):
 
     def noise(self, device: Device) -> AerNoise:
         """The noise on the qubits in use."""
-        qubits = device.qubits
-        if qubits not in self._noises:
+        # A noise holds its device, whose gates differ between plain and twirled circuits.
+        key = device.qubits, device.gates.fixed_pulses, device.gates.variable
+        if key not in self._noises:
             if self.noise_model is None:
                 noise: AerNoise = PublishedNoise(device, self)
             else:
-                noise = AerNoise(device, trimmed(self.noise_model, qubits))
+                noise = AerNoise(device, trimmed(self.noise_model, device.qubits))
             noise.simulator_options = _simulator_options(self.source)
-            self._noises[qubits] = noise
-        return self._noises[qubits]
+            self._noises[key] = noise
+        return self._noises[key]
 
     def _gates(self, target: Target | None, qubits: tuple[int, ...]) -> Gates:
         """A simulator without a device's target takes its gates from its noise model."""

@@ -26,10 +26,9 @@ from pec_denoiser.noise.rates import RateModel, Site
 _MOST_NEIGHBOURS = 4
 #: Each layer of fractional gates takes about 40 circuits, of which a run has 4,000 twirls at most.
 _MOST_FRACTIONAL = 12
-_OTHER_LAYERS = (
-    "The calibration was made for other layers of gates than this circuit has. Pass "
-    "calibrate=True to make a new one."
-)
+#: Behind this many gates with an error of 10⁻³, under 1% of the signal is left. Writing the twirls
+#: of a deeper circuit would take minutes and gigabytes.
+_DEEPEST = 5000
 
 
 def layer_body(twirler: Twirler, layer: Layer) -> Body:
@@ -60,8 +59,16 @@ def why_not_calibrated(
     """Why no calibration serves the circuits, or why the `known` one does not. None if it does."""
     if reason := placement.why_not_layered(fractional=fractional):
         return reason
+    if placement.depth > _DEEPEST:
+        return (
+            f"The circuit is {placement.depth:,} two-qubit gates deep, and at most {_DEEPEST:,} "
+            "are twirled for a calibration. Use a shallower one, or calibrate=False."
+        )
     if (circuits := _in_layers(placement, fractional, known)) is None:
-        return _OTHER_LAYERS
+        return (
+            "The calibration was made for other layers of gates than this circuit has. Pass "
+            "calibrate=True to make a new one."
+        )
     if fractional and (count := len(set(_layers_of(circuits)))) > _MOST_FRACTIONAL:
         return (
             f"With `rzz`, the circuit has {count} layers that differ in their pairs or "
@@ -95,7 +102,7 @@ def with_rates(
         used = [k for part in placement.to_learn(fractional=fractional) for k in part.in_cz.layers]
         couplers = _couplers(backend, placement.device)
         model = RateModel.covering(used, couplers, placement.device.width, waits=waits)
-    twirler, base = _twirler(model, circuits[0].device), backend.noise(placement.device)
+    twirler, base = _twirler(model, circuits[0].device), backend.noise(circuits[0].device)
     prior = known[0] if known else prior_of(model, base, partial(layer_body, twirler))
     rates = known[1] if known else prior.typical
     noise = RateNoise(base, twirler, partial(_sites, model), rates, prior)

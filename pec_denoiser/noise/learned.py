@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property, partial, reduce
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -34,6 +34,8 @@ Maps: TypeAlias = "NoiseLearnerV3Results | Iterable[PauliLindbladMap]"
 Generator = tuple[tuple[int, str], ...]
 #: How many variants of the rates are compared. Their spread is good to 1/√(2·8) = 25%.
 VARIANTS = 8
+#: Twice the 15% by which the bias allows learned maps to have changed.
+_LARGE_CHANGE = 0.3
 
 
 class LearnedLayer(Frozen):
@@ -127,9 +129,12 @@ class LearnedBackend(Backend):
         super().__init__(backend)
         # A layer without gates is one of measurements, and the readout errors are the backend's.
         self._layers = {frozenset(layer.gates): layer for layer in layers if layer.gates}
+        self._listed_then = self.coupler_errors if self.target else {}
 
     def current(self) -> LearnedBackend:
-        return LearnedBackend(self.source, self._layers.values())
+        fresh = LearnedBackend(self.source, self._layers.values())
+        fresh._listed_then = self._listed_then
+        return fresh
 
     def to_json(self) -> list[dict[str, Any]]:
         return [layer.model_dump() for layer in self._layers.values()]
@@ -142,7 +147,7 @@ class LearnedBackend(Backend):
     def coupler_errors(self) -> dict[frozenset[int], float]:
         """Only the couplers whose noise was learned are used."""
         learned = {frozenset(qubits) for key in self._layers for _, qubits in key}
-        working = Backend(self.source).coupler_errors
+        working = super().coupler_errors
         return {pair: error for pair, error in working.items() if pair in learned}
 
     def place(self, circuits: Sequence[QuantumCircuit], **options: Any) -> Placement:
@@ -171,7 +176,20 @@ class LearnedBackend(Backend):
         base = self.noise(device)
         sites_of = partial(_sites, errors, base)
         noise = RateNoise(base, Twirler(device), sites_of, rates[0], other_rates=list(rates[1:]))
+        noise.notes = list(self._outdated(set(qubits)))
         return [with_noise(compiled, noise) for compiled in circuits]
+
+    def _outdated(self, qubits: set[int]) -> Iterator[str]:
+        """Warn if the published errors on `qubits` are no longer those that came with the maps."""
+        pairs = [pair for pair in self._listed_then if pair <= qubits]
+        then = sum(self._listed_then[pair] for pair in pairs)
+        now = sum(self.coupler_errors.get(pair, 0.0) for pair in pairs)
+        if abs(now - then) > _LARGE_CHANGE * then > 0:
+            yield (
+                f"{self.name} now publishes {now / then:.2g} times the gate errors that it had "
+                "when the learned maps were attached, and the bias does not allow for that. Learn "
+                "the noise again."
+            )
 
 
 def _sites(
@@ -235,7 +253,9 @@ def with_learned_noise(
             f"There are {len(layers)} layers and {len(maps)} maps. Pass the layers that were "
             "given to the noise learner, and its result or one PauliLindbladMap a layer."
         )
-    return LearnedBackend(backend, map(LearnedLayer.read, layers, maps))
+    learned = LearnedBackend(backend, map(LearnedLayer.read, layers, maps))
+    learned.held = True
+    return learned
 
 
 def boxed(layer: Sequence[Step], device: Device) -> CircuitInstruction:

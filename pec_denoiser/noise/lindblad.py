@@ -45,6 +45,7 @@ class RateNoise(Noise):
         prior: the means and the covariance that a calibration starts from. Learned maps have none,
             and no rates for preparation and readout either.
         other_rates: rates that fit the data as well. Their spread stands in for a covariance.
+        notes: warnings about the rates.
     """
 
     simulated: AerNoise
@@ -53,6 +54,7 @@ class RateNoise(Noise):
     rates: np.ndarray
     prior: Prior | None = None
     other_rates: Sequence[np.ndarray] = ()
+    notes: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         super().__init__(self.twirler.device)
@@ -76,7 +78,7 @@ class RateNoise(Noise):
         return TwirledReadout(self.prior.model, self.rates)
 
     def cautions(self, circuit: Compiled) -> Iterable[str]:
-        return self.simulated.cautions(circuit) if self.prior is None else ()
+        return [*self.notes, *(self.simulated.cautions(circuit) if self.prior is None else ())]
 
     def input_errors(self, opening: Sequence[Step]) -> list[Block]:
         """The opening gates merge into the first round, whose noise is that of the first layer."""

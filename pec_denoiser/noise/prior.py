@@ -15,8 +15,9 @@ import scipy.sparse
 
 from pec_denoiser.circuits.twirls import Body, Layer, identities
 from pec_denoiser.noise.base import Noise
-from pec_denoiser.noise.rates import RateModel, rates_of
-from pec_denoiser.operators.blocks import expected_errors
+from pec_denoiser.noise.rates import RateModel, Site
+from pec_denoiser.noise.readout import LEAST_CONTRAST
+from pec_denoiser.operators.blocks import Block, expected_errors
 from pec_denoiser.operators.channels import on_pair, side_by_side
 from pec_denoiser.operators.paulis import Z, transfer_matrix
 
@@ -29,18 +30,27 @@ _GATE_SCATTER, _CHIP_SCATTER = 0.5, 0.5
 #: A rate of Z errors that nothing publishes, as a share of a gate's error: crosstalk is 5% to 15%
 #: of all rates in those models, and detuning, static ZZ and over-rotations add to it.
 _UNLISTED_Z = 0.05
-#: The same for other errors on a qubit, and on a coupler without a gate, where few mechanisms
-#: exist.
-_UNLISTED, _UNLISTED_CROSSTALK = 0.02, 0.002
-#: The errors that are assumed of a gate and of a readout where the device lists none or less.
+#: The least error that is assumed of a two-qubit gate, and that of a gate or a readout with none
+#: listed. FakeFez lists 0.002 for its best CZ, and 0.008 for its median readout.
 _LEAST_GATE, _UNKNOWN = 1e-3, 0.01
-#: Typical rates of a wrong start and of a joint flip, which no device lists.
-_PREPARATION, _JOINT_FLIP = 0.002, 0.0005
+#: The chance of starting in |1⟩, which no device lists apart: exp(−hf/kT) at 5 GHz and 40 mK.
+_PREPARATION = 0.002
 #: The width of a fractional gate's entry rates, as a share of its error. That is what they are if
 #: half of a random Pauli channel acts before the gate.
 _ENTRY = 0.1
 #: The width of its ε in radians. An error of 0.03 alone would be an infidelity of 0.0002.
 TURN = 0.03
+
+# The rest are assumptions, on which little depends. Halving or doubling one moves the gate errors
+# that 17,000 shots learn on 4 qubits by under 1% (tests/noise/test_prior.py).
+#: As `_UNLISTED_Z`, for X and Y errors on a qubit, and on a coupler without a gate. Few mechanisms
+#: flip a bit, and fewer flip two.
+_UNLISTED, _UNLISTED_CROSSTALK = 0.02, 0.002
+#: The rate at which two neighbours are misread together.
+_JOINT_FLIP = 0.0005
+#: The width of a single rate, over its published and over its unlisted part. A device publishes
+#: only the sum of a gate's 15 rates, so each is about as uncertain as it is large.
+_PUBLISHED_WIDTH, _UNLISTED_WIDTH = 0.7, 1.5
 
 #: Rates of one kind are widened together.
 Z_ERRORS, OTHER_ERRORS, Z_CROSSTALK, OTHER_CROSSTALK, ENTRIES, TURNS, FLIPS = range(7)
@@ -71,22 +81,12 @@ class Prior(NamedTuple):
 
     @property
     def kinds(self) -> np.ndarray:
-        model = self.model
-        kinds = np.full(model.size, FLIPS)
-        for layer in model.layers:
-            for site in model.layer_sites(layer, identities(model.width)):
-                z_only = ~site.counts[:, [Z, 4 * Z][: len(site.qubits)]].any(axis=1)
-                kinds[site.indices] = np.where(z_only, Z_ERRORS, OTHER_ERRORS) + 2 * site.crosstalk
-        kinds[model.entries()], kinds[model.turns()] = ENTRIES, TURNS
-        return kinds
+        return _kinds(self.model)
 
     def factors(self) -> scipy.sparse.csc_array:
         """Columns b such that Σ b·bᵀ is the covariance that rates share."""
         model = self.model
-        sites = (
-            s for layer in model.layers for s in model.layer_sites(layer, identities(model.width))
-        )
-        groups = [(site.indices, _GATE_SCATTER) for site in sites if not site.crosstalk]
+        groups = [(site.indices, _GATE_SCATTER) for site in _sites(model) if not site.crosstalk]
         groups += [(np.arange(model.preparation[0]), _CHIP_SCATTER)]
         rows = np.concatenate([indices for indices, _ in groups])
         columns = np.repeat(np.arange(len(groups)), [len(indices) for indices, _ in groups])
@@ -94,39 +94,55 @@ class Prior(NamedTuple):
         return scipy.sparse.csc_array((values, (rows, columns)), shape=(model.size, len(groups)))
 
 
+def _sites(model: RateModel) -> list[Site]:
+    return [s for layer in model.layers for s in model.layer_sites(layer, identities(model.width))]
+
+
+def _kinds(model: RateModel) -> np.ndarray:
+    kinds = np.full(model.size, FLIPS)
+    for site in _sites(model):
+        z_only = ~site.counts[:, [Z, 4 * Z][: len(site.qubits)]].any(axis=1)
+        kinds[site.indices] = np.where(z_only, Z_ERRORS, OTHER_ERRORS) + 2 * site.crosstalk
+    kinds[model.entries()], kinds[model.turns()] = ENTRIES, TURNS
+    return kinds
+
+
 def prior_of(model: RateModel, base: Noise, body_of: Callable[[Layer], Body]) -> Prior:
     """The prior around the noise `base`, for layers that run as `body_of` says."""
-    device, published = base.device, np.zeros(model.size)
-    pulses = [s for q in range(model.width) for s in device.gates.rotation((1.0, 1.0, 1.0), q)]
-    gates = []
+    rotation, kinds = base.device.gates.rotation, _kinds(model)
+    pulses = [step for qubit in range(model.width) for step in rotation((1.0, 1.0, 1.0), qubit)]
+    published, gate_errors = np.zeros(model.size), []
     for layer in model.layers:
         body = body_of(layer)
         blocks = {frozenset(b.qubits): b for b in base.blocks([*pulses, *body.steps])}
         for site in model.layer_sites(layer, identities(model.width)):
             if not site.crosstalk:
-                block, frames = (
-                    blocks[frozenset(site.qubits)],
-                    map(transfer_matrix, body.after[list(site.qubits)]),
-                )
-                error, frame = block.noisy @ block.ideal.T, reduce(side_by_side, frames)
-                error = error if len(error) == 4 else on_pair(error, block.qubits, site.qubits)
-                published[site.indices] = rates_of(frame @ error @ frame.T, site)
-                gates += [published[site.indices].sum()] * (len(site.qubits) == 2)
+                published[site.indices] = _rates_at(site, blocks[frozenset(site.qubits)], body)
+                gate_errors += [published[site.indices].sum()] * (len(site.qubits) == 2)
     contrasts = np.array([-2 * base.meter(qubit)[Z] for qubit in range(model.width)])
-    published[model.readout] = -np.log(np.clip(contrasts, 1e-3, 1)) / 2
-
-    gate = float(np.median(gates or [0]))
-    gate = max(gate, _LEAST_GATE) if gate > 1e-12 else _UNKNOWN
+    published[model.readout] = -np.log(np.clip(contrasts, LEAST_CONTRAST, 1)) / 2
     rotations = np.zeros(model.width)
     for block in base.blocks(pulses):
         rotations[list(block.qubits)] += expected_errors([block])
-    kinds = Prior(model, published, published, published).kinds
+
+    gate = float(np.median(gate_errors or [0]))
+    gate = max(gate, _LEAST_GATE) if gate > 1e-12 else _UNKNOWN
     shares = np.array([_UNLISTED_Z, _UNLISTED, _UNLISTED_Z, _UNLISTED_CROSSTALK, 0, 0, 0])
     unlisted = gate * shares[kinds]
     unlisted[model.preparation], unlisted[model.joint_flips] = _PREPARATION, _JOINT_FLIP
     unlisted[model.readout] = np.where(published[model.readout] > 0, _PREPARATION, _UNKNOWN)
-    # What is not listed is part of the excess, and is as uncertain as it is large.
+    # The excess is either more of the published errors or the unlisted ones. Each gets half.
     means = np.where(kinds == FLIPS, 1, (1 + EXCESS) / 2) * published + unlisted / 2
-    widths = np.hypot(0.7 * published, 1.5 * unlisted)
+    widths = np.hypot(_PUBLISHED_WIDTH * published, _UNLISTED_WIDTH * unlisted)
     widths[model.entries()], widths[model.turns()] = _ENTRY * gate, TURN
     return Prior(model, published, means, widths, rotations)
+
+
+def _rates_at(site: Site, block: Block, body: Body) -> np.ndarray:
+    """The rates that give the Pauli twirl of a block's error, seen from behind its `body`."""
+    error = block.noisy @ block.ideal.T
+    error = error if len(error) == 4 else on_pair(error, block.qubits, site.qubits)
+    frame = reduce(side_by_side, map(transfer_matrix, body.after[list(site.qubits)]))
+    # A fully depolarizing gate would have infinite rates. The floor keeps them finite.
+    logs = -np.log(np.maximum(np.diag(frame @ error @ frame.T), 1e-6)) / 2
+    return np.maximum(np.linalg.lstsq(site.counts.T, logs)[0], 0)

@@ -80,7 +80,7 @@ class PublishedNoise(AerNoise):
 
     @property
     def identity(self) -> object:
-        return target_digest(self._target)
+        return super().identity, target_digest(self._target), self._real, self._ibm
 
     def require_known(self) -> None:
         missing = self.unpublished
@@ -160,12 +160,12 @@ class PublishedNoise(AerNoise):
     def full_model(self) -> NoiseModel:
         model = trimmed(self.model, range(self._target.num_qubits))
         times = [QubitProperties(t1, t2) for t1, t2 in zip(self._t1, self._t2, strict=True)]
-        own = Target(num_qubits=len(times), qubit_properties=times)
+        target = Target(num_qubits=len(times), qubit_properties=times)
         for name in set(self._target.operation_names) - {*MEASUREMENTS, "delay"}:
             figures = {where: self._reported(name, where) for where in self._target[name]}
             entries = {at: InstructionProperties(t, error) for at, (error, t) in figures.items()}
-            own.add_instruction(self._target.operation_from_name(name), entries, name=name)
-        for name, where, error in basic_device_gate_errors(target=own):
+            target.add_instruction(self._target.operation_from_name(name), entries, name=name)
+        for name, where, error in basic_device_gate_errors(target=target):
             model.add_quantum_error(error, name, where, warnings=False)
         for qubit in range(len(times)) if self._real else ():
             channel = QuantumError(Kraus(PTM(self._reset("reset", qubit))))

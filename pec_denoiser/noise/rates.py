@@ -35,6 +35,7 @@ from pec_denoiser.operators.channels import side_by_side
 from pec_denoiser.operators.paulis import COMMUTES, transfer_matrix
 
 #: Where a circuit has more distinct layers than full ones plus this, they share their rates.
+#: Sharing takes one more layer, the empty one, and misjudges crosstalk, so it must save two.
 _SPARE_LAYERS = 2
 
 _SINGLE = (1 - COMMUTES[1:]) // 2
@@ -146,8 +147,8 @@ class RateModel:
         return self.readout[-1] + 1 + len(self.couplers) + np.arange(5 * gates).reshape(-1, 5)
 
     def _extra_of(self, layer: Layer | None) -> np.ndarray:
-        owners = [each for each in self.layers if is_fractional(each) for _ in each]
-        return self._extra[np.array([layer in (None, each) for each in owners], bool)]
+        layer_of_gate = [each for each in self.layers if is_fractional(each) for _ in each]
+        return self._extra[np.array([layer in (None, each) for each in layer_of_gate], bool)]
 
     def entries(self, layer: Layer | None = None) -> np.ndarray:
         """Where the entry rates of a layer, or of all, stand: by gate, qubit and letter."""
@@ -163,9 +164,9 @@ class RateModel:
 
     def indices(self, layer: Layer) -> np.ndarray:
         """Where the rates of a layer stand."""
-        own = np.arange(self.per_layer)
+        within = np.arange(self.per_layer)
         if layer in self.layers:
-            return own + self.per_layer * self.layers.index(layer)
+            return within + self.per_layer * self.layers.index(layer)
         full = next(full for full in self.layers if set(layer) <= set(full))
         # A qubit that waits in the full layer too has its rates there only beside a gate that runs.
         busy = set(chain(*gates_of(layer)))
@@ -221,14 +222,14 @@ class RateModel:
             for q in sorted(set(range(self.width)).difference(*gates))
         ]
         crosstalk = []
-        for (a, b), own in zip(self.couplers, both, strict=True):
+        for (a, b), nine in zip(self.couplers, both, strict=True):
             if (a, b) in gates:
                 ideal = gates[a, b] @ side_by_side(turns[a], turns[b])
                 sites.append(
-                    Site((a, b), np.concatenate([single[a], single[b], own]), counts, ideal)
+                    Site((a, b), np.concatenate([single[a], single[b], nine]), counts, ideal)
                 )
             else:
-                crosstalk.append(Site((a, b), own, repeats * _COUPLER, np.eye(16), True))
+                crosstalk.append(Site((a, b), nine, repeats * _COUPLER, np.eye(16), True))
         return sites + crosstalk
 
     def running(self, layer: Layer, unitaries: np.ndarray, repeats: int = 1) -> list[Site]:
@@ -242,8 +243,8 @@ class RateModel:
             for before in (unitaries, *[echo(layer, self.width)] * (repeats - 1)):
                 found += [
                     *(
-                        Site((q,), own, _SINGLE[:2], transfer_matrix(before[q]))
-                        for q, own in zip(pair, entries, strict=True)
+                        Site((q,), entry, _SINGLE[:2], transfer_matrix(before[q]))
+                        for q, entry in zip(pair, entries, strict=True)
                     ),
                     Site(pair, turn[None], np.zeros((1, 16)), np.eye(16), turn=True),
                     bare[pair],
@@ -274,9 +275,3 @@ class RateModel:
 
 def blocks_at(parts: Iterable[Site | Block], rates: np.ndarray) -> list[Block]:
     return merged_blocks(list(parts), id, lambda p: p.block(rates) if isinstance(p, Site) else p)
-
-
-def rates_of(error: np.ndarray, site: Site) -> np.ndarray:
-    """The rates at a site that give the Pauli twirl of the channel `error`."""
-    logs = -np.log(np.maximum(np.diag(error), 1e-6)) / 2
-    return np.maximum(np.linalg.lstsq(site.counts.T, logs)[0], 0)

@@ -12,6 +12,9 @@ from pec_denoiser.circuits.twirls import TO_Z
 from pec_denoiser.errors import InputError
 from pec_denoiser.operators.blocks import Block
 
+#: Undoing a readout with the contrast c takes 1/c² times the shots: here a million times.
+LEAST_CONTRAST = 1e-3
+
 
 class Readout:
     """The last stage of every circuit: a turn into a basis, then a noisy measurement.
@@ -49,7 +52,7 @@ class Readout:
                 self.bit_one[qubit, letter] = meter(qubit) @ product(turn, (qubit,))
             for letter in (1, 2, 3):
                 sign = np.eye(4)[0] - 2 * self.bit_one[qubit, letter]
-                if abs(sign[letter]) < 1e-3:
+                if abs(sign[letter]) < LEAST_CONTRAST:
                     raise InputError(
                         f"Reading qubit {device.qubits[qubit]} gives random bits, so its errors "
                         "cannot be undone. Use another qubit, or check the readout error."
