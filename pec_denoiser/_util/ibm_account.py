@@ -10,10 +10,10 @@ from contextlib import contextmanager
 from typing import Any
 from weakref import WeakKeyDictionary
 
+from pec_denoiser._util.causes import cause_of
+from pec_denoiser._util.ibm_client import instance_of, limit_waiting
 from pec_denoiser.errors import ExecutionError, InputError
 
-#: The seconds that a request waits for a connection, and then for each part of the answer.
-TIMEOUT = (5.0, 60.0)
 _accounts: WeakKeyDictionary[Any, str | None] = WeakKeyDictionary()
 
 
@@ -97,8 +97,7 @@ def connected(name: str, account: str | None, instance: str | None) -> Iterator[
 
     try:
         service = qiskit_ibm_runtime.QiskitRuntimeService(name=account, instance=instance)
-        for client in service._get_api_clients().values():
-            limit_waiting(client)
+        limit_waiting(service)
         yield service
     except AccountNotFoundError:
         which = f"named '{account}'" if account else "at all"
@@ -109,17 +108,8 @@ def connected(name: str, account: str | None, instance: str | None) -> Iterator[
         ) from None
     except (QiskitError, OSError) as error:
         raise ExecutionError(
-            f"Cannot reach {name}: {reason(error)} Check the network and the saved account."
+            f"Cannot reach {name}: {cause_of(error)}. Check the network and the saved account."
         ) from None
-
-
-def limit_waiting(client: Any) -> None:
-    """Give a timeout to every request that has none. Qiskit's client would wait for ever."""
-    client._session.request = functools.partial(_timed_request, client._session)
-
-
-def _timed_request(session: Any, *arguments: Any, timeout: Any = None, **options: Any) -> Any:
-    return type(session).request(session, *arguments, timeout=timeout or TIMEOUT, **options)
 
 
 def account_of(backend: Any) -> str | None:
@@ -134,7 +124,7 @@ def reconnection(backend: Any) -> Callable[[], Any]:
         backend.name,
         fractional="rzz" in backend.target,
         account=account_of(backend),
-        instance=backend._instance,
+        instance=instance_of(backend),
         calibration_id=backend.calibration_id,
     )
 
@@ -147,12 +137,6 @@ class Reconnecting:
 
     def __reduce__(self) -> tuple[Callable[[], Any], tuple[()]]:
         return reconnection(self.backend), ()
-
-
-def reason(error: BaseException) -> str:
-    """What went wrong, as one short sentence."""
-    text = " ".join(str(getattr(error, "message", None) or error).split())
-    return f"{text:.300}".strip("'\"").rstrip(". ") + "."
 
 
 def _nearest_name(word: str, names: Iterable[str], prefix: str) -> str:

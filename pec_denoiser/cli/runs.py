@@ -5,7 +5,7 @@ from __future__ import annotations
 import shlex
 import sys
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -211,11 +211,14 @@ def _prepared(job_file: Path, out: Path | None) -> tuple[Job, Path]:
 
 def _show_calibration(directory: Path) -> None:
     from pec_denoiser.planning.display import calibration_lines
+    from pec_denoiser.runs.directory import Damaged
     from pec_denoiser.runs.run import stored
 
-    plan = stored(directory).plan
-    for line in calibration_lines(plan):
-        tell(f"{plan['shots']:,} shots were planned. {line}")
+    # The values are printed by now, and a damaged plan.json does not make them a failure.
+    with suppress(Damaged):
+        plan = stored(directory).plan
+        for line in calibration_lines(plan):
+            tell(f"{plan['shots']:,} shots were planned. {line}")
     if (path := directory / "noise.json").is_file():
         point_to_calibration(path)
 
@@ -223,11 +226,15 @@ def _show_calibration(directory: Path) -> None:
 def _confirmation(yes: bool) -> Confirm:
     """Without --yes, ask; but only where somebody is there to answer."""
 
+    from pec_denoiser.execution.confirmation import Unattended
+
     def ask(cost: str) -> bool:
         tell(cost)
-        return yes or typer.confirm("Send?", default=False, err=True)
+        return typer.confirm("Send?", default=False, err=True)
 
-    return ask if yes or sys.stdin.isatty() else None
+    if yes:
+        return Unattended(tell)
+    return ask if sys.stdin.isatty() else None
 
 
 @contextmanager

@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from qiskit import QuantumCircuit
 
+from pec_denoiser.circuits.concrete import Workload
 from pec_denoiser.errors import InputError
-from pec_denoiser.execution.backend_v2 import Limits
+from pec_denoiser.execution.limits import Limits
 
 #: No circuit takes more than this part of all shots in a row, so that drift averages out.
 _LONGEST_STRETCH = 1 / 32
@@ -17,10 +20,6 @@ _SHORT_STRETCH = 100
 _ROWS_A_JOB = 300
 #: The shot counts that are tried divide one of this many of the commonest numbers of shots.
 _COMMONEST = 8
-
-
-#: The pause between two looks at the jobs grows by this factor, so a long queue takes few requests.
-BACKOFF = 1.5
 
 
 class Chunk(NamedTuple):
@@ -36,6 +35,36 @@ class Chunk(NamedTuple):
     @property
     def total(self) -> int:
         return self.shots * len(self.rows)
+
+
+class JobRow(NamedTuple):
+    """One row of a job. If it is `boxed`, its angles have no twirl, and the provider draws one."""
+
+    template: QuantumCircuit
+    angles: np.ndarray
+    boxed: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Packing:
+    """The jobs for a workload's circuits from index `first` on.
+
+    Attributes:
+        circuits: the distinct circuits or templates, where a provider has them checked.
+    """
+
+    first: int
+    chunks: list[Chunk]
+    circuits: list[QuantumCircuit]
+
+    @property
+    def seconds(self) -> int:
+        return sum(chunk.seconds for chunk in self.chunks)
+
+    def rows(self, workload: Workload) -> tuple[list[JobRow], list[int]]:
+        """The distinct rows, and for each circuit from `first` on the place of its row."""
+        rows = [JobRow(*row) for row in workload.rows(self.first)]
+        return rows, list(range(len(rows)))
 
 
 def interleaved(repeats: np.ndarray, rng: np.random.Generator) -> np.ndarray:

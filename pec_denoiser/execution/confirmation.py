@@ -1,50 +1,63 @@
-"""Asking the user before anything is sent to a real device."""
+"""What must hold before anything goes to a real device: its own checks, the cap, and a yes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from qiskit import QuantumCircuit
 
+from pec_denoiser._util.tables import counted
 from pec_denoiser.errors import InputError
 from pec_denoiser.execution.batching import Chunk
-from pec_denoiser.options import Options
+from pec_denoiser.execution.provider import Provider
 
 #: True, or a function that is shown the cost in words and answers whether to go ahead.
 Confirm = bool | Callable[[str], bool] | None
 
 
-def ibm_only_options(options: Options, name: str) -> list[str]:
-    """Warnings for the options that the device `name`, not IBM's, cannot honour; the cap first."""
-    found = []
-    if options.max_qpu_seconds is not None:
-        found.append(
-            f"{name} does not tell its QPU time, so max_qpu_seconds cannot be kept and nothing "
-            "is sent with it. Leave it out, and cap the cost with shots or max_shots."
-        )
-    if options.mode in ("batch", "session"):
-        found.append(f'mode="{options.mode}" is for IBM alone. {name} gets plain jobs.')
-    return found
+class Unattended(NamedTuple):
+    """A yes that was given beforehand, like `confirm=True`, and shows each cost."""
+
+    show: Callable[[str], object]
+
+    def __call__(self, bill: str) -> bool:
+        self.show(bill)
+        return True
 
 
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+def is_asked(confirm: Confirm) -> bool:
+    """Whether the answer comes after the question, and so can depend on it."""
+    return callable(confirm) and not isinstance(confirm, Unattended)
 
 
-def confirm_chunks(chunks: Sequence[Chunk], name: str, confirm: Confirm, doubtful: int = 0) -> None:
-    """Return only if sending `chunks` is confirmed. Providers charge by shot, circuit or job.
+def approve(
+    provider: Provider,
+    chunks: Sequence[Chunk],
+    circuits: Iterable[QuantumCircuit],
+    confirm: Confirm,
+    cap: float | None,
+    *,
+    spent: float = 0,
+    queued: float = 0,
+    remark: str = "",
+) -> None:
+    """Return only if `chunks`, which consist of `circuits`, may be sent.
 
     Args:
-        doubtful: shots that were sent before, and whose counts cannot be had.
+        cap: `max_qpu_seconds`, which holds for the whole run, retries included.
+        spent: the QPU seconds that the run's earlier jobs have taken, or may still take.
+        queued: the estimate for those of them that are under way, and not charged yet.
+        remark: follows the cost.
     """
-    shots, rows = sum(c.total for c in chunks), sum(len(c.rows) for c in chunks)
-    jobs = counted(len(chunks), "job")
-    bill = f"{shots:,} shots on {name} take {jobs} with {counted(rows, 'circuit')} in all"
-    if doubtful:
-        bill += f" ({doubtful:,} shots were sent before without an answer, and may be charged too)"
-    require_confirmed(bill, confirm)
-
-
-def require_confirmed(bill: str, confirm: Confirm) -> None:
-    """Return only if `confirm` agrees to `bill`, the cost in words."""
+    provider.check(chunks, circuits, queued)
+    shots, jobs = sum(chunk.total for chunk in chunks), counted(len(chunks), "job")
+    bill = f"{shots:,} shots on {provider.name} take {jobs}{provider.cost(chunks)}{remark}"
+    if cap is not None and spent + sum(chunk.seconds for chunk in chunks) > cap:
+        that = f"With the {duration(spent)} of the run's earlier jobs, that" if spent else "That"
+        raise InputError(
+            f"{bill}. {that} is over max_qpu_seconds = {cap:g}, so they were not sent. Ask for "
+            "fewer shots, or raise the cap."
+        )
     if confirm is None:
         raise InputError(
             f"{bill}, and nothing goes to a real device unconfirmed. To send them, add --yes, or "
@@ -58,3 +71,7 @@ def require_confirmed(bill: str, confirm: Confirm) -> None:
         )
     if not answer:
         raise InputError(f"{bill}. That was not confirmed, so they were not sent.")
+
+
+def duration(seconds: float) -> str:
+    return f"{seconds:,.0f} s" + (f" ({seconds / 60:,.1f} min)" if seconds >= 120 else "")

@@ -25,23 +25,25 @@ _POSTPONED = (
 
 def methods_grid(plan: Mapping[str, Any]) -> Grid:
     """A row for each method of a plan, with its worst figures over the observables."""
-    rows = []
-    for method in (plan, *plan["alternatives"]):
-        worst = {
-            key: max(row[key] for row in method["observables"])
-            for key in ("gamma", "std", "bias", "guaranteed_shots")
-        }
-        total = max(math.hypot(row["std"], row["bias"]) for row in method["observables"])
-        rows.append(
-            [
-                method["description"] + (" (chosen)" if method is plan else ""),
-                factor(worst["gamma"]),
-                *map(small, (worst["std"], worst["bias"], total)),
-                count_text(worst["guaranteed_shots"]),
-                count_text(method["circuits"]),
-            ]
-        )
-    return Grid(["method", "γ", "std", "bias", "total error", "guaranteed shots", "circuits"], rows)
+    rows = [
+        [
+            method["description"] + (" (chosen)" if method is plan else ""),
+            small(max(map(_expected_error, method["observables"]))),
+            *(small(_worst(method, key)) for key in ("std", "bias")),
+            factor(_worst(method, "gamma")),
+            count_text(method["circuits"]),
+        ]
+        for method in (plan, *plan["alternatives"])
+    ]
+    return Grid(["method", "expected error", "std", "bias", "γ", "circuits"], rows)
+
+
+def _worst(method: Mapping[str, Any], key: str) -> float:
+    return max(row[key] for row in method["observables"])
+
+
+def _expected_error(row: Mapping[str, Any]) -> float:
+    return math.hypot(row["std"], row["bias"])
 
 
 def device_lines(plan: Mapping[str, Any]) -> list[str]:
@@ -51,13 +53,15 @@ def device_lines(plan: Mapping[str, Any]) -> list[str]:
         return []
     if device["qpu_seconds"] is None:
         return [f"On the device this is {counted(device['jobs'], 'job')}."]
-    cap = device["max_qpu_seconds"]
-    return [
-        ("On the device this is " if device["remote"] else "On the real device this would be ")
-        + f"{counted(device['jobs'], 'job')} and about "
-        f"{count_text(device['qpu_seconds'])} s of QPU time"
-        + (f", of {cap:g} s allowed." if cap else ".")
-    ]
+    jobs, cap = counted(device["jobs"], "job"), device["max_qpu_seconds"]
+    if device.get("rehearsal"):
+        start = f"The rehearsal is {jobs}. The real device would take"
+    elif device["remote"]:
+        start = f"On the device this is {jobs} and"
+    else:
+        start = f"On the real device this would be {jobs} and"
+    allowed = f", of {cap:g} s allowed" if cap else ""
+    return [f"{start} about {count_text(device['qpu_seconds'])} s of QPU time{allowed}."]
 
 
 def calibration_lines(plan: Mapping[str, Any]) -> list[str]:
@@ -73,26 +77,26 @@ def calibration_lines(plan: Mapping[str, Any]) -> list[str]:
 
 
 def _plan_page(plan: Mapping[str, Any]) -> Page:
+    """First what the run is expected to give and cost, then the worst case, then other methods."""
+    observables = plan["observables"]
     rows = [
         [
             printable(row["label"]),
+            *map(small, (_expected_error(row), row["std"], row["bias"])),
             factor(row["gamma"]),
-            *(small(row[key]) for key in ("std", "bias")),
-            *(count_text(row[key]) for key in ("guaranteed_shots", "expected_shots")),
         ]
-        for row in plan["observables"]
+        for row in observables
     ]
-    several = len(rows) > 1
+    several, error = len(rows) > 1, small(max(map(_expected_error, observables)))
     return [
-        f"Method: {plan['description']}. {counted(plan['shots'], 'shot')} in "
-        f"{counted(plan['circuits'], 'circuit')} on {printable(plan['backend'])}.",
+        f"Expected error: {'up to ' * several}{error}, std and bias together, from "
+        f"{counted(plan['shots'], 'shot')} on {printable(plan['backend'])}.",
         *calibration_lines(plan),
         *device_lines(plan),
-        f"With {100 * plan['confidence']:.10g}% confidence, "
-        f"{'every' if several else 'the'} statistical error stays within {plan['tolerance']:.3g}.",
-        Grid(["observable", "γ", "std", "bias", "guaranteed shots", "expected shots"], rows),
-        "Guaranteed shots reach that tolerance by Hoeffding's bound, expected shots by the "
-        "variance.",
+        f"Method: {plan['description']}, in {counted(plan['circuits'], 'circuit')}.",
+        Grid(["observable", "expected error", "std", "bias", "γ"], rows),
+        f"Worst case, by Hoeffding's bound: with {100 * plan['confidence']:.10g}% confidence, no "
+        f"statistical error exceeds {plan['tolerance']:.3g}.",
         f"The methods at equal shots{', each at its worst observable' if several else ''}:",
         methods_grid(plan),
         *(f"Not available, {name}: {why}" for name, why in plan["unavailable"].items()),

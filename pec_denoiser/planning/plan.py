@@ -19,10 +19,8 @@ from pec_denoiser.denoisers.base import Denoiser
 from pec_denoiser.errors import InputError
 from pec_denoiser.estimation.estimation import Estimation
 from pec_denoiser.estimation.histogram import Histogram
-from pec_denoiser.execution.backend_v2 import Limits
-from pec_denoiser.execution.batching import Chunk, batched
-from pec_denoiser.execution.confirmation import ibm_only_options
-from pec_denoiser.execution.ibm.packing import Packing, pack, rep_delay_of
+from pec_denoiser.execution.batching import Packing
+from pec_denoiser.execution.packing import packing_for, unkept_options
 from pec_denoiser.experiment.shots import with_shots
 from pec_denoiser.noise.backend import Backend
 from pec_denoiser.planning.arguments import Arguments
@@ -85,7 +83,7 @@ class Plan(ShallowCopies):
         state = dict(vars(self))
         if backend.remote:
             live.append(backend.source)
-            state |= {"batches": self.batches, "packing": self.packing}
+            state |= {"packing": self.packing, "warnings": self.warnings}
         return packed(state, [(item, None) for item in live])
 
     def __setstate__(self, state: bytes) -> None:
@@ -180,42 +178,24 @@ class Plan(ShallowCopies):
     @property
     def jobs(self) -> int | None:
         """How many jobs the device would get. None for a simulator, but for IBM's fake devices."""
-        if self.batches is not None:
-            return len(self.batches)
         return None if self.packing is None else len(self.packing.chunks)
 
     @property
     def qpu_seconds(self) -> int | None:
-        """The QPU time of those jobs, estimated by IBM's formula. None for other providers."""
-        return None if self.packing is None else self.packing.seconds
-
-    @cached_property
-    def batches(self) -> list[Chunk] | None:
-        """The jobs of a device that is not IBM's."""
-        if self.backend.ibm or not self.backend.remote:
-            return None
-        return batched(
-            self.workload.shots,
-            Limits.of(self.backend.source),
-            ordered=self.estimation.experiment.twirled,
-        )
+        """The QPU time on IBM's device, also for its fake or a rehearsal. None for any other."""
+        seconds = self.packing.seconds if self.packing else None
+        return seconds if self.backend.ibm else seconds or None
 
     @cached_property
     def packing(self) -> Packing | None:
-        """The jobs of one of IBM's devices, real or fake."""
-        device = self.problem.compiled.device
-        fake = device.calibrated is not None and device.timing is not None
-        if self.batches is not None or not (device.remote or fake):
-            return None
-        delay = rep_delay_of(self.backend)
-        return pack(self.workload, self.estimation.seed, rep_delay=delay)
+        """The jobs of a device, or of the one that a fake device stands for."""
+        return packing_for(self.backend, self.workload, self.estimation.seed)
 
-    @property
+    @cached_property
     def warnings(self) -> tuple[str, ...]:
         """What should be known before the shots are spent."""
-        found, cap = self.estimation.warnings, self.problem.options.max_qpu_seconds
-        if self.batches is not None:
-            return (*found, *ibm_only_options(self.problem.options, self.backend.name))
+        options, cap = self.problem.options, self.problem.options.max_qpu_seconds
+        found = (*self.estimation.warnings, *unkept_options(options, self.backend).values())
         if cap is not None and (self.qpu_seconds or 0) > cap:
             found += (
                 f"About {self.qpu_seconds:,} s of QPU time is over max_qpu_seconds = {cap:g}, so "
@@ -248,8 +228,8 @@ class Plan(ShallowCopies):
         The mock's random bits are thrown away, and nothing is written to disk.
 
         Returns:
-            For each job its `chunk`, `id` and `shots`, our `qpu_seconds`, IBM's own estimate
-            `ibm_qpu_seconds` if it gives one, and its `fault`, which is None if all went well.
+            For each job its `chunk`, `id` and `shots`, our `qpu_seconds`, the usage that IBM
+            reports as `ibm_qpu_seconds` if it does, and its `fault`, None if all went well.
 
         Raises:
             InputError: if the backend is not one of IBM's real devices.
@@ -373,6 +353,7 @@ class Plan(ShallowCopies):
     def _content(self, forecasts: Iterable[Forecast], unavailable: dict[str, str]) -> JsonObject:
         methods = [self._described(forecast) for forecast in forecasts]
         device = self.problem.compiled.device
+        rehearsal = device.remote and not self.backend.ibm and self.qpu_seconds is not None
         return methods[0] | {
             "shots": self.shots,
             "circuits": self.circuits,
@@ -392,7 +373,8 @@ class Plan(ShallowCopies):
                 "jobs": self.jobs,
                 "qpu_seconds": self.qpu_seconds,
                 "max_qpu_seconds": self.problem.options.max_qpu_seconds,
-            },
+            }
+            | ({"rehearsal": True} if rehearsal else {}),
             "alternatives": methods[1:],
             "unavailable": unavailable,
             "warnings": list(self.warnings),

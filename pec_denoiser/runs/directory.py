@@ -6,7 +6,7 @@ import json
 import os
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ import numpy as np
 from filelock import FileLock, Timeout
 from qiskit import QuantumCircuit, qpy
 
+from pec_denoiser._util.causes import cause_of
 from pec_denoiser._util.files import OLDEST_QPY, write_atomically
 from pec_denoiser._util.validation import require_format
 from pec_denoiser.circuits.concrete import Row
@@ -23,6 +24,8 @@ from pec_denoiser.experiment.settings import Experiment
 
 #: Each file has the lowest version whose readers understand it. 2 adds twirls with a calibration.
 VERSIONS = (1, 2)
+#: 3 has the same files for the jobs of every provider.
+_LATER_VERSIONS = {"pec-denoiser jobs": (3,), "pec-denoiser chunks": (3,)}
 #: Written last when a run is made: a directory without it holds no run.
 RUN_FILE = "run.json"
 #: The calibration that the last result was fitted to.
@@ -45,6 +48,14 @@ class Busy(InputError):
     """Another process or thread holds a run's lock."""
 
 
+class Damaged(InputError):
+    """One of a run's files is missing or cannot be read."""
+
+
+class Unwritable(Unfinished):
+    """One of a run's files cannot be written, as on a full disk."""
+
+
 class RunDirectory:
     """Reads and writes one run's files. Every write replaces a whole file at once."""
 
@@ -57,6 +68,15 @@ class RunDirectory:
 
     def has(self, name: str) -> bool:
         return (self.path / name).is_file()
+
+    @property
+    def holds_run(self) -> bool:
+        """False also where a start was cut short while it wrote its last file."""
+        if not self.has(_STARTING) or not self.has(RUN_FILE):
+            return self.has(RUN_FILE)
+        with suppress(Damaged):
+            return bool(self.read(RUN_FILE))
+        return False
 
     def require_run(self) -> None:
         if not self.has(RUN_FILE):
@@ -82,10 +102,11 @@ class RunDirectory:
     @contextmanager
     def starting(self) -> Iterator[None]:
         """Mark the files of the block as ours, so that a start that was cut short can be redone."""
-        write_atomically(self.path / _STARTING, "")
+        self._put(_STARTING, "")
         for name in ("job.toml", "circuit.qpy.gz"):
             (self.path / name).unlink(missing_ok=True)
-        yield
+        with self.writing():
+            yield
         (self.path / _STARTING).unlink()
 
     @contextmanager
@@ -126,20 +147,21 @@ class RunDirectory:
     @cancelled.setter
     def cancelled(self, value: bool) -> None:
         if value:
-            write_atomically(self.path / _CANCELLED, "")
+            self._put(_CANCELLED, "")
         else:
             (self.path / _CANCELLED).unlink(missing_ok=True)
 
     def write(self, name: str, content: Mapping[str, Any], *, indent: int | None = None) -> None:
         stamped = {"format": _format(name), "version": 1, **content}
         text = json.dumps(stamped, indent=indent, ensure_ascii=False)
-        write_atomically(self.path / name, text + "\n")
+        self._put(name, text + "\n")
 
     def read(self, name: str) -> dict[str, Any]:
         with self.reading(name):
             content = json.loads((self.path / name).read_bytes())
             foreign = ValueError("it is another kind of file")
-            require_format(content, f"{self}/{name}", _format(name), VERSIONS, foreign)
+            versions = (*VERSIONS, *_LATER_VERSIONS.get(_format(name), ()))
+            require_format(content, f"{self}/{name}", _format(name), versions, foreign)
         del content["format"], content["version"]
         return content
 
@@ -154,14 +176,29 @@ class RunDirectory:
             remedy = "Restore it from a copy"
             if name.startswith("counts/"):
                 remedy = "Delete it and collect again, which gets those counts anew"
-            raise InputError(
-                f"{self}/{name} is missing or damaged ({error!s:.120}). {remedy}."
+            raise Damaged(
+                f"{self}/{name} is missing or damaged ({cause_of(error)}). {remedy}."
             ) from error
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Explain a failure of the disk in the block."""
+        try:
+            yield
+        except OSError as error:
+            raise Unwritable(
+                f"Cannot write to {self}: {error.strerror or error}. Make room there or mend the "
+                "cause, and repeat the call."
+            ) from error
+
+    def _put(self, name: str, content: str | bytes) -> None:
+        with self.writing():
+            write_atomically(self.path / name, content)
 
     def write_circuits(self, name: str, circuits: Sequence[QuantumCircuit]) -> None:
         stream = io.BytesIO()
         qpy.dump(list(circuits), stream)
-        write_atomically(self.path / name, gzip.compress(stream.getvalue(), 3, mtime=0))
+        self._put(name, gzip.compress(stream.getvalue(), 3, mtime=0))
 
     def read_circuits(self, name: str) -> list[QuantumCircuit]:
         with self.reading(name):
@@ -182,7 +219,7 @@ class RunDirectory:
             np.savez_compressed(
                 stream := io.BytesIO(), places=places, angles=np.concatenate(angles)
             )
-            write_atomically(self.path / f"{stem}.npz", stream.getvalue())
+            self._put(f"{stem}.npz", stream.getvalue())
         self.write_circuits(f"{stem}.qpy.gz", [template for _, template in templates.values()])
 
     def read_rows(self, stem: str) -> list[Row]:
@@ -195,12 +232,9 @@ class RunDirectory:
             angles = np.split(arrays["angles"], np.cumsum(sizes[places])[:-1])
             return [(templates[place], row) for place, row in zip(places, angles, strict=True)]
 
-    def has_counts(self, part: str) -> bool:
-        return self.has(f"counts/{part}.json")
-
-    def write_counts(self, part: str, counts: Mapping[int, Histogram], **facts: Any) -> None:
+    def _write_simulated(self, counts: Mapping[int, Histogram]) -> None:
         table = {str(index): histogram.to_counts() for index, histogram in counts.items()}
-        self.write(f"counts/{part}.json", {**facts, "counts": table})
+        self.write(f"counts/aer-{min(counts):07d}.json", {"counts": table})
 
     def save_stream(self, counts: Iterable[tuple[int, Histogram]]) -> None:
         """Keep a simulation's counts as they come, a file every few seconds."""
@@ -212,13 +246,13 @@ class RunDirectory:
                 if time.monotonic() - saved >= SAVE_INTERVAL:
                     # Emptied first, so that an interruption never saves a setting twice.
                     full, held = held, {}
-                    self.write_counts(f"aer-{min(full):07d}", full)
+                    self._write_simulated(full)
                     saved = time.monotonic()
                     if self.cancelled:
                         raise Unfinished(f"The run in {self} was cancelled. Collect it to go on.")
         finally:
             if held:
-                self.write_counts(f"aer-{min(held):07d}", held)
+                self._write_simulated(held)
 
     def _pieces(self, experiment: Experiment) -> Iterator[tuple[int, Histogram]]:
         for file in sorted((self.path / "counts").glob("[!.]*.json")):

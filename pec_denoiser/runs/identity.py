@@ -15,7 +15,6 @@ from pec_denoiser.circuits.observables import observables_on
 from pec_denoiser.circuits.physical import final_qubits
 from pec_denoiser.denoisers.denoised import DenoisedCircuit
 from pec_denoiser.denoisers.provenance import projection
-from pec_denoiser.denoisers.table import to_table
 from pec_denoiser.estimation.refit import Refit
 from pec_denoiser.operators.observables import Observable
 from pec_denoiser.options import DEFAULT_SHOTS, Options
@@ -38,9 +37,7 @@ def identity_of(arguments: Arguments) -> dict[str, Any]:
     found = {name: value for name, value in plain.items() if name not in _INCIDENTAL}
     found |= {name: "given" for name in opaque if name not in _INCIDENTAL}
     if options.denoiser is not None:
-        found["denoiser"] = json_digest(
-            to_table(options.denoiser).model_dump(exclude_defaults=True)
-        )
+        found["denoiser"] = json_digest(options.denoiser.table().model_dump(exclude_defaults=True))
     if isinstance(options.calibrate, Calibration):
         found["calibrate"] = options.calibrate.to_json()["checksum"]
     if found.get("shots") == DEFAULT_SHOTS:

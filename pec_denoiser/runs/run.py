@@ -27,14 +27,12 @@ from pec_denoiser.options import Options
 from pec_denoiser.planning.arguments import Arguments
 from pec_denoiser.planning.plan import Plan, make_plan
 from pec_denoiser.result import Result
-from pec_denoiser.runs.device.runner import DeviceRunner
-from pec_denoiser.runs.directory import NOISE_FILE, RUN_FILE, Busy, RunDirectory
+from pec_denoiser.runs.directory import NOISE_FILE, Busy, RunDirectory, Unwritable
 from pec_denoiser.runs.identity import compiled_identity, identity_of
 from pec_denoiser.runs.joint import JointEstimation, several_circuits
 from pec_denoiser.runs.new_observables import estimation_for
-from pec_denoiser.runs.runner import Runner, Session
+from pec_denoiser.runs.remote import RemoteRunner, RunMemory, approve_plan, check_options
 from pec_denoiser.runs.simulated import SimulatedRunner
-from pec_denoiser.runs.snapshots import kind_of
 from pec_denoiser.runs.stored import StoredRun
 
 
@@ -80,12 +78,16 @@ class Run(ShallowCopies):
                 )
             self._stored.backend = given
 
-    def _open(self, stored_run: StoredRun, session: Session | None = None) -> Run:
-        self._stored, self._session = stored_run, session or Session()
+    def _open(self, stored_run: StoredRun, memory: RunMemory | None = None) -> Run:
+        self._stored, self._memory = stored_run, memory or RunMemory()
         return self
 
-    def _runner(self) -> Runner:
-        return _runner_type(self._stored.header.backend["kind"])(self._stored, self._session)
+    def _runner(self) -> RemoteRunner | SimulatedRunner:
+        """It serves one call. For all but `progress` and `cancel`, make it under the lock."""
+        self._memory.shots = self._stored.planned.experiment.shots
+        if self._stored.remote:
+            return RemoteRunner(self._stored, self._memory)
+        return SimulatedRunner(self._stored)
 
     def __getstate__(self) -> tuple[Path, bytes | None]:
         """The directory, and the job if it can be pickled; never IBM's backend with its token."""
@@ -121,8 +123,10 @@ class Run(ShallowCopies):
             return planned.refit.calibration if planned.refit else None
         if self._lacks_shots():
             return None
-        if self._stored.directory.has("result.json") and self._stored.directory.has(NOISE_FILE):
-            return Calibration.load(self.directory / NOISE_FILE)
+        if self._stored.directory.has("result.json"):
+            # The file only saves time. If it is damaged, the counts give the same.
+            with suppress(InputError):
+                return Calibration.load(self.directory / NOISE_FILE)
         return planned.estimate(self._stored.counts()).calibration
 
     def status(self) -> RunStatus:
@@ -160,7 +164,8 @@ class Run(ShallowCopies):
         Args:
             wait: wait for a device's jobs, or simulate what an interrupted run left out.
             confirm: as for `submit`. It allows jobs that failed, were cancelled or were never sent
-                to be sent.
+                to be sent. For a job that cannot be found, and may have been charged, True counts
+                only after a call has told of that job.
 
         Returns:
             The values from all shots. They are also written to result.json.
@@ -184,9 +189,7 @@ class Run(ShallowCopies):
                 with directory.locked():
                     self._runner().finish(confirm, wait=wait)
                     result = self._estimated(self._stored.estimation)
-                    if result.calibration is not None:
-                        result.calibration.save(directory.path / NOISE_FILE)
-                    directory.write("result.json", result.to_dict(), indent=1)
+                    self._save(result)
                     return result
             except Busy:
                 if self._lacks_shots():
@@ -273,6 +276,17 @@ class Run(ShallowCopies):
         """
         return self._estimated(estimation_for(self._stored, observables))
 
+    def _save(self, result: Result) -> None:
+        """The counts give these files again, so a full disk does not withhold the result."""
+        directory = self._stored.directory
+        try:
+            with directory.writing():
+                if result.calibration is not None:
+                    result.calibration.save(directory.path / NOISE_FILE)
+                directory.write("result.json", result.to_dict(), indent=1)
+        except Unwritable as error:
+            warn([f"The counts are kept, but the result is not. {error}"])
+
     def _lacks_shots(self) -> bool:
         experiment = self._stored.planned.experiment
         return self._stored.directory.shots_done(experiment).sum() < experiment.shots
@@ -284,15 +298,6 @@ class Run(ShallowCopies):
         return result
 
 
-def _runner_type(kind: str) -> type[Runner]:
-    if kind == "ibm":
-        # Importing IBM's client is slow, and no other run needs it.
-        from pec_denoiser.runs.ibm.runner import IbmRunner
-
-        return IbmRunner
-    return DeviceRunner if kind == "device" else SimulatedRunner
-
-
 def start(
     arguments: Arguments,
     path: PathLike | None,
@@ -301,7 +306,7 @@ def start(
     *,
     send_missing: bool = True,
     planner: Callable[[Arguments], Plan] = make_plan,
-    session: Session | None = None,
+    session: RunMemory | None = None,
 ) -> Run:
     """Plan a run, have it confirmed, write it down and send it; or resume the one at `path`.
 
@@ -309,19 +314,19 @@ def start(
         send_missing: False if the caller collects at once. The missing shots of a resumed run are
             then left to `collect`.
     """
-    backend, runner_type = arguments.backend, _runner_type(kind_of(arguments.backend))
+    backend = arguments.backend
     fresh = f"{backend.name}-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}"
     directory, plan = RunDirectory(Path("runs", fresh) if path is None else path), None
-    runner_type.check_options(arguments)
-    if not directory.has(RUN_FILE):
+    check_options(arguments.options, backend)
+    if not directory.holds_run:
         # Nothing is written until the run is confirmed, so a refused job can be changed.
         directory.require_room()
         plan = planner(arguments)
         warn(plan.estimation.warnings)
-        runner_type.approve(plan, confirm)
+        approve_plan(plan, confirm)
     run = Run.__new__(Run)
     with directory.locked():
-        if plan is None or directory.has(RUN_FILE):
+        if plan is None or directory.holds_run:
             run._open(_resumed(directory, arguments), session)
             if send_missing:
                 run._runner().send(confirm)
@@ -333,8 +338,8 @@ def start(
                 note = f"The run is kept in {directory}. If this stops, collect it from there."
                 Context().run(warn, [note])
             run._runner().send(confirm, confirmed=True)
-    if send_missing:
-        run._runner().warn_if_left()
+    if send_missing and isinstance(runner := run._runner(), RemoteRunner):
+        runner.warn_if_left()
     return run
 
 

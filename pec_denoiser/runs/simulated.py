@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -16,14 +17,17 @@ from pec_denoiser.experiment.shots import with_shots
 from pec_denoiser.planning.candidate import Candidate
 from pec_denoiser.planning.plan import Plan
 from pec_denoiser.result import Result
-from pec_denoiser.runs.runner import Runner
+from pec_denoiser.runs.stored import StoredRun
 
 #: Shots are added if this many times the planned ones are needed: an error bar 10% too wide.
 _SHORTFALL = 1.2
 
 
-class SimulatedRunner(Runner):
-    """Simulates in this process, or on the job's cluster."""
+class SimulatedRunner:
+    """Simulates in this process, or on the job's cluster. It has the methods of `RemoteRunner`."""
+
+    def __init__(self, stored: StoredRun) -> None:
+        self.stored, self.directory = stored, stored.directory
 
     def send(self, confirm: Confirm, *, confirmed: bool = False) -> None:
         estimation = self.stored.planned
@@ -51,6 +55,14 @@ class SimulatedRunner(Runner):
     def add_circuits(self, estimation: Estimation, confirm: Confirm) -> None:
         """Nothing is stored. A run whose circuits cannot be built again is refused."""
         self._candidate()
+
+    def cancel(self) -> None:
+        self.directory.cancelled = True
+
+    def progress(self) -> tuple[str, list[dict[str, Any]]]:
+        if self.directory.cancelled:
+            return "cancelled", []
+        return "running" if self.directory.busy else "interrupted", []
 
     def _candidate(self) -> Candidate:
         if defect := self.stored.defect:

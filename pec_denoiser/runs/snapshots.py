@@ -1,27 +1,25 @@
 """A backend as it was at the fit, in a form that a run directory can hold."""
 
-import copy
 import json
 from contextlib import suppress
 from datetime import date
-from typing import Any, NamedTuple
+from typing import Any
 
 from pec_denoiser._util.ibm_account import account_of, connected, device_backend, fake_backends
+from pec_denoiser._util.ibm_client import backend_from, instance_of
 from pec_denoiser.circuits.device import Device
 from pec_denoiser.circuits.targets import target_digest
-from pec_denoiser.errors import InputError
+from pec_denoiser.errors import InputError, warn
 from pec_denoiser.execution.imperfect.device import ImperfectDevice, from_recipe
 from pec_denoiser.noise.backend import Backend
 from pec_denoiser.noise.depolarizing import Depolarizing
 from pec_denoiser.noise.learned import LearnedBackend
-from pec_denoiser.runs.directory import RunDirectory
+from pec_denoiser.runs.directory import Damaged, RunDirectory
 
 #: The configuration and the properties that IBM published for the device.
 _FILE = "calibration.json"
 #: The maps of `with_learned_noise`.
 _LEARNED = "learned.json"
-#: How many shots and circuits an imperfect device has run, up to the end of the run's last job.
-_USED = "rehearsal.json"
 
 
 def kind_of(backend: Backend) -> str:
@@ -50,7 +48,7 @@ def keep(backend: Backend, device: Device, directory: RunDirectory) -> dict[str,
     elif kind == "ibm":
         data = {"configuration": source.configuration(), "properties": backend.properties}
         directory.write(_FILE, json.loads(json.dumps(data, default=_plain)))
-        facts |= {"account": account_of(source), "instance": source._instance}
+        facts |= {"account": account_of(source), "instance": instance_of(source)}
         facts |= {"calibration_id": source.calibration_id, "fractional": "rzz" in source.target}
     return facts
 
@@ -82,22 +80,6 @@ def restore(kept: dict[str, Any], directory: RunDirectory, given: Backend | None
         return LearnedBackend.from_json(source, directory.read(_LEARNED)["layers"])
 
 
-def reserve_streams(backend: Any, directory: RunDirectory, shots: int, circuits: int) -> None:
-    """Note a job before an imperfect device runs it, and move that past the run's earlier jobs.
-
-    A device that is made anew would otherwise draw the random numbers of the first shots again.
-    """
-    if not isinstance(backend, ImperfectDevice):
-        return
-    if directory.has(_USED):
-        with directory.reading(_USED):
-            used = directory.read(_USED)
-            backend.shots_used = max(backend.shots_used, used["shots_used"])
-            backend.circuits_used = max(backend.circuits_used, used["circuits_used"])
-    shots, circuits = backend.shots_used + shots, backend.circuits_used + circuits
-    directory.write(_USED, {"shots_used": shots, "circuits_used": circuits})
-
-
 def _source(kept: dict[str, Any], directory: RunDirectory) -> Any:
     if "recipe" in kept:
         return from_recipe(kept["recipe"])
@@ -108,14 +90,14 @@ def _source(kept: dict[str, Any], directory: RunDirectory) -> Any:
     if kept["kind"] != "ibm":
         return None
     with directory.reading(_FILE):
-        return _described(directory, None, _OfflineClient(directory.read(_FILE)["properties"]))
+        return backend_from(directory.read(_FILE))
 
 
 def reconnect(kept: dict[str, Any], directory: RunDirectory, given: Any) -> Any:
     """The IBM backend through which a run's jobs are reached: `given`, if it can see them."""
     where = {"instance": kept["instance"], "calibration_id": kept.get("calibration_id")}
     # Jobs are visible only from their own instance.
-    if given is not None and given._instance == kept["instance"]:
+    if given is not None and instance_of(given) == kept["instance"]:
         if given.calibration_id != kept.get("calibration_id", given.calibration_id):
             raise InputError(
                 f"The run in {directory} has calibration_id={kept['calibration_id']!r}, and the "
@@ -127,38 +109,18 @@ def reconnect(kept: dict[str, Any], directory: RunDirectory, given: Any) -> Any:
     with suppress(InputError):
         return device_backend(name, fractional=kept["fractional"], account=account, **where)
     # The device may be retired, and its jobs still be there. A bad account fails again here.
-    with connected(name, account, kept["instance"]) as service:
-        client = service._get_api_client(kept["instance"])
-    with directory.reading(_FILE):
-        return _described(directory, service, client, **where)
-
-
-def _described(directory: RunDirectory, service: Any, client: Any, **facts: Any) -> Any:
-    from qiskit_ibm_runtime import IBMBackend
-    from qiskit_ibm_runtime.utils.backend_decoder import configuration_from_server_data
-
-    stored = directory.read(_FILE)["configuration"]
-    configuration = configuration_from_server_data(stored, use_fractional_gates=None)
-    device = IBMBackend(configuration, service, client, **facts)
-    device.options.use_fractional_gates = None
-    return device
+    with connected(name, account, kept["instance"]) as service, directory.reading(_FILE):
+        return backend_from(directory.read(_FILE), service, **where)
 
 
 def fitted_properties(directory: RunDirectory) -> Any:
-    """The `BackendProperties` that a run on a device was fitted to."""
-    from qiskit_ibm_runtime.utils.backend_decoder import properties_from_server_data
-
-    with directory.reading(_FILE):
-        return properties_from_server_data(directory.read(_FILE)["properties"], None)
-
-
-class _OfflineClient(NamedTuple):
-    """Takes the place of IBM's client, and answers with the stored properties."""
-
-    properties: dict[str, Any]
-
-    def backend_properties(self, *_: Any, **__: Any) -> dict[str, Any]:
-        return copy.deepcopy(self.properties)
+    """The `BackendProperties` that a run at IBM was fitted to; None if their file is damaged."""
+    try:
+        with directory.reading(_FILE):
+            return backend_from(directory.read(_FILE)).properties()
+    except Damaged as error:
+        warn([f"{error} Until then, a change of the device's published data goes unnoticed."])
+        return None
 
 
 def _plain(value: Any) -> Any:

@@ -25,6 +25,7 @@ from pec_denoiser.denoisers.base import Denoiser
 from pec_denoiser.errors import InputError
 from pec_denoiser.estimation.estimation import Estimation
 from pec_denoiser.estimation.histogram import Histogram
+from pec_denoiser.execution.backend_v2 import NEEDS_BACKEND
 from pec_denoiser.operators.observables import Observable
 from pec_denoiser.operators.paulis import PauliSum
 from pec_denoiser.options import Options
@@ -32,9 +33,8 @@ from pec_denoiser.planning.arguments import Arguments
 from pec_denoiser.planning.candidate import Candidate
 from pec_denoiser.planning.plan import Plan
 from pec_denoiser.runs import snapshots
-from pec_denoiser.runs.device.jobs import NEEDS_BACKEND, jobs_in, store_circuits
+from pec_denoiser.runs.book import Book
 from pec_denoiser.runs.directory import RUN_FILE, RunDirectory
-from pec_denoiser.runs.ibm.ledger import notes_in, store_packing
 from pec_denoiser.runs.identity import (
     IBM_OPTIONS,
     circuit_digest,
@@ -105,10 +105,8 @@ class StoredRun:
         kept = snapshots.keep(backend, device, directory)
         if plan.estimation.refit is not None:
             kept["layout"] = plan.problem.compiled.layout
-        if plan.batches is not None:
-            store_circuits(directory, plan.workload.rows(), 0)
-        elif device.remote and (packing := plan.packing):
-            store_packing(directory, plan.workload, packing, 0)
+        if device.remote and (packing := plan.packing) and packing.chunks:
+            Book(directory, []).store(plan.workload, packing)
         options, unstored = plain_options(plan.problem.options)
         observables = observables_on(arguments.circuit, arguments.observables)
         header = RunHeader(
@@ -161,9 +159,9 @@ class StoredRun:
     def estimation(self) -> Estimation:
         """The estimation, with the warnings that came up while its shots were taken."""
         planned = self.planned
-        notes = [*notes_in(self.directory), *(job.note for job in jobs_in(self.directory))]
-        notes.append(self.defect)
-        return replace(planned, warnings=(*planned.warnings, *dict.fromkeys(filter(None, notes))))
+        shots = [setting.shots for setting in planned.experiment.settings]
+        notes = Book(self.directory, shots).notes if self.remote else filter(None, [self.defect])
+        return replace(planned, warnings=(*planned.warnings, *notes))
 
     @property
     def planned(self) -> Estimation:

@@ -14,13 +14,14 @@ from numba.core.registry import cpu_target
 from qiskit_ibm_runtime.accounts import AccountManager
 from qiskit_ibm_runtime.qiskit_runtime_service import QiskitRuntimeService
 
+from pec_denoiser._util import ibm_client
 from pec_denoiser.circuits.twirls import flipped_bits
 from pec_denoiser.cli import main
-from pec_denoiser.execution.ibm import client as ibm
+from pec_denoiser.execution import provider
 from pec_denoiser.execution.ibm import packing
+from pec_denoiser.execution.ibm import provider as ibm
 from pec_denoiser.runs import directory
-from pec_denoiser.runs.ibm import runner
-from pec_denoiser.runs.ibm.ledger import Ledger
+from pec_denoiser.runs.book import Book
 from pec_denoiser.runs.run import stored
 from tests.conftest import require_loopback  # Importing it blocks every other socket.
 from tests.execution.standin import INSTANCE, TOKEN
@@ -77,9 +78,9 @@ def tie(patch, url, job_shots=JOB_SHOTS):
 
     patch.setattr(qiskit_ibm_runtime, "QiskitRuntimeService", service)
     patch.setattr(AccountManager, "get", lambda **_: pytest.fail("a saved account was read"))
-    patch.setattr(ibm, "PAUSES", (0.01, 0.01, 0.01))
-    patch.setattr(ibm, "POLL", (0.01, 0.05))
-    patch.setattr(runner, "SETTLE", 0.06)
+    patch.setattr(ibm_client, "PAUSES", (0.01, 0.01, 0.01))
+    patch.setattr(provider, "POLL", (0.01, 0.05))
+    patch.setattr(ibm.IbmProvider, "settle", 0.06)
     patch.setattr(ibm, "RATE", (5, 0.0))
     patch.setattr(packing, "LIMITS", packing.LIMITS._replace(executions=job_shots))
     return accounts
@@ -147,13 +148,15 @@ def assert_counted_once(standin, folder, shots):
     """The counts on disk are those of one finished job for each chunk, and add up to `shots`."""
     jobs, total, chunks = {job.id: job for job in standin.jobs}, 0, []
     settings = stored(folder).planned.experiment.settings
-    ledger = Ledger(directory.RunDirectory(folder), "", len(settings))
+    book, stored_rows = Book(directory.RunDirectory(folder), [s.shots for s in settings]), []
+    while len(stored_rows) < len(settings):
+        stored_rows += book.stored_rows(len(stored_rows))
     for file in (Path(folder) / "counts").glob("*.json"):
         content = json.loads(file.read_text())
         job, kept = jobs[content["job"]], Counter()
         for index, counts in content["counts"].items():
             flips = flipped_bits(settings[int(index)].twirl, len(next(iter(counts))))
-            mask = flips[::-1] * ledger.is_boxed(int(index))
+            mask = flips[::-1] * stored_rows[int(index)].boxed
             for word, count in counts.items():
                 kept[
                     "".join(str(int(bit) ^ flip) for bit, flip in zip(word, mask, strict=True))

@@ -2,13 +2,14 @@
 
 import json
 import logging
+import shutil
 import socket
-from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
 import pytest
 import qiskit_ibm_runtime
+import requests
 from qiskit.quantum_info import PauliLindbladMap
 from qiskit_ibm_runtime.accounts import AccountNotFoundError
 
@@ -25,8 +26,8 @@ from pec_denoiser import (
 )
 from pec_denoiser._util.ibm_account import named_backend
 from pec_denoiser.api import execute
-from pec_denoiser.execution.ibm import client as ibm
 from pec_denoiser.execution.ibm import packing
+from pec_denoiser.execution.ibm import provider as ibm
 from pec_denoiser.planning.arguments import Arguments
 from pec_denoiser.runs.run import stored
 from tests.execution.client import assert_counted_once
@@ -114,27 +115,27 @@ def test_the_confirmation_is_shown_what_the_plan_says(standin):
         "calibrated": None,
         "mode": "job",
         "jobs": 3,
-        "qpu_seconds": 9,
+        "qpu_seconds": 18,
         "max_qpu_seconds": None,
     }
     asked = []
     send(lambda cost: asked.append(cost) or True).collect(confirm=asked.append)
-    assert asked == ["600 shots on ibm_loop take 3 jobs, about 9 s of QPU time."]
+    assert asked == ["600 shots on ibm_loop take 3 jobs, about 18 s of QPU time."]
 
 
 def test_the_cap_holds_for_first_jobs_retries_and_added_shots(standin):
-    with pytest.raises(InputError, match="over max_qpu_seconds = 8"):
-        send(max_qpu_seconds=8)
+    with pytest.raises(InputError, match="over max_qpu_seconds = 17"):
+        send(max_qpu_seconds=17)
     assert not standin.jobs
     standin.script = ["fail"] * 3
-    run = send(max_qpu_seconds=13)
-    assert [job.request["cost"] for job in standin.jobs] == [4, 4, 4]
+    run = send(max_qpu_seconds=22)
+    assert [job.request["cost"] for job in standin.jobs] == [7, 7, 7]
     # The failed jobs were charged 2 s each, which leaves too little for all three again.
     with pytest.raises(InputError, match=r"6 s of the run's earlier jobs.*over max_qpu_seconds"):
         run.collect(confirm=True)
     assert standin.per_chunk() == ONCE
-    send(max_qpu_seconds=15).collect()
-    with pytest.raises(InputError, match="over max_qpu_seconds = 15"):
+    send(max_qpu_seconds=24).collect()
+    with pytest.raises(InputError, match="over max_qpu_seconds = 24"):
         Run("run").add_shots(600, confirm=True)
     assert Run("run").collect().shots == 600
     assert_counted_once(standin, "run", 600)
@@ -186,7 +187,10 @@ def test_a_lasting_refusal_leaves_a_run_that_resumes(standin, script):
 def test_twin_jobs_are_cancelled_and_counted_once(standin, monkeypatch, cause):
     standin.script = ["twin" if cause == "the service" else "accept-500"]
     if cause == "the client":
-        monkeypatch.setattr(ibm.JobClient, "_without_retries", lambda self: nullcontext())
+        mount = requests.Session.mount
+        monkeypatch.setattr(
+            requests.Session, "mount", lambda *given: given[1].endswith("/jobs") or mount(*given)
+        )
     run = send()
     with pytest.warns(MitigationWarning, match="2 jobs for chunk 0"):
         result = run.collect()
@@ -257,7 +261,7 @@ def test_jobs_are_found_in_paged_listings_even_without_the_ledger(standin):
     standin.page = 2
     submit(CIRCUIT, OBSERVABLES, named_backend("ibm_loop"), "other", confirm=True, **SMALL)
     send(shots=1000)
-    Path("run/jobs.json").unlink()
+    shutil.rmtree("run/jobs")
     Run("run").collect(confirm=True)
     assert len(standin.jobs) == 3 + 5
     assert_counted_once(standin, "run", 1000)

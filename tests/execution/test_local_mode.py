@@ -7,7 +7,7 @@ from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from scipy.stats import chi2
 
 from pec_denoiser import plan, trotter_circuit
-from pec_denoiser.execution.ibm.packing import JobRow
+from pec_denoiser.execution.batching import JobRow
 from pec_denoiser.execution.ibm.programs import program_of
 from tests.execution.support import only_measuring
 from tests.support import tails_of

@@ -51,9 +51,9 @@ def test_many_values_make_one_job_at_ibm_with_one_calibration(standin, monkeypat
     whole = Run(folder).collect()
     assert whole.labels[2:4] == ("1: Z0", "1: Z0 Z1")
     assert whole.values.tolist() == found.data.evs.T.ravel().tolist()
-    # The circuits of all values have one template, and so one item a round.
+    # The circuits of all values have one template, and so one item.
     depths = [item.circuit.count_ops().get("cz") for item in job.program.items]
-    assert depths.count(3) == 12
+    assert depths.count(3) == 1
     for call in (lambda: Run(folder).add_shots(100), lambda: Run(folder).estimate("Z0")):
         with pytest.raises(InputError, match="several circuits of an Estimator"):
             call()
@@ -108,13 +108,13 @@ def test_the_total_of_shots_is_capped(tmp_path, monkeypatch):
 
 
 def test_the_total_of_qpu_time_counts_failed_jobs_too(standin):
-    estimator = Estimator(named_backend("ibm_loop"), max_total_qpu_seconds=8, **PLAIN)
+    estimator = Estimator(named_backend("ibm_loop"), max_total_qpu_seconds=11, **PLAIN)
     standin.script = ["fail"]
     for _ in range(2):
         estimator.run([(ansatz(), "ZZ", [0.1])]).result()
     # The stand-in charges 2 s a job, and each job may use what is left.
-    assert [job.request["cost"] for job in standin.jobs] == [8, 6, 4]
-    with pytest.raises(InputError, match="spent 6 s of QPU time, and about 3 s more"):
+    assert [job.request["cost"] for job in standin.jobs] == [11, 9, 7]
+    with pytest.raises(InputError, match="spent 6 s of QPU time, and about 6 s more"):
         estimator.run([(ansatz(), "ZZ", [0.1])]).result()
     assert (len(standin.jobs), estimator.qpu_seconds_spent) == (3, 6)
 

@@ -13,11 +13,13 @@ from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.providers import JobError, JobStatus
 
 from pec_denoiser import Estimator, InputError, MitigationWarning, Run, mitigate, plan, submit
-from pec_denoiser.execution.backend_v2 import Limits, read_counts
-from pec_denoiser.execution.batching import batched
+from pec_denoiser.execution import backend_v2, provider
+from pec_denoiser.execution.backend_v2 import read_counts
+from pec_denoiser.execution.batching import JobRow, batched
+from pec_denoiser.execution.limits import Limits
 from pec_denoiser.report.page import page
-from pec_denoiser.runs.device import jobs as device_jobs
 from pec_denoiser.runs.directory import RunDirectory
+from pec_denoiser.runs.ledger import Ledger
 from pec_denoiser.runs.run import stored
 from tests.execution.device import Device, Job, Retrieving
 
@@ -43,7 +45,7 @@ def go(tmp_path):
 
 
 def as_a_new_process():
-    device_jobs._handles.clear()
+    backend_v2._handles.clear()
 
 
 @pytest.mark.parametrize("method", ["folded", "sampled"])
@@ -149,7 +151,7 @@ def spoil(change):
 @pytest.mark.parametrize(
     ("fault", "cause", "lacking", "wasted"),
     [
-        (JobError("a laser unlocked"), "failed, id-1, a laser unlocked", 400, 0),
+        (JobError("a laser unlocked"), r"failed \(job id-1: a laser unlocked", 400, 0),
         (spoil(lambda counts: {"0x0": 60}), "60 shots, not 100", 40, 40),
         (spoil(lambda counts: {"0x0": 101}), "101 shots, not 100", 100, 100),
         (spoil(lambda counts: {"0x7": 100}), "does not fit", 100, 100),
@@ -213,7 +215,7 @@ def test_stored_circuits_are_sent_after_the_published_data_have_changed(go, tmp_
     for found in device.target["cx"].values():
         found.error = 0.2
     with pytest.warns(MitigationWarning, match="have changed since the fit"):
-        result = go(device)
+        result = go(device, confirm=lambda bill: True)
     assert device.shots_used == result.shots == 1600
     assert all(
         c in device.jobs[0].circuits + device.jobs[1].circuits for c in device.jobs[3].circuits
@@ -229,12 +231,12 @@ def test_a_lost_connection_is_no_reason_to_pay_again(go):
     with pytest.raises(InputError, match=r"(?s)no route.*Collect again later"):
         run.collect(confirm=True)
     assert run.collect(confirm=True).shots == device.shots_used == 1600
-    (run.directory / "counts" / "job-00001.json").unlink()
+    (run.directory / "counts" / "chunk-00001.json").unlink()
     assert run.collect().shots == device.shots_used == 1600
 
 
 def test_later_jobs_are_kept_while_the_first_is_stuck(go, monkeypatch):
-    monkeypatch.setattr(device_jobs, "POLL", (0.01, 0.01))
+    monkeypatch.setattr(provider, "POLL", (0.01, 0.01))
     device, seen = Device(queued=True), []
     with pytest.warns(MitigationWarning, match="only this process can fetch"):
         run = go(device, submit)
@@ -242,7 +244,7 @@ def test_later_jobs_are_kept_while_the_first_is_stuck(go, monkeypatch):
     def stuck(_):
         device.jobs[3].state = JobStatus.DONE
         for _ in range(2000):
-            if (run.directory / "counts" / "job-00003.json").exists():
+            if (run.directory / "counts" / "chunk-00003.json").exists():
                 return seen.append(True)
             threading.Event().wait(0.01)
 
@@ -305,10 +307,12 @@ def test_any_circuits_go_through_without_a_fit(tmp_path):
                 circuit.x(qubit)
         circuit.measure(range(3), range(3))
     directory, device, shots = RunDirectory(tmp_path), Device(), [50 * n for n in range(1, 9)]
-    device_jobs.store_circuits(directory, [(c, np.zeros(0)) for c in circuits], 0)
-    jobs = device_jobs.DeviceJobs(directory, device, shots)
-    jobs.send(True)
-    jobs.finish(wait=True)
-    found = [histogram.to_counts() for histogram in jobs.counts()]
+    rows = [JobRow(circuit, np.zeros(0)) for circuit in circuits]
+    packing = SimpleNamespace(first=0, chunks=[], rows=lambda _: (rows, list(range(8))))
+    adapter = backend_v2.BackendProvider(device.name, device, "pec-test", tmp_path)
+    ledger = Ledger(directory, shots, [0] * 8, lambda: adapter, lambda _: (None, packing), set())
+    ledger.finish(True, wait=True)
+    experiment = SimpleNamespace(width=3, settings=[SimpleNamespace(shots=n) for n in shots])
+    found = [counts.to_counts() for _, counts in sorted(directory.counts(experiment))]
     assert [sum(counts.values()) for counts in found] == shots
     assert [int(max(counts, key=counts.get), 2) for counts in found] == list(range(8))

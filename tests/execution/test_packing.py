@@ -71,16 +71,16 @@ def test_a_circuit_beyond_a_whole_job_is_refused(planned, monkeypatch):
 def test_the_plan_counts_jobs_and_the_length_of_the_circuit():
     options = {"method": "none", "shots": 10**6}
     short = plan(CIRCUIT, "Z0", FakeManilaV2(), **options)
-    assert (short.jobs, short.qpu_seconds) == (1, 2 + 350)
-    assert short.to_dict()["device"]["qpu_seconds"] == 352
+    assert (short.jobs, short.qpu_seconds) == (1, short.to_dict()["device"]["qpu_seconds"])
+    # 6 s for the job; for each shot 0.25 ms of rest, and some 15 µs of gates, readout and reset.
+    assert 6 + 255 < short.qpu_seconds < 6 + 275
     assert "1,000,000" in str(short)
 
     slow = CIRCUIT.copy()
     slow.delay(1, 0, unit="ms")
     with pytest.warns(MitigationWarning, match="over max_qpu_seconds = 600"):
         long = plan(slow, "Z0", FakeManilaV2(), max_qpu_seconds=600, **options)
-    # 1 ms, 0.25 ms of rest, and some 15 µs of gates, readout and reset.
-    assert 1255 < long.qpu_seconds < 1280
+    assert long.qpu_seconds - short.qpu_seconds == pytest.approx(1000, abs=1)
 
     simulated = plan(CIRCUIT, "Z0", depolarizing(0.01), **options)
     assert (simulated.jobs, simulated.qpu_seconds, simulated.to_dict()["device"]) == (None,) * 3

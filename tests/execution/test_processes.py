@@ -29,7 +29,7 @@ def until(condition):
 def test_submit_status_and_collect(standin, command):
     refused = command("submit", "job.toml", "--out", "run").wait()
     assert (refused.code, standin.jobs) == (2, [])
-    assert "3 jobs, about 9 s of QPU time" in refused.err
+    assert "3 jobs, about 18 s of QPU time" in refused.err
 
     standin.hold = True
     assert command("submit", "job.toml", "--out", "run", "--yes").wait().code == 0
@@ -49,9 +49,9 @@ def test_submit_status_and_collect(standin, command):
 STAGES = {
     "while the run is written": ("after", "recipe.json", 1),
     "before the first job": ("after", "run.json", 1),
-    "between the note and the submission": ("after", "jobs.json", 3),
-    "between the answer and its note": ("before", "jobs.json", 4),
-    "while waiting": ("after", "jobs.json", 7),
+    "between the note and the submission": ("after", "jobs/", 3),
+    "between the answer and its note": ("before", "jobs/", 4),
+    "while waiting": ("after", "jobs/", 7),
     "between download and disk": ("before", "counts", 2),
     "before the result": ("before", "result.json", 1),
 }
@@ -73,7 +73,7 @@ def test_killed_while_the_service_takes_a_job_that_it_lists_late(standin, comman
     standin.script = [None, kill]
     victim = command(*RUN)
     assert victim.wait().code == -signal.SIGKILL
-    assert json.loads(Path("run/jobs.json").read_text())["attempts"][-1]["id"] is None
+    assert json.loads(Path("run/jobs/00001.json").read_text())["attempts"][-1]["id"] is None
     command("collect", "run", "--yes", "--json").json()
     assert standin.per_chunk() == ONCE
     assert_counted_once(standin, "run", 600)
@@ -82,7 +82,7 @@ def test_killed_while_the_service_takes_a_job_that_it_lists_late(standin, comman
 def test_killed_while_adding_shots(standin, command):
     command(*RUN).json()
     adding = (*RUN, "--add-shots", "400")
-    for stop in (("before", "recipe.json", 1), ("before", "jobs.json", 2)):
+    for stop in (("before", "recipe.json", 1), ("before", "jobs/", 2)):
         assert command(*adding, stop=(signal.SIGKILL, *stop)).wait().code == -signal.SIGKILL
     assert "Collect it before adding more" in command(*adding).wait().err
     assert command(*RUN).json()["shots"] == 1000

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -20,11 +21,11 @@ from pec_denoiser import (
     submit,
     with_learned_noise,
 )
-from pec_denoiser._util import ibm_account as connection
+from pec_denoiser._util import ibm_client as connection
 from pec_denoiser._util.ibm_account import named_backend
+from pec_denoiser.execution.ibm import provider
 from pec_denoiser.execution.ibm.conformance import check_circuits
 from pec_denoiser.execution.ibm.templates import templates
-from pec_denoiser.runs.ibm import runner
 from tests.execution.client import assert_counted_once
 from tests.execution.standin import TOKEN
 from tests.execution.test_ibm import CIRCUIT, OBSERVABLES, ONCE, SMALL, send, set_error
@@ -93,13 +94,13 @@ def test_a_job_that_ran_out_of_time_is_not_retried(standin, ending, outage):
 
 def test_a_time_limit_that_proved_too_short_is_not_paid_for_twice(standin):
     standin.script = ["too-long"]
-    run = send(shots=200, max_qpu_seconds=6)
+    run = send(shots=200, max_qpu_seconds=8)
     with pytest.raises(InputError, match="limit of QPU time"):
         run.collect(confirm=True)
-    with pytest.raises(InputError, match=r"did not finish in 6 s.*Raise the cap"):
+    with pytest.raises(InputError, match=r"did not finish in 8 s.*Raise the cap"):
         run.collect(confirm=True)
     send(shots=200, max_qpu_seconds=20).collect()
-    assert [job.request["cost"] for job in standin.jobs] == [6, 18]
+    assert [job.request["cost"] for job in standin.jobs] == [8, 18]
 
 
 def test_a_request_without_an_answer_is_made_again(standin, monkeypatch):
@@ -115,7 +116,7 @@ def test_a_request_without_an_answer_is_made_again(standin, monkeypatch):
 def test_a_wrong_count_neither_hangs_a_listing_nor_hides_a_job(standin, miscount):
     standin.page, standin.miscount = 2, miscount
     send()
-    Path("run/jobs.json").unlink()
+    shutil.rmtree("run/jobs")
     Run("run").collect(confirm=True)
     assert standin.per_chunk() == ONCE
 
@@ -147,7 +148,7 @@ def test_a_run_on_a_retired_device_is_collected(standin):
 
 def test_jobs_are_held_against_the_allowance(standin):
     for usage, cause in [
-        ({"usage_limit_seconds": 600, "usage_consumed_seconds": 592}, "about 9 s.*has 8 s left"),
+        ({"usage_limit_seconds": 600, "usage_consumed_seconds": 583}, "about 18 s.*has 17 s left"),
         ({"usage_limit_reached": True}, "used up its allowance"),
         ({"usage_limit_ru": 5, "usage_consumed_ru": 5}, "used up its allowance"),
     ]:
@@ -157,12 +158,12 @@ def test_jobs_are_held_against_the_allowance(standin):
     assert not standin.jobs
     assert not Path("run").exists()
 
-    standin.usage = {"usage_limit_seconds": 9}
+    standin.usage = {"usage_limit_seconds": 18}
     standin.hold, standin.script = True, [None, 409]
     with pytest.raises(InputError, match="did not take"):
         send()
-    standin.usage = {"usage_limit_seconds": 8}
-    with pytest.raises(InputError, match=r"about 6 s.*earlier jobs will take 3 s"):
+    standin.usage = {"usage_limit_seconds": 17}
+    with pytest.raises(InputError, match=r"about 12 s.*earlier jobs will take 6 s"):
         send()
     standin.hold, standin.usage = False, {"usage_allocation_seconds": 1}
     with pytest.warns(MitigationWarning, match="no hard limit"):
@@ -215,7 +216,7 @@ def test_jobs_with_one_item_a_row_are_still_collected(standin, monkeypatch):
             program.append_circuit_item(row.template)
         return program
 
-    monkeypatch.setattr(runner, "program_of", as_first_released)
+    monkeypatch.setattr(provider, "program_of", as_first_released)
     send(shots=200).collect()
     assert len(standin.jobs[0].program.items) == 4
     assert_counted_once(standin, "run", 200)

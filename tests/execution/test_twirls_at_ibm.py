@@ -16,6 +16,7 @@ from pec_denoiser._util.ibm_account import named_backend
 from pec_denoiser.circuits import concrete
 from pec_denoiser.execution.ibm import packing
 from pec_denoiser.execution.ibm.programs import program_of
+from pec_denoiser.runs.book import Book
 from pec_denoiser.runs.run import stored
 from tests.calibration.support import over_rotation_slope, tilted
 from tests.execution.client import JOB, Command, assert_counted_once
@@ -55,10 +56,10 @@ def test_a_calibrated_run_is_right_on_a_device_that_has_changed(service, monkeyp
     (job,) = service.jobs
     assert all(hasattr(item, "samplex") for item in job.program.items)
 
-    # No row runs further than one round from its place among the settings.
-    order = np.array(job.program.passthrough_data["rows"])
-    assert np.abs(order - np.arange(160)).max() < 160 / packing.ROUNDS
-    assert len(job.program.items) < 160
+    # IBM cycles through a job's rows for each shot, so a second item of a template only adds size.
+    assert sorted(job.program.passthrough_data["rows"]) == list(range(160))
+    rows = Book(stored("run").directory, []).stored_rows(0)
+    assert len(job.program.items) == len({id(row.template) for row in rows})
     ((published, learned),) = Run("run").calibration.gate_errors.values()
     assert learned > 1.25 * published
 
@@ -101,7 +102,7 @@ def test_a_samplex_fills_our_template_with_twirls_of_the_same_circuit(device):
     circuit = trotter_circuit(3, 0.7, 1, periodic=False, state="neel")
     options = {"calibrate": True, "layout": [2, 1, 0], "shots": 8000, "max_bases": 3, "seed": 1}
     made = plan(circuit, ["Z0", "X1 Y2"], device(), **options)
-    rows, _ = packing.job_rows(made.workload, packing.pack(made.workload, 1))
+    rows, _ = packing.pack(made.workload, 1).rows(made.workload)
     assert all(row.boxed for row in rows)
     rows, rng, flipped = [*rows[:10], *rows[:10]], np.random.default_rng(0), 0
 
@@ -132,7 +133,7 @@ def test_coherent_errors_of_pulses_cancel_in_ibms_twirls():
     device = GenericBackendV2(2, ["rz", "sx", "x", "cz"], seed=1)
     options = {"calibrate": True, "layout": [0, 1], "shots": 8000, "terms": "own", "seed": 1}
     made = plan(tilted(), "Y0", device, **options)
-    rows, places = packing.job_rows(made.workload, packing.pack(made.workload, 1))
+    rows, places = packing.pack(made.workload, 1).rows(made.workload)
     experiment, rng = made.estimation.experiment, np.random.default_rng(0)
     groups = map(experiment.group_of, experiment.settings)
     index = next(k for k, group in enumerate(groups) if group.calibrates is None)
@@ -162,7 +163,7 @@ def test_a_calibrated_run_is_killed_and_resumed(standin, tmp_path, monkeypatch):
         arguments = ("run", "job.toml", "--out", "run", "--yes", "--json")
         return Command(tmp_path, *arguments, url=standin.url, stop=stop, job_shots=4000)
 
-    for stop in (("before", "jobs.json", 2), ("before", "counts", 2)):
+    for stop in (("before", "jobs/", 2), ("before", "counts", 2)):
         assert command((signal.SIGKILL, *stop)).wait().code == -signal.SIGKILL
     result = command().json()
     assert len(standin.jobs) > 1 and set(standin.per_chunk().values()) == {1}
@@ -183,7 +184,7 @@ def test_a_dry_run_checks_the_real_jobs_and_keeps_nothing(service, tmp_path):
     service.script = [None, "no-flips"]
     made = plan(CIRCUIT, OBSERVABLES, named_backend("ibm_loop"), **OPTIONS | {"shots": 4010})
     good, bad = made.dry_run()
-    assert (good["shots"], good["fault"], good["ibm_qpu_seconds"]) == (4000, None, 2.5)
+    assert (good["shots"], good["fault"], good["ibm_qpu_seconds"]) == (4000, None, 2)
     assert "which bits each twirl has flipped" in bad["fault"]
     assert good["qpu_seconds"] + bad["qpu_seconds"] == made.qpu_seconds
     assert not list(tmp_path.iterdir())

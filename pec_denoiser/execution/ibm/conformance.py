@@ -49,10 +49,10 @@ def check_circuits(
             raise refuse(what, qubits, "is not an instruction of")
 
 
-def properties_change(then: Any, now: Any, qubits: Sequence[int]) -> str | None:
+def properties_change(then: Any, now: Any, qubits: Sequence[int]) -> list[str]:
     """A warning if the published data `now` are not those that the fit used."""
     if now.last_update_date == then.last_update_date:
-        return None
+        return []
 
     def means(properties: Any) -> tuple[float, float]:
         worst: dict[frozenset[int], float] = {}
@@ -63,13 +63,13 @@ def properties_change(then: Any, now: Any, qubits: Sequence[int]) -> str | None:
         return fmean(gates or [0]), fmean([entry[0] for entry in listed if entry] or [0])
 
     (gates, readout), (new_gates, new_readout) = means(then), means(now)
-    return (
+    return [
         "The device's published data have changed since the fit "
         f"({then.last_update_date:%Y-%m-%d %H:%M} → {now.last_update_date:%Y-%m-%d %H:%M}). On the "
         f"qubits in use, the mean two-qubit error went from {gates:.3g} to {new_gates:.3g} and the "
         f"readout error from {readout:.3g} to {new_readout:.3g}. The predicted bias does not count "
         "this change."
-    )
+    ]
 
 
 def _pair_errors(properties: Any) -> dict[Placed, float]:

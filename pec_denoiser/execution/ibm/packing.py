@@ -21,8 +21,7 @@ from pec_denoiser.circuits.concrete import ConcreteCircuit, Workload
 from pec_denoiser.circuits.device import Device
 from pec_denoiser.circuits.twirls import Template, TwirledCircuit
 from pec_denoiser.errors import InputError
-from pec_denoiser.execution.batching import Chunk, interleaved
-from pec_denoiser.noise.backend import Backend
+from pec_denoiser.execution.batching import Chunk, JobRow, Packing, interleaved
 
 
 class Load(NamedTuple):
@@ -49,42 +48,50 @@ _WEIGHTS = {"rz": 1, "delay": 1, "measure": 10, "measure_2": 10, "reset": 17, "r
 _INITIALISATION, _PAIR_WEIGHT, _GATE_WEIGHT = 50, 5, 2
 #: Upper bounds on the size of a request's compressed QPY.
 _BYTES_A_CIRCUIT, _BYTES_AN_INSTRUCTION = 2000, 20
-#: IBM's rule of thumb, which an estimate never goes below.
-_SECONDS_A_JOB, _SECONDS_A_SHOT = 2.0, 0.35e-3
+#: What a job is charged beside its shots: the middle of the 3.8 to 7.5 s that jobs with public
+#: usage took. IBM's guide gives 2 s for each part of a job, which is less than any of those.
+_SECONDS_A_JOB = 5.65
 #: Every row is loaded anew. With more rows than the first number, circuits with many shots move
 #: to jobs with a higher shot count, chosen so that these have about the second number of rows.
 _MOST_ROWS, _AIMED_ROWS = 4000, 1000
-#: An item holds one template, and calibration and measurement have different ones. A job is cut
-#: into this many rounds with items of their own, so that both see the same drift.
-ROUNDS = 12
 #: Upper bounds on the bytes of an angle in a row, and of a samplex for each angle and each layer.
 _BYTES_AN_ANGLE, _SAMPLEX_BYTES_AN_ANGLE, _SAMPLEX_BYTES_A_LAYER = 11, 200, 4000
 #: The entanglers and the one-qubit pulses that samplomatic knows.
 _BOXED_ENTANGLERS, _BOXED_ROTATIONS = {"cz", "cx", "ecr"}, (("rz", "sx"), ("rz", "rx"))
 
 
-class JobRow(NamedTuple):
-    """One row of a job. If it is `boxed`, its angles have no twirl, and IBM draws one."""
-
-    template: QuantumCircuit
-    angles: np.ndarray
-    boxed: bool = False
-
-
 @dataclass(frozen=True, eq=False)
-class Packing:
-    """Chunks, the distinct circuits or templates, and for each setting's index the place of its."""
+class IbmPacking(Packing):
+    """`places` has, for each circuit's index, the place of its template in `circuits`."""
 
-    chunks: list[Chunk]
-    circuits: list[QuantumCircuit]
     places: dict[int, int]
 
-    @property
-    def seconds(self) -> int:
-        return sum(chunk.seconds for chunk in self.chunks)
+    def rows(self, workload: Workload) -> tuple[list[JobRow], list[int]]:
+        """Circuits that IBM twirls share one row."""
+        forms: dict[Hashable, TwirledCircuit] = {}
+        can_box = cache(_can_box)
+        known: dict[Hashable, int] = {}
+        rows, places = list[JobRow](), []
+        for index, place in tracked(self.places.items(), "Writing circuits", len(self.places)):
+            form, seed = workload.forms[index], workload.twirls[index]
+            if seed and form not in forms:
+                found = _as_sent(workload.circuit(index))
+                assert isinstance(found, TwirledCircuit)
+                forms[form] = found
+            boxed = bool(seed) and can_box(forms[form].template)
+            twirl = 0 if boxed else seed
+            places.append(known.setdefault((form, twirl), len(known)))
+            if len(known) > len(rows):
+                angles = np.zeros(0)
+                if seed:
+                    angles = forms[form].template.angles(forms[form].rounds, twirl)
+                rows.append(JobRow(self.circuits[place], angles, boxed))
+        return rows, places
 
 
-def pack(workload: Workload, seed: int, *, first: int = 0, rep_delay: float = REP_DELAY) -> Packing:
+def pack(
+    workload: Workload, seed: int, *, first: int = 0, rep_delay: float = REP_DELAY
+) -> IbmPacking:
     """Pack the circuits from index `first` on, each spread over the whole run.
 
     Twirls keep their order, which spreads them already. Their angles are not computed.
@@ -117,30 +124,7 @@ def pack(workload: Workload, seed: int, *, first: int = 0, rep_delay: float = RE
         kinds = np.array([places[row] for row in rows.tolist()])
         each = table[kinds] * [shots, 1, 1, 1, shots]
         chunks += _cut(rows.tolist(), shots, each, kinds, np.array(item_bytes))
-    return Packing(chunks, circuits, places)
-
-
-def job_rows(workload: Workload, packing: Packing) -> tuple[list[JobRow], dict[int, int]]:
-    """The distinct rows of `packing`, and for each setting's index the place of its row."""
-    forms: dict[Hashable, TwirledCircuit] = {}
-    can_box = cache(_can_box)
-    known: dict[Hashable, int] = {}
-    rows, places = list[JobRow](), {}
-    for index, place in tracked(packing.places.items(), "Writing circuits", len(packing.places)):
-        form, seed = workload.forms[index], workload.twirls[index]
-        if seed and form not in forms:
-            found = _as_sent(workload.circuit(index))
-            assert isinstance(found, TwirledCircuit)
-            forms[form] = found
-        boxed = bool(seed) and can_box(forms[form].template)
-        own_twirl = 0 if boxed else seed
-        places[index] = known.setdefault((form, own_twirl), len(known))
-        if len(known) > len(rows):
-            angles = np.zeros(0)
-            if seed:
-                angles = forms[form].template.angles(forms[form].rounds, own_twirl)
-            rows.append(JobRow(packing.circuits[place], angles, boxed))
-    return rows, places
+    return IbmPacking(first, chunks, circuits, places)
 
 
 def _as_sent(circuit: ConcreteCircuit | TwirledCircuit) -> ConcreteCircuit | TwirledCircuit:
@@ -164,13 +148,6 @@ def _has_boxed_gates(device: Device) -> bool:
 def _can_box(template: Template) -> bool:
     """Whether samplomatic can twirl it: all gates are Clifford, and no qubit is left out."""
     return _has_boxed_gates(template.device) and all(body.twirled.all() for body in template.bodies)
-
-
-def rep_delay_of(backend: Backend | None) -> float:
-    """The seconds that the device rests between two shots."""
-    if backend is None or not hasattr(backend.source, "configuration"):
-        return REP_DELAY
-    return getattr(backend.source.configuration(), "default_rep_delay", None) or REP_DELAY
 
 
 def row_load(circuit: QuantumCircuit, device: Device, rep_delay: float) -> Load:
@@ -198,7 +175,7 @@ def row_load(circuit: QuantumCircuit, device: Device, rep_delay: float) -> Load:
     reset = max(ticks.get(("reset", (qubit,)), 0) for qubit in range(device.width))
     length = (max(clocks) + reset) * (device.timing.dt if device.timing else 0.0)
     size = _BYTES_A_CIRCUIT + _BYTES_AN_INSTRUCTION * (names.total() + 5 * names["if_else"])
-    return Load(1, max(weights), names["if_else"], size, max(rep_delay + length, _SECONDS_A_SHOT))
+    return Load(1, max(weights), names["if_else"], size, rep_delay + length)
 
 
 def flattened(circuit: QuantumCircuit) -> Iterator[CircuitInstruction]:
@@ -233,11 +210,11 @@ def _cut(
 
     Args:
         kinds: the template of each row.
-        item_bytes: for each template, what it takes anew in every round.
+        item_bytes: for each template, what it takes once in every job that has it.
     """
 
     def size(end: int) -> float:
-        items = np.minimum(np.bincount(kinds[start:end], minlength=len(item_bytes)), ROUNDS)
+        items = np.bincount(kinds[start:end], minlength=len(item_bytes)) > 0
         return sums[end, _BYTES] - sums[start, _BYTES] + items @ item_bytes
 
     sums = np.cumsum(np.vstack([np.zeros(len(LIMITS)), loads]), axis=0)

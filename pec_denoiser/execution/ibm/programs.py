@@ -8,7 +8,7 @@ from qiskit_ibm_runtime import QuantumProgram
 from samplomatic.quantum_program import CircuitItem, QuantumProgramItem, SamplexItem
 
 from pec_denoiser.circuits.steps import OUTCOMES
-from pec_denoiser.execution.ibm.packing import ROUNDS, JobRow
+from pec_denoiser.execution.batching import JobRow
 from pec_denoiser.execution.ibm.samplexes import samplex_for
 from pec_denoiser.execution.ibm.templates import templates
 
@@ -32,29 +32,26 @@ def program_of(rows: Sequence[JobRow], shots: int, label: str) -> QuantumProgram
 
 def _plain_items(rows: Sequence[JobRow]) -> Iterator[Placed]:
     places = [place for place, row in enumerate(rows) if not len(row.angles)]
-    for circuit, angles, own in templates([rows[place].template for place in places]):
-        yield CircuitItem(circuit, circuit_arguments=angles), [places[k] for k in own]
+    for circuit, angles, members in templates([rows[place].template for place in places]):
+        yield CircuitItem(circuit, circuit_arguments=angles), [places[k] for k in members]
 
 
 def _twirled_items(rows: Sequence[JobRow]) -> Iterator[Placed]:
-    """An item for each template in each of `ROUNDS` equal stretches of the job."""
+    """One item for each template. IBM cycles through all rows for each shot, in any order."""
     by_template: dict[int, list[int]] = {}
     for place, row in enumerate(rows):
         if len(row.angles):
             by_template.setdefault(id(row.template), []).append(place)
-    for places in map(np.array, by_template.values()):
+    for places in by_template.values():
         template, _, boxed = rows[places[0]]
-        table, rounds = np.array([rows[k].angles for k in places]), places * ROUNDS // len(rows)
+        table = np.array([rows[k].angles for k in places])
         if boxed:
             samplex, table = samplex_for(template, table)
-        for now in (rounds == number for number in np.unique(rounds)):
-            if boxed:
-                arguments = {"parameter_values": table[now]} if table.size else {}
-                shape = (int(now.sum()),)
-                item = SamplexItem(template, samplex, samplex_arguments=arguments, shape=shape)
-            else:
-                item = CircuitItem(template, circuit_arguments=table[now])
-            yield item, places[now].tolist()
+            given = {"parameter_values": table} if table.size else {}
+            shape = (len(places),)
+            yield SamplexItem(template, samplex, samplex_arguments=given, shape=shape), places
+        else:
+            yield CircuitItem(template, circuit_arguments=table), places
 
 
 def rows_in(result: Any, label: str) -> list[np.ndarray]:

@@ -35,8 +35,8 @@ def samplex_for(template: QuantumCircuit, angles: np.ndarray) -> tuple[Samplex, 
     for index, body in enumerate(_bodies(template)):
         with boxed.box([Twirl(decomposition="rzsx")]):
             # No U gate will do: samplomatic 0.21 gives all of those in a box the same angles.
-            for qubit, own in enumerate(table[0, index].tolist()):
-                for gate, angle in zip((boxed.rz, boxed.rx, boxed.rz), own, strict=True):
+            for qubit, euler in enumerate(table[0, index].tolist()):
+                for gate, angle in zip((boxed.rz, boxed.rx, boxed.rz), euler, strict=True):
                     gate(next(parameters) if varying[index, qubit] else angle, qubit)
             for item in body:
                 boxed.append(item)

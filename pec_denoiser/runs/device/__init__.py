@@ -1,1 +1,0 @@
-"""A stored run's jobs on any other provider's device."""

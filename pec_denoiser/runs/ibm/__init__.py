@@ -1,1 +1,0 @@
-"""A stored run's jobs at IBM."""
