@@ -1,7 +1,7 @@
 """What must hold before anything goes to a real device: its own checks, the cap, and a yes."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -15,7 +15,8 @@ from pec_denoiser.execution.provider import Provider
 Confirm = bool | Callable[[str], bool] | None
 
 
-class Unattended(NamedTuple):
+@dataclass
+class Unattended:
     """A yes that was given beforehand, like `confirm=True`, and shows each cost."""
 
     show: Callable[[str], object]

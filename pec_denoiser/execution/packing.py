@@ -42,11 +42,11 @@ def rehearses_ibm(backend: Backend) -> bool:
     return getattr(backend.source, "__dict__", {}).get("ibm_configuration") is not None
 
 
-def unkept_options(options: Options, backend: Backend) -> dict[str, str]:
-    """The options that a device cannot honour, each with a message."""
+def unkept_options(options: Options, backend: Backend, *, timed: bool) -> dict[str, str]:
+    """The options that a device cannot honour, with messages. `timed`: its QPU time is known."""
     found = {}
     if backend.remote and not backend.ibm:
-        if options.max_qpu_seconds is not None and not rehearses_ibm(backend):
+        if options.max_qpu_seconds is not None and not timed:
             found["max_qpu_seconds"] = (
                 f"{backend.name} does not tell its QPU time, so max_qpu_seconds cannot be kept and "
                 "nothing is sent with it. Leave it out, and cap the cost with shots or max_shots."

@@ -158,6 +158,7 @@ class Provider(Protocol):
 
     def release(self, chunk: int) -> None:
         """Forget the jobs of a chunk: its counts are on disk, or others take their place."""
+        return None
 
 
 def polling_pauses() -> Iterator[float]:

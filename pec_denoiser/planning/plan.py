@@ -83,7 +83,7 @@ class Plan(ShallowCopies):
         state = dict(vars(self))
         if backend.remote:
             live.append(backend.source)
-            state |= {"packing": self.packing, "warnings": self.warnings}
+            state |= {"packing": self.packing}
         return packed(state, [(item, None) for item in live])
 
     def __setstate__(self, state: bytes) -> None:
@@ -191,11 +191,12 @@ class Plan(ShallowCopies):
         """The jobs of a device, or of the one that a fake device stands for."""
         return packing_for(self.backend, self.workload, self.estimation.seed)
 
-    @cached_property
+    @property
     def warnings(self) -> tuple[str, ...]:
         """What should be known before the shots are spent."""
         options, cap = self.problem.options, self.problem.options.max_qpu_seconds
-        found = (*self.estimation.warnings, *unkept_options(options, self.backend).values())
+        unkept = unkept_options(options, self.backend, timed=self.qpu_seconds is not None)
+        found = (*self.estimation.warnings, *unkept.values())
         if cap is not None and (self.qpu_seconds or 0) > cap:
             found += (
                 f"About {self.qpu_seconds:,} s of QPU time is over max_qpu_seconds = {cap:g}, so "

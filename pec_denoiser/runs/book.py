@@ -193,7 +193,7 @@ class Book:
             if not content["circuits"]:
                 raise ValueError("it lists no circuit")
             boxed = set(content.get("boxed", ()))
-            return [JobRow(*rows[place], place in boxed) for place in content["circuits"]]
+            return [JobRow(rows[k][0], rows[k][1], k in boxed) for k in content["circuits"]]
 
     def _files(self, pattern: str) -> Iterator[tuple[str, re.Match[str]]]:
         folder = pattern.partition("/")[0]

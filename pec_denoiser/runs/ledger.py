@@ -205,7 +205,8 @@ class Ledger(Tracker):
                     "Collecting then fetches it."
                 )
             raise Unfinished(
-                f"{self._question} To buy the shots again, repeat the call {_AGAIN[:-1]}."
+                f"{self._question} To buy the shots again, repeat the call with confirm=True or "
+                "--yes."
             )
         if confirm and not is_asked(confirm):
             warn([f"{doubt} ({jobs}). They are bought again."])

@@ -14,7 +14,7 @@ from pec_denoiser.execution.batching import Chunk, Packing
 from pec_denoiser.execution.confirmation import Confirm, approve, duration
 from pec_denoiser.execution.ibm.session import HeldSession
 from pec_denoiser.execution.imperfect.device import ImperfectDevice
-from pec_denoiser.execution.packing import packing_for, unkept_options
+from pec_denoiser.execution.packing import packing_for, rehearses_ibm, unkept_options
 from pec_denoiser.execution.provider import Order, Provider, Ticket
 from pec_denoiser.noise.backend import Backend
 from pec_denoiser.options import Options
@@ -77,7 +77,7 @@ class RemoteRunner(Ledger):
 
 def check_options(options: Options, backend: Backend) -> None:
     """Refuse a cap that the backend cannot keep, and warn of options without effect."""
-    unkept = unkept_options(options, backend)
+    unkept = unkept_options(options, backend, timed=rehearses_ibm(backend))
     if "max_qpu_seconds" in unkept:
         raise InputError(unkept["max_qpu_seconds"])
     warn(unkept.values())
@@ -102,7 +102,7 @@ def _provider_of(stored: StoredRun, held: HeldSession | None) -> Provider:
     relies_on_published = not _measures_noise(stored.planned)
     if stored.backend is None and "recipe" in kept:
         stored.backend = restore(kept, directory, None)
-    source = stored.backend and stored.backend.source
+    source: Any = stored.backend and stored.backend.source
     if kept["kind"] == "ibm":
         source = reconnect(kept, directory, source)
         fitted = fitted_properties(directory) if relies_on_published else None

@@ -146,7 +146,7 @@ def test_coherent_errors_of_pulses_cancel_in_ibms_twirls():
 
 
 def test_the_size_of_a_request_with_templates_is_kept(service, monkeypatch):
-    with_ibms_limits(service, monkeypatch, bytes=1_500_000)
+    with_ibms_limits(service, monkeypatch, bytes=200_000)
     service.hold = True
     submit(CIRCUIT, OBSERVABLES, named_backend("ibm_loop"), "run", confirm=True, **OPTIONS)
     assert len(service.jobs) > 1
