@@ -60,7 +60,7 @@ def values(result: Row) -> Figure:
     panels[0, 0].set_ylabel("expectation value")
     if magnified:
         panels[1, 0].set_ylabel("estimate − ideal,\n± whole error" if compared else "error")
-    canvas.legend(drawing, 3)
+    canvas.legend(drawing, 3 if len(rows) > 2 else 2)
     return drawing
 
 

@@ -114,3 +114,11 @@ def test_a_circuit_too_large_to_simulate_gets_no_ideal_values():
     result = {"observables": [{"label": "Z39"}]}
     with pytest.warns(MitigationWarning, match="No ideal values"):
         assert with_ideal(result, circuit, ["Z39"]) == result
+
+
+@pytest.mark.parametrize("count", [1, 3])
+def test_the_legend_of_the_values_is_not_cut_off(count):
+    row = {"label": "Z0", "value": 0.5, "raw": 0.4, "ideal": 0.5}
+    row |= dict.fromkeys(("std", "raw_std", "bias"), 0.01)
+    drawing = plots.values({"method": "folded", "observables": [row] * count})
+    assert drawing.legends[0].get_window_extent().width < drawing.bbox.width
