@@ -120,7 +120,8 @@ def _flattened(
                 "backend's noise model, so that it can be told from the circuit that you want."
             )
         if kind != "gate":
-            plain = {"measure": Measure(), "reset": Reset()}.get(kind, operation)
+            label = operation.label if operation.label in labels else None
+            plain = {"measure": Measure(), "reset": Reset(label=label)}.get(kind, operation)
             yield from (Step(plain, (qubit,)) for qubit in qubits)
         elif len(qubits) <= 2 and (
             isinstance(operation, Gate) or not isinstance(operation, Instruction)

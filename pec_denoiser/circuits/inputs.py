@@ -37,7 +37,9 @@ def evolution(circuit: QuantumCircuit) -> QuantumCircuit:
     for operation, qubits in unrolled(circuit):
         kind = kind_of(operation)
         prepares = kind == "reset" or getattr(operation, "base_class", None) is XGate
-        if kind not in ("marker", "measure") and (not prepares or started.intersection(qubits)):
+        if kind in ("marker", "measure") or (kind == "delay" and operation.unit == "expr"):
+            continue
+        if not prepares or started.intersection(qubits):
             started.update(qubits)
             body.append(operation, qubits, body.clbits[: operation.num_clbits], copy=False)
     return body

@@ -16,6 +16,7 @@ from pec_denoiser.operators.observables import (
     ByIndex,
     Observable,
     is_projector_label,
+    labels_with_two_readings,
     names_qubits,
     parse,
     read_observables,
@@ -56,11 +57,20 @@ def load_hamiltonian(
         pairs = _json_pairs(path)
         if not any(is_projector_label(label, widths) for label, _ in pairs):
             return _summed(name, ((None, f"{label}: {value}") for label, value in pairs), widths)
-        if len(dict(pairs)) < len(pairs):
-            raise Fault(None, "A label stands twice. Merge the two.")
-        return Observable(name, read_observables(dict(pairs), widths)[0].operator)
+        return _with_projectors(name, pairs, widths)
     except Fault as fault:
         raise fault.in_file(place) from None
+
+
+def _with_projectors(name: str, pairs: list[tuple[str, Any]], widths: Sequence[int]) -> Observable:
+    if len(terms := dict(pairs)) < len(pairs):
+        raise Fault(None, "A label stands twice. Merge the two.")
+    if unclear := labels_with_two_readings(terms, widths):
+        raise Fault(None, f"'{unclear[0]}' may name qubits or projectors. Write it with Paulis.")
+    try:
+        return Observable(name, read_observables(terms, widths)[0].operator)
+    except InputError as error:
+        raise Fault(None, str(error)) from None
 
 
 def _summed(

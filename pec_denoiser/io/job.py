@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 import tomllib
 from collections.abc import Mapping
-from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -181,9 +180,11 @@ def load_job(path: PathLike) -> Job:
 
 def asks_for_ideal(text: str | None) -> bool:
     """Whether the job that a run has kept sets `ideal` under [report]. Damage counts as no."""
-    with suppress(InputError, LookupError, TypeError):
-        return schema.normalised(_parsed(text or ""))["report"]["ideal"] is True
-    return False
+    try:
+        report = schema.normalised(_parsed(text or "")).get("report")
+    except InputError:
+        return False
+    return isinstance(report, dict) and report.get("ideal") is True
 
 
 def _parsed(text: str) -> dict[str, Any]:

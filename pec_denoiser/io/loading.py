@@ -6,7 +6,7 @@ import struct
 import subprocess
 import sys
 
-from qiskit import QuantumCircuit, qpy
+from qiskit import QiskitError, QuantumCircuit, qpy
 
 from pec_denoiser._util.files import OLDEST_QPY, Fault, decode, read_bytes
 from pec_denoiser.circuits.flatten import MAX_GATES, MAX_QUBITS, read_steps
@@ -56,7 +56,7 @@ def _read_qpy(content: bytes) -> QuantumCircuit:
     (circuit,) = qpy.load(io.BytesIO(content))
     try:
         read_steps(circuit)
-    except InputError as error:
+    except (InputError, QiskitError) as error:
         raise Fault(None, str(error)) from None
     return circuit
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Collection
 from typing import Any
 
 from qiskit import QuantumCircuit, qasm2
+from qiskit.circuit import Gate
 from qiskit.quantum_info import Operator
 
 from pec_denoiser._util.files import Fault, without_comments
@@ -229,7 +230,7 @@ def _standardised(circuit: QuantumCircuit) -> QuantumCircuit:
     same: dict[tuple[Any, ...], Any] = {}
     for index, item in enumerate(circuit.data):
         standard = STANDARD.get(item.name)
-        if standard is None or item.is_standard_gate() or circuit.parameters:
+        if not isinstance(standard, Gate) or item.is_standard_gate() or item.is_parameterized():
             continue
         key = (item.name, *item.params)
         if key not in same:

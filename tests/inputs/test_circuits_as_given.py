@@ -26,29 +26,9 @@ from tests.inputs.support import check_mitigated, exact, pair
 from tests.support import ideal_values, random_circuit
 
 NAMES = [
-    "save_parity",
-    "save_statevector",
-    "measure_2",
-    "measure",
-    "reset",
-    "reset_2",
-    "box",
-    "delay",
-    "barrier",
-    "cx",
-    "ccx",
-    "x",
-    "rzz",
-    "unitary",
-    "id",
-    "initialize",
-    "kraus",
-    "for_loop",
-    "if_else",
-    "break_loop",
-    "swap",
-    "permutation",
-    "global_phase",
+    *("save_parity", "save_statevector", "measure_2", "measure", "reset", "reset_2", "box"),
+    *("delay", "barrier", "cx", "ccx", "x", "rzz", "unitary", "id", "initialize", "kraus"),
+    *("for_loop", "if_else", "break_loop", "swap", "permutation", "global_phase"),
 ]
 LABELS = ["Z0", "X0 Y1", "Y1 Z2", "X2"]
 START = random_circuit(3, 2, np.random.default_rng(1))
@@ -155,12 +135,7 @@ def looped(angle=0.4):
 
 
 def test_a_loop_through_every_door(tmp_path):
-    plain = QuantumCircuit(2)
-    plain.ry(0.8, 0)
-    for _ in range(3):
-        plain.rzz(0.3, 0, 1)
-        plain.rx(0.4, [0, 1])
-    expected = ideal_values(plain, ["Z0"])
+    expected = [0.643716]
     check_mitigated(looped(), "Z0", expected)
     job = Estimator(depolarizing(0.01), seed=1).run([(looped(Parameter("a")), "IZ", [0.4])])
     data = job.result()[0].data
