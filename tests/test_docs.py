@@ -22,7 +22,7 @@ INTERNAL = {
     "Calibration": "age_text rates responses errors cautions to_json from_json",
     "Denoiser": "corrects_readout objective regressed discarded_weight serving parts fitted_parts "
     "measured_in gammas description segments_for table",
-    "Plan": "as_printed workload batches packing",
+    "Plan": "as_printed workload packing",
 }
 
 
