@@ -20,6 +20,7 @@ from pec_denoiser._util.memory import require_memory
 from pec_denoiser.circuits.chip import Chip
 from pec_denoiser.circuits.device import Device
 from pec_denoiser.circuits.flatten import MAX_GATES, cut, fingerprint, read_steps
+from pec_denoiser.circuits.gates import FIXED_ENTANGLERS
 from pec_denoiser.circuits.inputs import split_input
 from pec_denoiser.circuits.instructions import unfolded_size
 from pec_denoiser.circuits.layers import Layered, LayerKey, local_layers
@@ -168,8 +169,14 @@ class Placement:
         steps = [step for circuit in self.circuits for part in circuit.parts for step in part]
         if reason := self.device.why_not_twirled(fractional=fractional):
             return reason
-        if fractional and any(step.operation.label for step in steps):
-            return "A labelled gate cannot be twirled as `rzz`. Leave `twirled_gate` out."
+        for step in (step for step in steps if step.operation.label):
+            if fractional:
+                return "A labelled gate cannot be twirled as `rzz`. Leave `twirled_gate` out."
+            if is_pair_gate(step) and step.name not in FIXED_ENTANGLERS:
+                return (
+                    f"The '{step.name}' with the noisy label '{step.operation.label}' must run as "
+                    "it is, and cannot be twirled. Remove the label, or pass calibrate=False."
+                )
         if any(step.name == "reset" for step in steps):
             return (
                 "Noise is learned for layers of gates only, and the circuit has 'reset'. Use a "

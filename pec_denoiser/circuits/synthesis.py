@@ -1,18 +1,25 @@
-"""Two-qubit gates in the fewest CX gates that make them.
+"""Two-qubit gates in as few of a device's as Qiskit's synthesis takes.
 
 A gate's definition has the same CX gates at every angle. Fewer can do at special angles: RZZ(π/2)
 takes one, and RZZ(π) none. So they can where two parts of a wider gate meet on the same pair, or a
 gate and a swap of the routing. Two of the user's own gates never merge.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from functools import cache, partial
 from math import pi
 
 import numpy as np
-from qiskit.circuit import Gate
+from qiskit.circuit import Gate, QuantumCircuit
 from qiskit.quantum_info import Clifford, Operator
-from qiskit.synthesis import TwoQubitWeylDecomposition, synth_clifford_bm
+from qiskit.synthesis import (
+    TwoQubitBasisDecomposer,
+    TwoQubitControlledUDecomposer,
+    TwoQubitWeylDecomposition,
+    synth_clifford_bm,
+)
 
+from pec_denoiser.circuits.entanglers import STANDARD
 from pec_denoiser.circuits.gates import Gates, key_of, steps_of, unitary_gate
 from pec_denoiser.circuits.steps import Step, is_pair_gate
 from pec_denoiser.operators.paulis import LETTERS, transfer_matrix
@@ -68,33 +75,51 @@ def _runs(steps: Sequence[Step]) -> list[list[int]]:
 
 def _shorter(run: list[Step], gates: Gates) -> list[Step] | None:
     """Steps that do the same as `run` with fewer of the device's two-qubit gates, if any do."""
-    pair, alone = run[0].qubits, len(run) == 1
-    if alone and (gates.variable or run[0].name == "unitary" or gates.runs_as_is(run[0])):
+    alone, direct = (
+        len(run) == 1,
+        _direct_synthesis(gates.fixed) if gates.fixed in gates.native else None,
+    )
+    if alone and (gates.variable or gates.runs_as_is(run[0])):
         return None  # `Gates.translate` writes these in the fewest gates itself.
-    total = Operator(np.eye(4))
+    pair, total = gates.oriented(gates.fixed, run[0].qubits), Operator(np.eye(4))
     for step in run:
         total = total.compose(step.operation.to_matrix(), [pair.index(q) for q in step.qubits])
-    if alone and _takes_two(total.data):
-        return None  # No standard gate is defined with more CX gates than it needs, or than two.
-    channel = transfer_matrix(total.data)
-    if np.allclose(channel, np.rint(channel), rtol=0, atol=_SAME_ANGLE):
-        # The general synthesis may put other angles around the CX of a Clifford gate. A Clifford
-        # circuit should stay one, so that it can be simulated at any width.
-        found = steps_of(synth_clifford_bm(_clifford(channel)), pair)
-    else:
-        found = [Step(unitary_gate(total.data), pair, derived=True)]
-    before, after = (sum(map(is_pair_gate, gates.translate(each))) for each in (run, found))
-    return found if after < before else None
-
-
-def _clifford(channel: np.ndarray) -> Clifford:
-    """The gate whose transfer matrix is nearest. Columns 1, 4, 3 and 12 are X₀, X₁, Z₀ and Z₁."""
-    rows = {column: int(np.abs(channel[:, column]).argmax()) for column in (1, 4, 3, 12)}
-    images = [
-        "+-"[int(channel[row, column] < 0)] + LETTERS[row // 4] + LETTERS[row % 4]
-        for column, row in rows.items()
+    if alone and not direct and _takes_two(total.data):
+        return None  # No gate is defined with more CX gates than it needs, or than two.
+    options = [
+        run,
+        _in_cx(total.data, pair),
+        *([steps_of(direct(total.data), pair)] if direct else []),
     ]
-    return Clifford.from_dict({"destabilizer": images[:2], "stabilizer": images[2:]})
+    best = min(options, key=lambda steps: sum(map(is_pair_gate, gates.translate(steps))))
+    return None if best is run else best
+
+
+def _in_cx(unitary: np.ndarray, pair: tuple[int, int]) -> list[Step]:
+    """A gate in the fewest CX gates.
+
+    The general synthesis may put other angles around those of a Clifford gate. A Clifford circuit
+    should stay one, so that it can be simulated at any width.
+    """
+    channel = transfer_matrix(unitary)
+    if not np.allclose(channel, np.rint(channel), rtol=0, atol=_SAME_ANGLE):
+        return [Step(unitary_gate(unitary), pair, derived=True)]
+    images = []
+    for image in channel.T[[1, 4, 3, 12]]:  # Of X₀, X₁, Z₀ and Z₁.
+        row = int(np.abs(image).argmax())
+        images.append("+-"[int(image[row] < 0)] + LETTERS[row // 4] + LETTERS[row % 4])
+    clifford = Clifford.from_dict({"destabilizer": images[:2], "stabilizer": images[2:]})
+    return steps_of(synth_clifford_bm(clifford), pair)
+
+
+@cache
+def _direct_synthesis(name: str) -> Callable[[np.ndarray], QuantumCircuit] | None:
+    """Qiskit's synthesis in a device's gate `name`, where the way through CX gates is longer."""
+    if name in ("iswap", "dcx"):
+        return partial(TwoQubitBasisDecomposer(STANDARD[name]), approximate=False)
+    if name in ("ryy", "rzx", "cp", "crx", "cry", "crz"):
+        return TwoQubitControlledUDecomposer(STANDARD[name].base_class)
+    return None
 
 
 def _takes_two(unitary: np.ndarray) -> bool:

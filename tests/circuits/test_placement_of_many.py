@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Parameter
+from qiskit.circuit.library import RZZGate
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import Statevector
 from qiskit.transpiler import CouplingMap
+from qiskit_aer.noise import NoiseModel, depolarizing_error
 
 from pec_denoiser import Estimator, InputError, depolarizing, imperfect
 from pec_denoiser._util import memory
@@ -83,6 +85,13 @@ def test_what_rules_a_calibration_out_is_an_answer():
     assert "no fractional `rzz`" in reason(pair, fractional=True)
     assert "'reset'" in reason(resetting)
     assert "5,001 two-qubit gates deep" in reason(deep)
+
+
+def test_a_gate_that_must_keep_its_noisy_label_is_not_taken_for_a_cz():
+    model, circuit = NoiseModel(["u", "cx", "rzz"]), QuantumCircuit(2)
+    model.add_all_qubit_quantum_error(depolarizing_error(0.02, 2), ["cx", "slow"])
+    circuit.append(RZZGate(0.3, label="slow"), [0, 1])
+    assert "label 'slow'" in why_not_calibrated(Backend(model).place([circuit]))
 
 
 def test_a_circuit_too_large_for_the_memory_is_refused_before_it_is_read(monkeypatch):

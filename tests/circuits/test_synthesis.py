@@ -19,6 +19,8 @@ from pec_denoiser.noise.backend import Backend
 ANGLES = (0, pi / 2, -pi / 2, pi, -pi, 3 * pi / 2, 2 * pi, 4 * pi, pi / 4, 0.7)
 #: For the second and later angles of a gate.
 FURTHER_ANGLES = (0, pi, 0.3)
+#: With routing, Qiskit would drop a swap and renumber the qubits.
+BEST = {"optimization_level": 3, "routing_method": "none"}
 BASES = {"cz": ["cz"], "cx": ["cx"], "ecr": ["ecr"], "fractional": ["cz", "rzz"]}
 
 
@@ -26,7 +28,7 @@ BASES = {"cz": ["cz"], "cx": ["cx"], "ecr": ["ecr"], "fractional": ["cz", "rzz"]
 def device(basis, width=4):
     """All pairs are coupled, so nothing is routed. ECR runs in one direction only."""
     couplers = CouplingMap.from_full(width, bidirectional=basis != "ecr")
-    gates = [*BASES[basis], "rz", "sx", "x"]
+    gates = [*BASES.get(basis, [basis]), "rz", "sx", "x"]
     return Backend(GenericBackendV2(width, gates, coupling_map=couplers, noise_info=False, seed=1))
 
 
@@ -52,7 +54,7 @@ def library_cases():
         together.compose(circuit, inplace=True)
         together.barrier()
     theirs, counts = (
-        transpile(together, basis_gates=["cx", "u"], optimization_level=3, routing_method="none"),
+        transpile(together, basis_gates=["cx", "u"], **BEST),
         [0],
     )
     for item in theirs.data:
@@ -97,6 +99,17 @@ def test_no_standard_gate_takes_more_than_in_qiskit(basis, width):
         for ours in (written(plain), in_layers(twirled)):
             assert ours.num_nonlocal_gates() <= theirs, gate
             assert Operator(ours).equiv(meant, atol=1e-7), gate
+
+
+@pytest.mark.parametrize("basis", ["iswap", "ryy", "rzx", "cp", "rxx"])
+def test_nor_on_a_device_with_an_unusual_gate(basis):
+    gates = [library.RZZGate(angle) for angle in (0.7, pi / 2, pi)]
+    gates += [library.CXGate(), library.SwapGate(), library.XXPlusYYGate(0.4, 0.2)]
+    for circuit in map(alone, gates):
+        theirs = transpile(circuit, basis_gates=[basis, "rz", "sx", "x"], **BEST)
+        ours = written(device(basis).compile(circuit))
+        assert ours.num_nonlocal_gates() <= theirs.num_nonlocal_gates(), circuit.data
+        assert Operator(ours).equiv(circuit, atol=1e-7)
 
 
 @pytest.mark.parametrize("angle", [pi / 2, -pi / 2, 1.5708, np.float32(-pi / 2)])
