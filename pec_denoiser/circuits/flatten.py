@@ -19,7 +19,13 @@ from pec_denoiser._util.hashing import digest
 from pec_denoiser.circuits.entanglers import STANDARD
 from pec_denoiser.circuits.gates import key_of, unitary_gate
 from pec_denoiser.circuits.inputs import split_input
-from pec_denoiser.circuits.instructions import is_from, kind_of, unfolded_size, unrolled
+from pec_denoiser.circuits.instructions import (
+    definition_of,
+    is_from,
+    kind_of,
+    unfolded_size,
+    unrolled,
+)
 from pec_denoiser.circuits.steps import Step, ideal_matrix, is_pair_gate
 from pec_denoiser.errors import InputError
 
@@ -135,8 +141,7 @@ def _flattened(
 
 
 def _definition(operation: Instruction) -> QuantumCircuit:
-    definition = getattr(operation, "definition", None)
-    if definition is not None:
+    if (definition := definition_of(operation)) is not None:
         return definition
     from qiskit.transpiler.passes import HighLevelSynthesis
 
@@ -178,7 +183,7 @@ def _operator_of(gate: Gate) -> Operator:
     if isinstance(gate, AnnotatedOperation):
         return Operator(AnnotatedOperation(UnitaryGate(_operator_of(gate.base_op)), gate.modifiers))
     has_matrix = isinstance(gate, UnitaryGate) or _is_standard(gate)
-    definition = None if has_matrix else getattr(gate, "definition", None)
+    definition = None if has_matrix else definition_of(gate)
     if definition is None:
         return Operator(gate)
     total = Operator(np.exp(1j * float(definition.global_phase)) * np.eye(2**gate.num_qubits))

@@ -11,6 +11,7 @@ from typing import Any, Literal
 from qiskit import circuit as qk
 from qiskit.circuit.classical import expr, types
 from qiskit.circuit.library import UnitaryGate
+from qiskit.exceptions import QiskitError
 
 from pec_denoiser.errors import InputError
 
@@ -51,10 +52,19 @@ def kind_of(operation: qk.Operation) -> Kind:
             return _CLASSES[base]
     if is_from(operation, "qiskit_aer.noise."):
         return "noise"
-    if hasattr(operation, "__array__") or getattr(operation, "definition", None) is not None:
+    if hasattr(operation, "__array__") or definition_of(operation) is not None:
         return "gate"
     named = (kind for name, kind in _NAMES.items() if re.fullmatch(name, operation.name))
     return next(named, "gate")
+
+
+def definition_of(operation: qk.Operation) -> qk.QuantumCircuit | None:
+    try:
+        return getattr(operation, "definition", None)
+    except (QiskitError, ValueError, TypeError) as error:
+        raise InputError(
+            f"The definition of '{operation.name}' fails ({error}). Give it finite angles."
+        ) from error
 
 
 def is_from(operation: qk.Operation, *packages: str) -> bool:
@@ -139,7 +149,7 @@ def unfolded_size(circuit: qk.QuantumCircuit, most: int, sizes: dict[int, tuple[
                 break
             if item.is_standard_gate() or isinstance(operation := item.operation, UnitaryGate):
                 continue
-            blocks = getattr(operation, "blocks", None) or [getattr(operation, "definition", None)]
+            blocks = getattr(operation, "blocks", None) or [definition_of(operation)]
             inner = sum(unfolded_size(block, most, sizes) for block in blocks if block is not None)
             is_loop = isinstance(operation, qk.ForLoopOp)
             total += len(operation.params[0]) * max(inner, 1) if is_loop else max(inner - 1, 0)

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from qiskit import QuantumCircuit, qasm3, qpy, transpile
 from qiskit.circuit import Gate, Instruction, Parameter
+from qiskit.circuit.library import RVGate
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import Operator, SparsePauliOp, random_unitary
 from qiskit_aer.noise import depolarizing_error
@@ -118,6 +119,7 @@ def test_the_libraries_own_instructions_are_known_also_after_qpy():
         assert exact(found, ["Z0", "Z1"]) == pytest.approx([1, -1])
     for unknown, words in [
         (Gate("save_parity", 1, []), "'save_parity' has no unitary matrix"),
+        (RVGate(np.inf, 0, 0), "'rv' fails"),
         (Instruction("delay", 1, 0, []), "'delay' has no definition"),
         (depolarizing_error(0.1, 1).to_instruction(), "noise channel"),
     ]:
