@@ -15,8 +15,6 @@ import numpy as np
 from benchmarks.common import Row, Tables, side_by_side
 from pec_denoiser import Denoiser, depolarizing, fit, trotter_circuit
 from pec_denoiser.denoisers.sampled import tensor
-from pec_denoiser.denoisers.sampled.brickwall import Stage
-from pec_denoiser.denoisers.table import to_table
 from pec_denoiser.engine.dense.distance import distance
 from pec_denoiser.noise.backend import Backend
 from pec_denoiser.noise.noisy import NoisyCircuit
@@ -29,8 +27,8 @@ DENSE_CALLS = 64
 
 
 def denoised(compiled: NoisyCircuit, denoiser: Denoiser) -> list[Block]:
-    (record,) = to_table(denoiser).walls
-    return [*compiled.blocks(), *as_errors(Stage(record.brickwall(), compiled.noise).channels)]
+    (wall,) = denoiser.walls
+    return [*compiled.blocks(), *as_errors(wall.channels(compiled.noise))]
 
 
 def described(periodic: bool, duration: float, steps: int) -> Row:

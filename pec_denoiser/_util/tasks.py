@@ -77,8 +77,8 @@ def _run(function: Callable[[A], R], argument: A) -> R:
         return function(argument)
     except MemoryError as error:  # The estimates that are checked beforehand can fall short.
         raise InputError(
-            f"The memory ran out ({error}). Lower `window` or `max_strings`, use fewer qubits, or "
-            "give the process more memory."
+            f"The memory ran out ({error}). Lower `window`, `max_strings` or `shots`, or give the "
+            "process more memory."
         ) from None
 
 

@@ -251,10 +251,6 @@ class Table(Frozen):
         write_atomically(path, on_one_line + "\n")
 
 
-def to_table(denoiser: Any) -> Table:
-    return denoiser.table()  # type: ignore[no-any-return]
-
-
 def _without_unused(content: Any) -> Any:
     """Without the empty keys of later versions, which a reader of version 1 would refuse."""
     if isinstance(content, dict):

@@ -18,19 +18,25 @@ class Exposure:
     def __init__(self, channels: Sequence[Channel], width: int) -> None:
         self._width = width
         self._qubits = np.array([(q[0], q[-1]) for q, _ in channels], np.int64).reshape(-1, 2)
-        self._chances = np.zeros((len(channels), 16, 16), np.float32)
-        for chances, (_, matrix) in zip(self._chances, channels, strict=True):
+        # A deep circuit repeats a few matrices, so each channel has a row in a table of those.
+        distinct = {id(matrix): matrix for _, matrix in channels}
+        places = {key: place for place, key in enumerate(distinct)}
+        self._rows = np.array([places[id(matrix)] for _, matrix in channels], np.int64)
+        self._chances = np.zeros((len(distinct), 16, 16), np.float32)
+        for chances, matrix in zip(self._chances, distinct.values(), strict=True):
             chances[: len(matrix), : len(matrix)] = matrix**2
 
     def of(self, support: Collection[int]) -> np.ndarray:
         """For each qubit, how many of its two-qubit gates find an operator on `support` there."""
         letters = np.tile([1.0, 0, 0, 0], (self._width, 1))
         letters[list(support)] = [0, 1 / 3, 1 / 3, 1 / 3]
-        return np.asarray(_spread(self._qubits, self._chances, letters))
+        return np.asarray(_spread(self._qubits, self._rows, self._chances, letters))
 
 
 @compiled
-def _spread(qubits: np.ndarray, chances: np.ndarray, letters: np.ndarray) -> np.ndarray:
+def _spread(
+    qubits: np.ndarray, rows: np.ndarray, chances: np.ndarray, letters: np.ndarray
+) -> np.ndarray:
     exposure = np.zeros(len(letters))
     for index in range(len(qubits) - 1, -1, -1):
         low, high = qubits[index]
@@ -40,8 +46,8 @@ def _spread(qubits: np.ndarray, chances: np.ndarray, letters: np.ndarray) -> np.
         for after in range(size):
             chance = letters[low, after % 4] * (1.0 if low == high else letters[high, after // 4])
             for before in range(size):
-                moved[0, before % 4] += chance * chances[index, after, before]
-                moved[1, before // 4] += chance * chances[index, after, before]
+                moved[0, before % 4] += chance * chances[rows[index], after, before]
+                moved[1, before // 4] += chance * chances[rows[index], after, before]
         letters[high] = moved[1] / moved[1].sum()
         letters[low] = moved[0] / moved[0].sum()
         if low != high:

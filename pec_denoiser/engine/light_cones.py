@@ -175,7 +175,11 @@ class LightCones:
 
     @cached_property
     def _digests(self) -> list[str]:
-        return [digest(np.round([b.noisy, b.ideal], 10) + 0.0) for b in self.blocks]
+        """Of each block's matrices. A deep circuit repeats a few, which are hashed once."""
+        keys = [(id(block.noisy), id(block.ideal)) for block in self.blocks]
+        distinct = dict(zip(keys, self.blocks, strict=True))
+        found = {k: digest(np.round([b.noisy, b.ideal], 10) + 0.0) for k, b in distinct.items()}
+        return [found[key] for key in keys]
 
     def window(self, support: Collection[int], width: int | None = None) -> Window:
         """The light cone of `support`, cut down to `width` qubits if the support allows."""
@@ -184,32 +188,44 @@ class LightCones:
         local = {qubit: index for index, qubit in enumerate(qubits)}
         active, edges, names = set(support), {}, [str(len(qubits))]
         kept: list[Block] = []
+        known: dict[Hashable, tuple[str, Block, np.ndarray | None]] = {}
         for block, name in zip(self.blocks[::-1], self._digests[::-1], strict=True):
             if active.isdisjoint(block.qubits):
                 continue
-            names.append(f"{name}{[local.get(qubit) for qubit in block.qubits]}")
-            if not all(qubit in local for qubit in block.qubits):
-                block, edges[len(kept)] = _severed(block, 0 if block.qubits[0] in local else 1)
-            active.update(block.qubits)
-            kept.append(block._replace(qubits=tuple(local[qubit] for qubit in block.qubits)))
+            key = id(block.noisy), id(block.ideal), block.qubits, block.crosstalk
+            if key not in known:
+                places = [local.get(qubit) for qubit in block.qubits]
+                known[key] = f"{name}{places}", *_placed(block, places)
+            name, placed, edge = known[key]
+            if edge is None:
+                active.update(block.qubits)
+            else:
+                edges[len(kept)] = edge
+            names.append(name)
+            kept.append(placed)
         edges = {len(kept) - 1 - place: matrix for place, matrix in edges.items()}
         return Window(
             qubits, kept[::-1], len(qubits) == len(cone), edges, digest(*names, length=32)
         )
 
 
-def _severed(block: Block, side: int) -> tuple[Block, np.ndarray]:
-    """What a block on a window's edge leaves inside: its rotation and its noise, not its coupling.
+def _placed(block: Block, places: list[int | None]) -> tuple[Block, np.ndarray | None]:
+    """A block on a window's own numbers, where None stands for a qubit outside.
 
-    The window then holds a smaller unitary circuit with the same error rate on every qubit.
-    Also returns the part of the ideal matrix that has the identity on the other side.
+    One on the edge leaves its rotation and its noise inside, not its coupling. The window then
+    holds a smaller unitary circuit with the same error rate on every qubit. For such a block, also
+    returns the part of the ideal matrix that has the identity on the other side.
     """
+    qubits = tuple(place for place in places if place is not None)
+    if len(qubits) == len(places):
+        return block._replace(qubits=qubits), None
+    side = places.index(qubits[0])
     inside = np.ix_(*[np.arange(4) * 4**side] * 2)
     left, _, right = np.linalg.svd(block.ideal[inside][1:, 1:])
     rotation = np.eye(4)
     rotation[1:, 1:] = left @ right
     noise = (block.noisy @ block.ideal.T)[inside]
-    return Block((block.qubits[side],), noise @ rotation, rotation), block.ideal[inside]
+    return Block(qubits, noise @ rotation, rotation), block.ideal[inside]
 
 
 def split(observable: PauliSum, light_cones: LightCones, width: int) -> list[PauliSum]:

@@ -13,7 +13,6 @@ from pec_denoiser.denoisers.sampled.channels import WallChannels
 from pec_denoiser.denoisers.sampled.frobenius import Frobenius
 from pec_denoiser.denoisers.sampled.observables_loss import ObservablesLoss
 from pec_denoiser.denoisers.sampled.optimiser import log_gammas
-from pec_denoiser.denoisers.table import to_table
 from pec_denoiser.engine.dense.distance import distance
 from pec_denoiser.noise.backend import Backend
 from pec_denoiser.operators.observables import parse
@@ -69,7 +68,7 @@ def test_the_papers_chain(depth, target):
     found = fit(trotter_circuit(8, 1.0, 32), depolarizing(0.01), depth=depth)
     assert found.epsilon_before == pytest.approx(0.856, abs=0.004)
     assert found.epsilon + 3 * found.epsilon_error <= target
-    assert to_table(found).walls[0].shared
+    assert found.table().walls[0].shared
 
 
 def test_cap_on_gamma_binds_and_costs_accuracy():
@@ -82,7 +81,7 @@ def test_cap_on_gamma_binds_and_costs_accuracy():
 
 def test_an_open_chain_gets_parameters_per_bond():
     found = fit(trotter_circuit(5, 1.0, 8, periodic=False), depolarizing(0.01), starts=1)
-    (wall,) = to_table(found).walls
+    (wall,) = found.table().walls
     assert [[c.qubits for c in layer] for layer in wall.half_layers] == [
         [(1, 2), (3, 4)],
         [(0, 1), (2, 3)],

@@ -53,6 +53,25 @@ def test_a_window_beyond_memory_is_refused_before_any_propagation(monkeypatch):
     cones.require_memory(middle, 8, fitting=True)
 
 
+def test_a_deep_window_takes_fewer_strings_and_is_cut_like_a_shallow_one():
+    shallow = cones_of(10, 4)
+    deep = LightCones(shallow.blocks * 500, 10)
+    assert DenseEngine(shallow.window([5], 8)).room == 1024
+    assert 16 <= DenseEngine(deep.window([5], 8)).room < 100
+    fresh = [b._replace(noisy=b.noisy.copy(), ideal=b.ideal.copy()) for b in shallow.blocks * 3]
+    shared, apart = (LightCones(each, 10).window([5], 4) for each in (shallow.blocks * 3, fresh))
+    assert (shared.key, shared.qubits, [*shared.edges]) == (apart.key, apart.qubits, [*apart.edges])
+    for one, other in zip(shared.blocks, apart.blocks, strict=True):
+        assert one.qubits == other.qubits and np.array_equal(one.noisy, other.noisy)
+
+
+def test_a_kept_target_is_not_that_of_another_constant():
+    engine = DenseEngine(cones_of(3, 1).window([1]))
+    for constant in (0.0, 0.5):
+        wanted = PauliSum.from_dict({"Z1": 1.0, "I": constant}, 3)
+        assert engine.backpropagate(wanted, []).ideal[0] == pytest.approx(constant, abs=1e-6)
+
+
 def test_memory_that_runs_out_all_the_same_is_named():
     with pytest.raises(InputError, match=r"memory ran out \(Unable to allocate.*`window`"):
         list(run_tasks(np.ones, [2**55], "Filling"))

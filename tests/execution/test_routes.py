@@ -20,7 +20,7 @@ from pec_denoiser.engine.tensor import sampling, state
 from pec_denoiser.engine.tensor.order import crossings, line_order
 from pec_denoiser.engine.tensor.sampling import Sweep
 from pec_denoiser.engine.tensor.state import PauliChain
-from pec_denoiser.execution.simulators import aer, routes, tensor
+from pec_denoiser.execution.simulators import aer, dense, routes, tensor
 from pec_denoiser.execution.simulators.dense import Tails, WholeTwirls, shared_state
 from pec_denoiser.execution.simulators.pieces import CircuitShots
 from pec_denoiser.execution.simulators.routes import simulate
@@ -191,6 +191,14 @@ def test_a_ghz_chain_never_needs_a_dense_state_or_a_state_vector(width):
     assert truncation.shots == found.shots == 1000 and truncation.mean < 1e-9
     vector, chain = aer._shot_seconds(aer.pair_gates(workload.circuit(0)), width)
     assert chain < vector or width < 13
+
+
+def test_a_deep_first_section_skips_aer_and_gives_the_same_state(monkeypatch):
+    workload, noise = bare(kicked(3, 4), 1)
+    expected = shared_state(workload.circuit(0), noise)
+    monkeypatch.setattr(dense, "_AER_STEPS", 10)
+    monkeypatch.delattr(dense, "run_aer")
+    assert shared_state(workload.circuit(0), noise) == pytest.approx(expected, abs=1e-12)
 
 
 def test_too_much_truncation_falls_back_to_aer(monkeypatch):

@@ -79,9 +79,12 @@ class Brickwall:
         """The complex conjugate: U(θ, φ, λ)* = U(θ, −φ, −λ), and α changes its sign."""
         return replace(self, parameters=self.parameters * [1, -1, *[1, -1, -1] * len(ROTATIONS)])
 
+    def compiled(self, noise: Noise) -> CompiledWall:
+        return CompiledWall(self, noise)
+
     def channels(self, noise: Noise) -> list[Channel]:
         """The noisy channels of the signed sum over all patterns."""
-        return CompiledWall(self, noise).channels
+        return self.compiled(noise).channels
 
 
 def obstacle(device: Device, ansatz: Ansatz) -> str | None:

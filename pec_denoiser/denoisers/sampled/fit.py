@@ -15,7 +15,7 @@ from pec_denoiser.denoisers.problem import Problem
 from pec_denoiser.denoisers.provenance import provenance
 from pec_denoiser.denoisers.sampled import conserved
 from pec_denoiser.denoisers.sampled.bonds import half_layers, is_uniform
-from pec_denoiser.denoisers.sampled.brickwall import ETA, Bond, Brickwall, CompiledWall
+from pec_denoiser.denoisers.sampled.brickwall import ETA, Bond, Brickwall
 from pec_denoiser.denoisers.sampled.channels import WallChannels
 from pec_denoiser.denoisers.sampled.epsilon import Epsilon
 from pec_denoiser.denoisers.sampled.growth import grow_wall
@@ -39,7 +39,7 @@ def frobenius_denoiser(
     history: Sequence[float] = (),
 ) -> Denoiser:
     """The denoiser with these walls, and its ε by `distance`."""
-    stages = [CompiledWall(wall, compiled.noise) for wall in walls]
+    stages = [wall.compiled(compiled.noise) for wall in walls]
     epsilon, error, discarded = distance(DenoisedCircuit(compiled, stages).blocks())
     return SampledDenoiser(
         objective="frobenius",
@@ -131,7 +131,7 @@ def _observed(
         names = ("gamma", "epsilon", "epsilon_before", "fitted_for", "history")
         facts = {name: getattr(found, name) for name in names}
         return SampledDenoiser(walls=[fitted.wall], fitted=rescaled, regressed=found, **facts)
-    denoised = DenoisedCircuit(compiled, [CompiledWall(fitted.wall, compiled.noise)])
+    denoised = DenoisedCircuit(compiled, [fitted.wall.compiled(compiled.noise)])
     facts = summary(problem, biases_of(problem, denoised, parts), fitted.history, shots)
     return SampledDenoiser(gamma=fitted.wall.gamma, walls=[fitted.wall], fitted=rescaled, **facts)
 

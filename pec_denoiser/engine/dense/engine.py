@@ -19,6 +19,9 @@ WIDEST = 12
 REAL = np.float32
 #: A regression on more strings than this, or on more than 512 MiB of images, takes minutes.
 MOST_STRINGS, _MOST_NUMBERS = 1024, 2**27
+#: Strings × coefficients × gates that a regression may spend: ten seconds or more at the rate of
+#: the benchmark `engine`. On 8 qubits that binds from 1,024 blocks on, and leaves some strings.
+_MOST_UPDATES, _LEAST_ROOM = 2**36, 16
 #: A product state is kept as two factors, one on so many qubits: half of the widest window.
 _LOW_QUBITS = WIDEST // 2
 #: Operators that the prediction of a bias holds at once, and that a regression holds beside its
@@ -74,7 +77,8 @@ class DenseEngine:
 
     @property
     def room(self) -> int:
-        return _room(self.width)
+        affordable = _MOST_UPDATES // (self.size * max(len(self.window.blocks), 1))
+        return min(_room(self.width), max(affordable, _LEAST_ROOM))
 
     @property
     def size(self) -> int:

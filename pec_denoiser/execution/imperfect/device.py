@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import copy
 import math
 import threading
@@ -15,7 +14,7 @@ from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import Parameter, ParameterExpression
+from qiskit.circuit import Parameter
 from qiskit.providers import BackendV2, JobStatus, JobV1, Options
 from qiskit.result import Result
 from qiskit.result.models import ExperimentResult, ExperimentResultData
@@ -28,7 +27,7 @@ from pec_denoiser.circuits.targets import explicit_target, target_digest
 from pec_denoiser.errors import InputError
 from pec_denoiser.execution.imperfect.frames import DENSE_QUBITS, is_clifford, too_wide
 from pec_denoiser.execution.imperfect.hidden_noise import HiddenNoise
-from pec_denoiser.execution.imperfect.instructions import UnboundAngleError, read
+from pec_denoiser.execution.imperfect.instructions import is_template, read
 from pec_denoiser.execution.imperfect.published import Couplers, published
 from pec_denoiser.execution.imperfect.sampler import Sampler
 from pec_denoiser.noise.backend import Backend
@@ -280,15 +279,14 @@ class ImperfectDevice(BackendV2):
                 "or give these and no others in `parameter_binds`, with equally long lists."
             )
         ((count,),) = lengths
-        angles = None
-        with contextlib.suppress(UnboundAngleError):
-            structure, slots = read(circuit, self.target)
-            angles = _angles(slots, binds, count)
-        if angles is None:
+        if not is_template(circuit):
             for row in range(count):
                 bound = circuit.assign_parameters({p: values[row] for p, values in binds.items()})
                 yield from self._prepared(bound, {})
             return
+        structure, slots = read(circuit, self.target)
+        columns = [binds[s] if isinstance(s, Parameter) else [float(s)] * count for s in slots]
+        angles = np.array(columns, float).reshape(len(slots), count).T.copy()
         registers = tuple(tuple(circuit.find_bit(b).index for b in r) for r in circuit.cregs)
         sampler = self._samplers.get((structure, registers))
         if sampler is None:
@@ -342,21 +340,6 @@ class ImperfectDevice(BackendV2):
             "creg_sizes": [[register.name, register.size] for register in circuit.cregs],
         }
         return ExperimentResult(shots, True, data, header=header)
-
-
-def _angles(slots: list[Any], binds: Binds, count: int) -> np.ndarray | None:
-    """A row of angles for each set of values, or None if an angle is a formula of parameters."""
-    if not binds:
-        return np.array([slots], float)
-    angles = np.empty((count, len(slots)))
-    for column, slot in enumerate(slots):
-        if isinstance(slot, Parameter):
-            angles[:, column] = binds[slot]
-        elif isinstance(slot, ParameterExpression) and slot.parameters:
-            return None
-        else:
-            angles[:, column] = float(slot)
-    return angles
 
 
 def _described(original: Backend, target: Target) -> dict[str, Any]:

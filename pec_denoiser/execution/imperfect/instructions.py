@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from qiskit import QuantumCircuit
-from qiskit.circuit import CircuitInstruction, Clbit, ParameterExpression
+from qiskit.circuit import CircuitInstruction, Clbit, Parameter
 from qiskit.transpiler import Target
 from qiskit.utils.units import apply_prefix
 
@@ -33,12 +33,19 @@ class Instruction(NamedTuple):
     details: tuple[Any, ...] = ()
 
 
-class UnboundAngleError(Exception):
-    """A parameter stands elsewhere than in a rotation outside any branch."""
+def is_template(circuit: QuantumCircuit) -> bool:
+    """Whether each parameter is the whole angle of a rotation outside any branch."""
+    return not circuit.num_parameters or all(
+        not any(block.parameters for block in item.operation.blocks)
+        if item.is_control_flow()
+        else item.name in ROTATIONS and isinstance(item.params[0], Parameter)
+        for item in circuit.data
+        if item.is_control_flow() or item.is_parameterized()
+    )
 
 
 def read(circuit: QuantumCircuit, target: Target) -> tuple[tuple[Instruction, ...], list[Any]]:
-    """The structure of a circuit, and the angle of each rotation, which may be a parameter.
+    """The structure of a circuit that `is_template`, and each rotation's angle.
 
     Raises:
         InputError: for an instruction that the target lacks.
@@ -81,8 +88,6 @@ def _read(
             return Instruction(name, where, tuple(sorted({*bits, *tested})), details)
         if name in ROTATIONS and angles is not None:
             return Instruction(name, where)
-        if any(isinstance(p, ParameterExpression) and p.parameters for p in item.params):
-            raise UnboundAngleError
         if name == "delay":
             length, unit = item.params[0], item.operation.unit
             if unit == "expr" or (unit == "dt" and not target.dt):

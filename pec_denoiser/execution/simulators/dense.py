@@ -22,6 +22,7 @@ from pec_denoiser.execution.simulators.pieces import CircuitShots, Pieces
 from pec_denoiser.execution.simulators.rounds import Rounds
 from pec_denoiser.noise.aer import AerNoise
 from pec_denoiser.noise.base import Noise
+from pec_denoiser.operators.blocks import noisy_channels
 from pec_denoiser.operators.channels import Channel, side_by_side
 from pec_denoiser.operators.paulis import product_vector
 from pec_denoiser.operators.wires import ZERO
@@ -29,6 +30,8 @@ from pec_denoiser.operators.wires import ZERO
 #: Up to this width Aer simulates the shared part, so that the shots do not come from the channels
 #: that were fitted. Beyond, it would take many seconds, and our engine takes over.
 AER_QUBITS = 8
+#: So it does beyond this many instructions. Aer takes about a millisecond for each on 8 qubits.
+_AER_STEPS = 5000
 #: A task takes so many circuits, or fewer if their states have more than so many elements in all.
 #: That outweighs the cost of sending it to a worker, and lets counts be saved often.
 _MOST_PER_TASK, _ELEMENTS_PER_TASK = 256, 4**12
@@ -81,9 +84,9 @@ def _draw(
 def shared_state(circuit: ConcreteCircuit, noise: AerNoise) -> np.ndarray:
     """The noisy state after the first section, as the mean of every Pauli string."""
     width, steps = noise.device.width, [step for piece in circuit.sections[0] for step in piece]
-    if width > AER_QUBITS:
+    if width > AER_QUBITS or len(steps) > _AER_STEPS:
         start = product_vector([ZERO] * width)
-        return Propagator(noise.channels(steps), width).apply(start, overwrite=True)
+        return Propagator(noisy_channels(noise.blocks(steps)), width).apply(start, overwrite=True)
     written = to_circuit(steps, range(width), width, measure=False)
     written.append(SaveDensityMatrix(width), written.qubits)
     result = run_aer(written, noise.full_model, {"method": "density_matrix"}, shots=1)
