@@ -27,8 +27,7 @@ from pec_denoiser.circuits.targets import local_target, reported, target_digest,
 from pec_denoiser.errors import InputError
 from pec_denoiser.noise.aer import FAULTY_RESET, AerNoise, add_idling, trimmed
 from pec_denoiser.noise.base import relaxation
-from pec_denoiser.noise.crosstalk import layer_excess, static_zz
-from pec_denoiser.noise.unmodelled import excess_in_layers, slow_rotations
+from pec_denoiser.noise.unmodelled import excess_in_layers, layer_excess, slow_rotations, static_zz
 
 #: The mean number of SX or X pulses in a one-qubit Clifford gate: 4 of the 24 need none.
 PULSES_PER_CLIFFORD = 20 / 24

@@ -1,8 +1,13 @@
-"""Warnings of noise that a real device has, and that the channels from its calibration lack."""
+"""Noise that a real device has and its published channels lack: IBM's figures, and warnings."""
 
 import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import pairwise
+from statistics import median
+from typing import Any
+
+from qiskit.utils.units import apply_prefix
 
 from pec_denoiser.circuits.device import Device
 from pec_denoiser.circuits.steps import Step, is_pair_gate
@@ -15,7 +20,43 @@ LARGE_ANGLE = 0.1
 DETUNING = 5e3
 #: This many errors in a shot that the fit does not know of can move a value by about 2%.
 MISSED_ERRORS = 0.02
+#: Layer fidelities of chains up to this long are pooled, as that of a short one is uncertain.
+SHORT_CHAIN = 20
 _LEARN = "Noise that is learned on the device holds it: see with_learned_noise."
+
+
+def static_zz(
+    properties: Any, qubits: Sequence[int], couplers: Mapping[frozenset[int], float]
+) -> dict[tuple[int, int], float]:
+    """The ZZ shift in hertz of each coupler among `qubits`, with these numbered from 0."""
+    listed = {entry.name: entry for entry in properties.general}
+    local = {qubit: index for index, qubit in enumerate(qubits)}
+    shifts = {}
+    for a, b in sorted(sorted(pair) for pair in couplers if pair <= local.keys()):
+        entry = listed.get(f"zz_{a}{b}") or listed.get(f"zz_{b}{a}")
+        if entry is not None and entry.value:
+            shifts[local[a], local[b]] = apply_prefix(entry.value, entry.unit)
+    return shifts
+
+
+def layer_excess(
+    properties: Any, width: int, couplers: Mapping[frozenset[int], float]
+) -> float | None:
+    """ln(layer fidelity) over ln(product of the gates' listed fidelities), on IBM's best chains.
+
+    It is 1 if gates do as well side by side as alone. The chains were measured on other qubits
+    and other days than ours, and the ratio differs twofold between those of one device. So it
+    says how far to trust the listed errors, and does not replace them.
+    """
+    fidelities = {entry.name: entry.value for entry in properties.general}
+    ratios = []
+    for chain in getattr(properties, "general_qlists", None) or ():
+        errors = [couplers.get(frozenset(pair), 0.0) for pair in pairwise(chain["qubits"])]
+        fidelity = fidelities.get(chain["name"], 0) if chain["name"].startswith("lf_") else 0
+        if 0 < fidelity < 1 and all(errors) and 0 < len(errors) < max(width, SHORT_CHAIN):
+            # A two-qubit gate's process infidelity is 5/4 of its listed error.
+            ratios.append(math.log(fidelity) / sum(math.log(1 - 5 / 4 * e) for e in errors))
+    return median(ratios) if ratios else None
 
 
 def excess_in_layers(noise: Noise, steps: Sequence[Step], excess: float | None) -> Iterator[str]:
