@@ -9,7 +9,7 @@ from qiskit.quantum_info import Pauli
 from pec_denoiser import depolarizing, imperfect, mitigate, trotter_circuit
 from pec_denoiser.errors import collecting
 from pec_denoiser.noise.backend import Backend
-from pec_denoiser.noise.calibrated import compile_for_calibration
+from pec_denoiser.noise.calibrated import with_rates
 
 CHAIN = trotter_circuit(3, 0.6, 3, model="kicked-ising", periodic=False)
 EVERY_Z = ["Z0", "Z1", "Z2"]
@@ -28,10 +28,9 @@ def ghz(width):
 
 
 def layered(circuit, backend, *, waits=False, fractional=False):
-    options = {"layout": list(range(circuit.num_qubits)), "segments": 1, "observed": set()}
-    return compile_for_calibration(
-        circuit, backend=Backend(backend), known=None, waits=waits, fractional=fractional, **options
-    )
+    backend = Backend(backend)
+    placement = backend.place([circuit], layout=list(range(circuit.num_qubits)))
+    return with_rates(placement, backend, waits=waits, fractional=fractional)[0]
 
 
 def layers_of(compiled):
