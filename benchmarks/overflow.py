@@ -109,19 +109,22 @@ def ours(
     """The values and their stated errors, for each draw and input."""
     (reading,), experiment = made.estimation.readings, made.estimation.experiment
     means, stds = [], []
-    for gain, operator in zip(made.gains, (reading.measured, *reading.amplified), strict=True):
+    for gain, operator in zip(made.gains, reading.measured, strict=True):
         if len(operator) == 1 and (factor := overlap(operator, reading.wanted)):
             means.append(factor * noisy(gain) + operator.constant)
         else:
             blocks = made.problem.compiled.amplified(gain).blocks()
             means.append(exact(noisy_channels(blocks), operator))
-        variances = Weights(experiment, [operator], raw=False, gain=gain).variances()[:, 0]
-        stds.append(np.sqrt(np.sum(variances / experiment.stratum_shots())))
+        weights = Weights(experiment, [operator], raw=False, gain=gain)
+        shots = experiment.stratum_shots()[weights.strata]
+        stds.append(np.sqrt(np.sum(weights.variances()[:, 0] / shots)))
     # One plan serves all inputs, so the bias on its own input is left out of the stated error.
-    reading = replace(reading, bias=reading.bias._replace(own=0.0))
+    reading = replace(reading, bias=replace(reading.bias, on_input=0.0))
     data = rng.normal(np.transpose(means), stds, (draws, len(INPUTS), len(stds)))
-    found = np.array([[reading.conclude(y, np.array(stds))[:3] for y in draw] for draw in data])
-    return found[..., 0], np.hypot(found[..., 1], found[..., 2])
+    found = [[reading.value(y, np.array(stds)) for y in draw] for draw in data]
+    values = [[each.value for each in draw] for draw in found]
+    stated = [[np.linalg.norm([*each.errors.values()]) for each in draw] for draw in found]
+    return np.array(values), np.array(stated)
 
 
 def over_draws(errors: np.ndarray) -> tuple[float, float]:

@@ -89,7 +89,7 @@ def truncated(method: str, width: int, windows: tuple[int, ...]) -> list[Row]:
 
     def judged(table: Denoiser, copies: int, window: int) -> Bias:
         options = OURS[method] | {"window": window}
-        problem = Arguments.read(circuit, ["Z5"] * copies, noise, options).problem
+        problem = Arguments.read(circuit, ["Z5"] * copies, noise, options).problems[0]
         return Candidate(problem, table).biases[0]
 
     tables = {w: fit(circuit, noise, "Z5", window=w, **OURS[method]) for w in (*windows, width)}

@@ -18,9 +18,9 @@ from pec_denoiser.noise.backend import Backend
 from pec_denoiser.noise.depolarizing import Depolarizing
 from pec_denoiser.options import Keywords, Options, spelled_out
 from pec_denoiser.planning.arguments import Arguments
-from pec_denoiser.planning.calibrating import problem_for
 from pec_denoiser.planning.choice import best_denoiser
 from pec_denoiser.planning.plan import Plan, make_plan
+from pec_denoiser.planning.problems import compile_problem
 from pec_denoiser.result import Result
 from pec_denoiser.runs.run import Run, start
 from pec_denoiser.runs.simulated import MemoryRun
@@ -228,7 +228,7 @@ def fit(circuit: QuantumCircuit, *given: Any, **options: Any) -> Denoiser:
     checked = Options.read(options)
     if checked.denoiser is not None:
         raise InputError("`fit` makes a denoiser and takes none. Leave the option out.")
-    problem = problem_for(circuit, observables, Backend.of(backend), checked)
+    problem = compile_problem(circuit, observables, backend, checked)
     if not problem.observables and checked.method in ("folded", "none"):
         raise InputError(
             f'The method "{checked.method}" needs observables. Give them, or use "sampled".'

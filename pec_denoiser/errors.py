@@ -69,8 +69,13 @@ class MitigationWarning(UserWarning):
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
     """The end of an error message about `word`: the nearest of `choices`, or all of them."""
-    known = list(choices)
-    near = difflib.get_close_matches(word.lower(), known, n=1)
+    known, word = list(choices), word.lower()
+    # A slip of the hand comes first, and then a name that other tools dress up: "default_shots".
+    near = (
+        difflib.get_close_matches(word, known, n=1, cutoff=0.8)
+        or sorted((name for name in known if f"_{name}_" in f"_{word}_"), key=len, reverse=True)
+        or difflib.get_close_matches(word, known, n=1)
+    )
     return f"Did you mean '{near[0]}'?" if near else f"Choose from: {', '.join(known)}."
 
 

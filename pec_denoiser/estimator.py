@@ -9,6 +9,7 @@ import weakref
 from collections.abc import Hashable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Self, Unpack
 
@@ -36,12 +37,21 @@ from pec_denoiser.noise.backend import Backend
 from pec_denoiser.operators.observables import Observable
 from pec_denoiser.options import Keywords, Options, spelled_out
 from pec_denoiser.planning.arguments import Arguments
-from pec_denoiser.planning.plan import Plan, make_plan
+from pec_denoiser.planning.choice import Choice, choose
+from pec_denoiser.planning.plan import make_plan
+from pec_denoiser.planning.problems import Entry, PlanProblem
 from pec_denoiser.result import Result
 from pec_denoiser.runs.background import EstimatorJob, raise_if_cancelled
-from pec_denoiser.runs.directory import RUN_FILE
-from pec_denoiser.runs.joint import ARRAYS
-from pec_denoiser.runs.series import BUDGETS, CALIBRATION_LIFETIME, Series, SeriesOptions, footprint
+from pec_denoiser.runs.directory import RunDirectory
+from pec_denoiser.runs.series import (
+    ARRAYS,
+    BUDGETS,
+    CALIBRATION_LIFETIME,
+    Series,
+    SeriesOptions,
+    fewest_shots,
+    footprint,
+)
 
 #: Fits that are kept for reuse, two entries each. An optimiser returns to recent points only.
 _KEPT_FITS = 64
@@ -270,7 +280,7 @@ class Estimator(BaseEstimatorV2):
         def work(stop: threading.Event) -> PrimitiveResult[PubResult]:
             with using(self._options.get("cluster")):
                 found = self._run_sets(tasks, number, stop)
-            results = [_pub_result(task, own) for task, own in zip(tasks, found, strict=True)]
+            results = [_pub_result(task, sets) for task, sets in zip(tasks, found, strict=True)]
             return PrimitiveResult(results, metadata={"version": 2})
 
         with self._lock:
@@ -309,20 +319,30 @@ class Estimator(BaseEstimatorV2):
     ) -> list[dict[int, Result]]:
         """For each PUB, the result of each set of parameter values."""
 
-        def planner(arguments: Arguments) -> Plan:
+        def chooser(problem: PlanProblem) -> Choice:
             raise_if_cancelled(stop)
-            plan = self._plan(arguments)
+            choice = self._choose(problem)
             raise_if_cancelled(stop)
-            return plan
+            return choice
+
+        # The noise model, or what the device publishes, may have changed since the last call.
+        backend, runs = self._backend.current(), []
+        for sets in self._runs(tasks, number):
+            entries = [self._entry(tasks[pub], (number, pub, row)) for pub, row in sets]
+            runs.append((sets, entries, self._folder((number, *sets[0]), joint=len(sets) > 1)))
+        new = [e for _, e, path in runs if not (path and RunDirectory(path).holds_run)]
+        least = sum(fewest_shots(Arguments(entries, backend)) for entries in new)
+        if new:
+            self._series.require_shots(least, at_least=True)
 
         found: list[dict[int, Result]] = [{} for _ in tasks]
-        runs = self._runs(tasks, number)
-        for sets in tracked(runs, "Parameter values", len(runs)):
+        planner = partial(make_plan, fixed_angles=False, chooser=chooser)
+        for sets, entries, path in tracked(runs, "Parameter values", len(runs)):
             raise_if_cancelled(stop)
-            calls = [self._arguments(tasks[pub], (number, pub, row)) for pub, row in sets]
-            path = self._folder((number, *sets[0]), joint=len(sets) > 1)
             with collecting() as collected:
-                results = self._series.run(calls, path, self._confirm, planner)
+                results = self._series.run(
+                    Arguments(entries, backend), path, self._confirm, planner
+                )
             for (pub, row), result in zip(sets, results, strict=True):
                 notes = tuple(dict.fromkeys([*result.warnings, *collected]))
                 found[pub][row] = replace(result, warnings=notes)
@@ -335,8 +355,8 @@ class Estimator(BaseEstimatorV2):
             for row in np.unique(task.rows).tolist():
                 key: Hashable = (pub, row)
                 # Version 0.1 gave every set a run of its own, and those are resumed.
-                own = self._folder((number, pub, row), joint=False)
-                if self._backend.remote and not (own and (own / RUN_FILE).is_file()):
+                alone = self._folder((number, pub, row), joint=False)
+                if self._backend.remote and not (alone and RunDirectory(alone).holds_run):
                     key = footprint(*task.bound(row))
                 runs.setdefault(key, []).append((pub, row))
         return list(runs.values())
@@ -345,26 +365,25 @@ class Estimator(BaseEstimatorV2):
         name = self._prefix + "{:05d}-{:03d}-{:05d}".format(*place) + "-joint" * joint
         return self._directory and self._directory / name
 
-    def _arguments(self, task: _CheckedPub, place: tuple[int, int, int]) -> Arguments:
+    def _entry(self, task: _CheckedPub, place: tuple[int, int, int]) -> Entry:
         """`place` counts the job, the PUB and the set of parameter values."""
         words = np.random.SeedSequence(self._entropy, spawn_key=place).generate_state(1, np.uint64)
         # 53 bits never repeat in practice, and any reader of JSON keeps them exactly.
         seeded = task.options | {"seed": int(words[0]) >> 11}
-        return Arguments.read(*task.bound(place[2]), self._backend, seeded)
+        return Entry(*task.bound(place[2]), Options.read(seeded))
 
-    def _plan(self, arguments: Arguments) -> Plan:
+    def _choose(self, problem: PlanProblem) -> Choice:
         """A fit is reused for equal parameter values, and is the start of the next one."""
-        problem = arguments.problem
         same = (problem.digest, *(getattr(problem.options, name) for name in BUDGETS))
         gates = tuple(segment.pair_gates for segment in problem.compiled.segments)
         alike = (problem.compiled.device.qubits, gates, tuple(problem.labels))
         with self._lock:
             known, near = self._fitted.get(same), self._fitted.get(alike)
         warm = near.walls[0] if near and near.walls else getattr(near, "measurements", None)
-        plan = make_plan(arguments, fixed_angles=False, known=known, warm=warm)
+        choice = choose(problem, known=known, warm=warm)
         with self._lock:
-            self._fitted[same] = self._fitted[alike] = plan.denoiser
-        return plan
+            self._fitted[same] = self._fitted[alike] = choice.chosen.denoiser
+        return choice
 
 
 _estimators: weakref.WeakSet[Estimator] = weakref.WeakSet()

@@ -1,7 +1,8 @@
 """The options of `fit`, `plan`, `mitigate`, `submit` and `Estimator`, checked in one place.
 
 A new option takes a line in `Keywords`, for editors, and one in `Options`, for its default and its
-range. A test holds the two together, and the manual's tables of options are made from them.
+range (`FitOptions` if a fit reads it). A test holds the two together, and the manual's tables of
+options are made from them.
 """
 
 from __future__ import annotations
@@ -9,40 +10,24 @@ from __future__ import annotations
 import inspect
 import os
 from collections.abc import Callable, Mapping, Sequence
-from numbers import Real
 from typing import Annotated, Any, Literal, Self, TypedDict, TypeVar, get_overloads
 
-import numpy as np
 from pydantic import (
-    AfterValidator,
-    BaseModel,
     BeforeValidator,
-    ConfigDict,
     Field,
     InstanceOf,
-    PlainValidator,
     model_validator,
 )
-from qiskit.quantum_info import PauliList
 
 from pec_denoiser._util.validation import validated
 from pec_denoiser.aliases import Cluster, Observables, PathLike
 from pec_denoiser.calibration.learned import Calibration
 from pec_denoiser.denoisers.base import Denoiser
-from pec_denoiser.engine.dense.engine import WIDEST
-from pec_denoiser.operators.observables import Observable, read_observables
-from pec_denoiser.operators.paulis import dense_label
+from pec_denoiser.denoisers.options import FitOptions, Integer, Lowered, as_integer
 
 #: Enough for a standard error of 0.003·γ on a Pauli string.
 DEFAULT_SHOTS = 100_000
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-def _as_integer(value: Any) -> Any:
-    """Take 1e5 for 100,000, but not True for 1."""
-    if isinstance(value, bool):
-        raise ValueError("a number is needed")
-    return int(value) if isinstance(value, Real) and value % 1 == 0 else value  # type: ignore[call-overload]
 
 
 def _as_calibration(value: Any) -> Any:
@@ -53,39 +38,6 @@ def _as_calibration(value: Any) -> Any:
     if not isinstance(value, bool | Calibration):
         raise ValueError('it should be "auto", True, False, or a calibration or its file')
     return value
-
-
-def _as_conserved(value: Any) -> Any:
-    """The word "auto", or a list of observables in forms that JSON holds, for a run's identity."""
-    if isinstance(value, str) and value.strip().lower() == "auto":
-        return "auto"
-    many = isinstance(value, list | tuple | np.ndarray | PauliList)
-    return list(map(_as_terms, value if many and not isinstance(value, Observable) else [value]))
-
-
-def _as_terms(item: Any) -> str | dict[str, float]:
-    if isinstance(item, str):
-        return item
-    if isinstance(item, Mapping) and item:
-        if all(isinstance(k, str) and isinstance(v, Real) for k, v in item.items()):
-            return {label: float(value) for label, value in item.items()}
-        raise ValueError("a dict must lead from labels such as 'Z0 Z1' to real coefficients")
-    if not isinstance(item, Observable) and not hasattr(item, "num_qubits"):
-        raise ValueError('it should be "auto", or a list of observables such as "Z0 + Z1"')
-    width = item.operator.width if isinstance(item, Observable) else item.num_qubits
-    ((_, operator),) = read_observables(item, [width])
-    terms = zip(map(dense_label, operator.letters), operator.coefficients.tolist(), strict=True)
-    return dict(terms) or "I"
-
-
-def _as_gains(gains: list[float]) -> list[float]:
-    if 1 not in gains or len(set(gains)) > 8:
-        raise ValueError("they should be 1, the noise as it is, and up to 7 larger ones")
-    return sorted(set(gains))
-
-
-Integer = Annotated[int, BeforeValidator(_as_integer)]
-Lowered = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 
 
 class Keywords(TypedDict, total=False):
@@ -182,12 +134,8 @@ class Keywords(TypedDict, total=False):
     max_qpu_seconds: float | None
 
 
-class Options(BaseModel):
+class Options(FitOptions):
     """The checked options, with their defaults. `Keywords` says what each one does."""
-
-    model_config = ConfigDict(
-        frozen=True, extra="forbid", allow_inf_nan=False, arbitrary_types_allowed=True
-    )
 
     shots: Annotated[Integer, Field(ge=2)] | None = None
     tolerance: Annotated[float, Field(gt=0)] | None = None
@@ -197,27 +145,10 @@ class Options(BaseModel):
     seed: Annotated[Integer, Field(ge=0)] | None = None
 
     method: Annotated[Literal["auto", "sampled", "folded", "none"], Lowered] = "auto"
-    objective: Annotated[Literal["frobenius", "observables"], Lowered] | None = None
     denoiser: Denoiser | None = None
-    depth: Annotated[Integer, Field(ge=1, le=64)] | None = None
-    shared: bool | None = None
-    starts: Annotated[Integer, Field(ge=1, le=1000)] | None = None
-    max_gamma: Annotated[float, Field(ge=1)] | None = None
-    window: Annotated[Integer, Field(ge=1, le=WIDEST)] | None = None
-    max_bases: Annotated[Integer, Field(ge=1, le=4096)] | None = None
-    gains: (
-        Annotated[list[Annotated[float, Field(ge=1, le=25)]], AfterValidator(_as_gains)] | None
-    ) = None
-    terms: Annotated[Literal["all", "own"], Lowered] = "all"
-    max_strings: Annotated[Integer, Field(ge=16, le=10**9)] | None = None
-    bond_dimension: Annotated[Integer, Field(ge=1, le=4096)] | None = None
     segments: Annotated[Integer, Field(ge=1, le=10_000)] | None = None
-    conserved: Annotated[Literal["auto"] | Sequence[Any], PlainValidator(_as_conserved)] | None = (
-        None
-    )
     layout: list[Annotated[Integer, Field(ge=0, le=100_000)]] | None = None
 
-    sampling: Annotated[Literal["stratified", "independent"], Lowered] = "stratified"
     shots_per_draw: Annotated[Integer, Field(ge=1)] | None = None
     route: Annotated[Literal["auto", "fast", "literal"], Lowered] = "auto"
     cluster: Any = None
@@ -226,10 +157,8 @@ class Options(BaseModel):
         bool | Literal["auto"] | InstanceOf[Calibration], BeforeValidator(_as_calibration)
     ] = "auto"
     twirled_gate: Annotated[Literal["auto", "cz", "rzz"], Lowered] = "auto"
-    model_error: Annotated[float, Field(ge=0, le=10)] | None = None
-
     mode: Annotated[Literal["job", "batch", "session"], Lowered] | None = None
-    max_qpu_seconds: Annotated[float, BeforeValidator(_as_integer), Field(gt=0)] | None = None
+    max_qpu_seconds: Annotated[float, BeforeValidator(as_integer), Field(gt=0)] | None = None
 
     @model_validator(mode="after")
     def _agree(self) -> Self:
@@ -278,11 +207,6 @@ class Options(BaseModel):
         implied = self.objective == "frobenius" or (self.segments or 1) > 1
         implied |= bool(self.conserved) and self.denoiser is None
         return self.method == "sampled" or (self.method == "auto" and implied)
-
-    @property
-    def plain_table(self) -> bool:
-        """Whether a sampled denoiser must measure the observables' own terms, as in the paper."""
-        return self.terms == "own" or self.sampling == "independent"
 
     @classmethod
     def read(cls, given: Mapping[str, Any]) -> Options:

@@ -28,6 +28,7 @@ from pec_denoiser._util.tables import (
 from pec_denoiser.aliases import JsonObject, PathLike
 from pec_denoiser.calibration.learned import Calibration
 from pec_denoiser.denoisers.problem import NoiseKind
+from pec_denoiser.error_budget import ErrorBudget
 from pec_denoiser.errors import InputError
 
 
@@ -52,6 +53,7 @@ class Result:
         warnings: what should be known before a value is quoted.
         noise: where the noise model came from: "calibrated", "learned", "published", or "exact" if
             the very model that was fitted was simulated. "unknown" for runs of version 0.1.
+        error_budget: the named parts of `stds` and `biases`.
         calibration: what the run measured of the device's noise, or reused.
 
     Example:
@@ -76,6 +78,7 @@ class Result:
     seed: int
     warnings: tuple[str, ...]
     noise: NoiseKind = "unknown"
+    error_budget: ErrorBudget | None = None
     calibration: Calibration | None = None
 
     def to_dict(self) -> JsonObject:
@@ -110,6 +113,7 @@ class Result:
                 {"label": label} | {name: float(column[k]) for name, column in columns.items()}
                 for k, label in enumerate(self.labels)
             ],
+            "error_budget": {k: part.tolist() for k, part in (self.error_budget or {}).items()},
             "warnings": list(self.warnings),
         }
 

@@ -64,7 +64,7 @@ def limit_values(plan):
     total = weights.constants.copy()
     for stratum in experiment.strata:
         assert stratum.pattern is not None
-        group, terms = experiment.groups[stratum.group], weights.terms[stratum.group]
+        group, terms = experiment.groups[stratum.group], weights.terms.get(stratum.group)
         if terms is not None:
             chances = tails.probabilities(
                 plan.candidate.denoised.concrete(group.branches(stratum.pattern), group.basis)

@@ -19,8 +19,8 @@ TUTORIAL = ROOT / "docs" / "tutorial.md"
 NUMBER = r"-?\d(?:[\d,]*\d)?(?:\.\d+)?(?:e-?\d+)?"
 #: Members without an underscore that are for the package's own use, and not in the reference.
 INTERNAL = {
-    "Calibration": "age_text rates responses errors cautions to_json from_json",
-    "Denoiser": "corrects_readout objective regressed discarded_weight serving parts fitted_parts "
+    "Calibration": "age_text rates posterior responses cautions to_json from_json",
+    "Denoiser": "corrects_readout objective regressed discarded_weight serving serves parts fitted_parts "
     "measured_in gammas description segments_for table",
     "Plan": "as_printed workload packing",
 }
@@ -134,7 +134,7 @@ def test_the_reference_has_every_public_name_and_member():
 def test_the_reference_has_every_option():
     assert "<!-- options -->" in (ROOT / "docs" / "api.md").read_text("utf-8")
     rows = re.findall(r"^\| `(\w+)` \| `.+` \| `.+` \| .+\. \|$", reference.options_table(), re.M)
-    assert rows == list(Options.model_fields)
+    assert sorted(rows) == sorted(Options.model_fields)
 
 
 def test_the_page_of_job_keys_is_current():

@@ -196,7 +196,7 @@ def test_literal_and_fast_routes_agree(kind):
     assert len(settings) == 5
     for route in ("fast", "literal"):
         for index, found in simulate(
-            replace(made.estimation, experiment=experiment).workload(made.candidate.denoised),
+            replace(made.estimation, experiment=experiment).workload([made.candidate.denoised]),
             made.problem.compiled.noise,
             3,
             route=route,

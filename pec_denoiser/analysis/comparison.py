@@ -12,13 +12,12 @@ from pec_denoiser.analysis.channel import stacks_of
 from pec_denoiser.analysis.correlators import inverse, is_mirror_symmetric, require_unrouted
 from pec_denoiser.analysis.limits import checked_steps, require_channel, require_room
 from pec_denoiser.denoisers.base import Denoiser
-from pec_denoiser.denoisers.problem import Problem, compile_problem
-from pec_denoiser.denoisers.provenance import check_match
 from pec_denoiser.engine.dense.distance import Distance, require_distance
 from pec_denoiser.errors import InputError, suggestion
 from pec_denoiser.noise.backend import Backend
 from pec_denoiser.options import Options
 from pec_denoiser.planning.choice import best_denoiser
+from pec_denoiser.planning.problems import PlanProblem, compile_problem
 
 QUANTITIES: dict[str, Callable[..., Any]] = {
     "epsilon": analysis.epsilon,
@@ -82,7 +81,8 @@ def compare(
     fitted for the channel as a whole.
     """
     check_quantities(quantities, stack)
-    checked = Options.read(options)
+    # No shot is run, so the noise is the model that the backend has.
+    checked = Options.read(options).model_copy(update={"calibrate": False})
     backend = Backend.of(backend)
     if checked.denoiser is None and checked.method == "auto":
         objective = checked.objective or "frobenius"
@@ -91,7 +91,7 @@ def compare(
     method = given.method if given else checked.method
     names = _checked_names(quantities, circuit, observables, method, stack)
     problem = compile_problem(circuit, observables, backend, checked)
-    notes = check_match(given.fitted_for, problem.compiled) if given else []
+    notes = list(problem.notes)
     noisy: dict[str, Any] = {"backend": backend, "layout": problem.compiled.layout}
     needs = {"epsilon": {"exact": exact}, "observables": {"observables": observables}}
 
@@ -170,7 +170,7 @@ def _rows(name: str, labels: list[str], found: dict[str, Any]) -> list[Quantity]
 
 
 def _way_back(
-    circuit: QuantumCircuit, backend: Backend, problem: Problem, denoiser: Denoiser, seed: int
+    circuit: QuantumCircuit, backend: Backend, problem: PlanProblem, denoiser: Denoiser, seed: int
 ) -> dict[str, Denoiser]:
     """A denoiser for the inverse circuit, where the mirror image of the given one will not do."""
     segments = len(problem.compiled.segments)

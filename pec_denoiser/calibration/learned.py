@@ -5,53 +5,51 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Iterator
-from dataclasses import astuple, dataclass, fields
+from dataclasses import astuple, dataclass, field, fields
 from datetime import UTC, datetime, timedelta
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
+from pydantic import Field
 from scipy.special import chdtrc, ndtr
 
 from pec_denoiser._util.blas import one_blas_thread
 from pec_denoiser._util.files import read_json, write_atomically
 from pec_denoiser._util.hashing import json_digest
+from pec_denoiser._util.records import Floats, StoredAs, from_record, to_record
 from pec_denoiser._util.validation import require_format
 from pec_denoiser.aliases import PathLike
 from pec_denoiser.calibration.ramsey import Ramsey
-from pec_denoiser.calibration.sequences import CliffordSequence, Response, response
+from pec_denoiser.calibration.response import Response, response
+from pec_denoiser.calibration.sequences import CliffordSequence
 from pec_denoiser.calibration.solver import Posterior, fit_rates
 from pec_denoiser.circuits.twirls import gates_of, identities
 from pec_denoiser.errors import InputError
-from pec_denoiser.noise.prior import EXCESS, TURN, Prior
+from pec_denoiser.noise.prior import Prior
 from pec_denoiser.noise.rates import RateModel, blocks_at
 from pec_denoiser.operators.blocks import expected_errors
 
 FORMAT, VERSION = "pec-denoiser calibration", 1
-#: Gate errors change by about 11% in a typical day, and readout errors by 19%, over 59 calibrations
-#: of ibm_fez (SuperconducTED/superconducted-noise-engine). A random walk is assumed.
-_DAILY_CHANGE = 0.15
-#: The change that is assumed between a stored calibration and any other run, however soon.
-_LEAST_CHANGE = 0.08
-#: The strength of one-qubit noise depends a little on the gate, which no Clifford circuit shows.
-_LEAST_MISFIT = 0.005
-#: So do its axes. If a pulse's error is split at random among X, Y and Z, two of them differ by 0.4
-#: of it. Over a gate's two pulses, in a circuit where every second gate exchanges X and Y, that
-#: misplaces this share of the gate's error.
-_MISPLACED = 0.2
-#: Where parts of a layer share its rates, the crosstalk of the gates that are left out is
-#: misjudged. On imperfect devices that is 2% to 4% of the noise, which the check often misses.
-_SHARED_MISFIT = 0.03
-#: The twirl of a fractional gate flips both qubits together, so their phase errors stay correlated,
-#: which the model cannot describe. Stray phases of 0.02 make that 3% of an error of 0.007.
-_FRACTIONAL_MISFIT = 0.03
 #: A qubit that keeps less of its value than this after at most one layer says nothing of its noise.
 _LEAST_SIGNAL = 0.3
 #: A misfit or a drift gives a warning if it is this many standard errors from zero,
 _SIGNIFICANT = 3.0
 #: and at least this large, as a share of the noise.
 _LARGE_MISFIT, _LARGE_DRIFT = 0.05, 0.15
+
+
+def as_tuples(content: Any) -> Any:
+    return tuple(map(as_tuples, content)) if isinstance(content, list | tuple) else content
+
+
+def _write_prior(prior: Prior) -> list[Any]:
+    return [astuple(prior.model), *(array.tolist() for array in prior[1:])]
+
+
+def _read_prior(content: list[Any]) -> Prior:
+    return Prior(RateModel(*as_tuples(content[0])), *map(np.array, content[1:]))
 
 
 class Check(NamedTuple):
@@ -89,15 +87,15 @@ class Calibration:
 
     backend: str
     qubits: tuple[int, ...]
-    taken: datetime
+    taken: Annotated[datetime, StoredAs(datetime.isoformat, datetime.fromisoformat)]
     shots: int
     drift: float
     drift_error: float
-    prior: Prior
+    prior: Annotated[Prior, StoredAs(_write_prior, _read_prior)]
     sequences: list[CliffordSequence]
-    #: For each sequence: the mean of each row, and the independent shots that it is worth.
-    values: list[np.ndarray]
-    worth: list[float]
+    #: For each sequence: the mean of each row, and how many independent shots would be as precise.
+    values: list[Floats] = field(default_factory=list)
+    effective_shots: Annotated[list[float], Field(alias="worth")] = field(default_factory=list)
 
     @property
     def age(self) -> timedelta:
@@ -205,13 +203,17 @@ class Calibration:
     def rates(self) -> np.ndarray:
         return self._fit[0]
 
+    @property
+    def posterior(self) -> Posterior:
+        return self._fit[1]
+
     @cached_property
     def responses(self) -> list[Response | Ramsey]:
         return [response(sequence, self.prior.model) for sequence in self.sequences]
 
     @cached_property
     def _fit(self) -> tuple[np.ndarray, Posterior]:
-        rows = zip(self.sequences, self.responses, self.values, self.worth, strict=True)
+        rows = zip(self.sequences, self.responses, self.values, self.effective_shots, strict=True)
         with one_blas_thread():
             return fit_rates(
                 self.prior, *zip(*(row for row in rows if not row[0].held_out), strict=True)
@@ -228,7 +230,7 @@ class Calibration:
         slopes = scipy.sparse.vstack([matrix[:width] for _, matrix in each]).T.toarray()
         measured = [self.values[k][:width] for k in held]
         modelled = np.sum(slopes * (posterior.spread @ posterior.whitened(slopes)), axis=0)
-        shots = np.repeat([self.worth[k] for k in held], list(map(len, measured)))
+        shots = np.repeat([self.effective_shots[k] for k in held], list(map(len, measured)))
         errors = np.sqrt(np.maximum(1 - predicted**2, 1 / shots) / shots + modelled)
         return Check(predicted, np.concatenate(measured), errors)
 
@@ -245,46 +247,18 @@ class Calibration:
         low, high = np.reshape(model.couplers, (-1, 2)).T.astype(int)
         held = [r for r, s in zip(self.responses, self.sequences, strict=True) if s.held_out]
         variance, ends = 2 * total, np.cumsum([len(r.supports[: model.width]) for r in held])
-        for read, own in zip(held, np.split(levers, ends[:-1]), strict=True):
+        for read, weights in zip(held, np.split(levers, ends[:-1]), strict=True):
             if isinstance(read, Ramsey):
                 continue
             values = np.exp(-np.maximum(read.decays @ self.rates, 1e-6))
             a, b, both = values[low], values[high], values[model.width :]
             shared = np.minimum((both - a * b) ** 2 / ((1 - a**2) * (1 - b**2)), 1)
-            variance += 4 * float(own[low] * own[high] @ shared)
+            variance += 4 * float(weights[low] * weights[high] @ shared)
         found, expected = float(levers @ ((measured - predicted) / errors) ** 2), levers.sum()
         # The sum is taken for a χ² with its own mean and variance (Satterthwaite's rule).
         freedom = 2 * expected**2 / variance
         chance = float(chdtrc(freedom, freedom * found / expected))
         return float(found - expected) / total, math.sqrt(variance) / total, chance
-
-    def errors(self, slopes: np.ndarray, age: timedelta | None) -> tuple[np.ndarray, np.ndarray]:
-        """The standard error and the bias that are left in each column of `slopes`.
-
-        Args:
-            age: the calibration's when it was reused, or None if it is part of the run.
-        """
-        rates, posterior = self._fit
-        noise, unlearned = posterior.variances(slopes)
-        model = self.prior.model
-        # A steady drift δ gives the noise the relative variance δ²/12. Averaged over it, decays of
-        # about 1 are off by half of that.
-        drift = math.sqrt(max(self.drift**2 - self.drift_error**2, 0))
-        squares = unlearned + unmodelled_squares(
-            self.prior, rates, slopes, self.misfit, drift**2 / 24
-        )
-        if age is not None:
-            change = math.hypot(
-                _LEAST_CHANGE, drift, _DAILY_CHANGE * math.sqrt(age / timedelta(days=1))
-            )
-            # An angle can change however small its error is now, and not along with the rest.
-            common, own = rates.copy(), rates.copy()
-            common[model.turns()], own[model.turns()] = 0, np.hypot(rates[model.turns()], TURN)
-            squares += change**2 * (
-                (common @ slopes) ** 2 + np.sum((own[:, None] * slopes) ** 2, axis=0)
-            )
-            return np.zeros_like(squares), np.sqrt(squares + noise.sum(axis=0))
-        return np.sqrt(noise.sum(axis=0)), np.sqrt(squares)
 
     def cautions(self) -> Iterator[str]:
         rows = zip(self.sequences, self.values, strict=True)
@@ -304,8 +278,11 @@ class Calibration:
                 "leakage or memory. The bias counts that much. Other qubits may do better."
             )
         if abs(self.drift) > max(_LARGE_DRIFT, _SIGNIFICANT * self.drift_error):
+            # The drift is a slope over the mean, which no noise that stays positive takes beyond 2.
+            size = f"by {abs(self.drift):.0%} of its mean" if abs(self.drift) < 1 else "severalfold"
             yield (
-                f"The device's noise drifted by {self.drift:+.0%} while it was calibrated. "
+                f"The device's noise drifted while it was calibrated: it "
+                f"{'rose' if self.drift > 0 else 'fell'} {size}. "
                 "Circuits that were shuffled in with the calibration saw the same average, "
                 "and the bias counts the rest."
             )
@@ -315,79 +292,16 @@ class Calibration:
 
     @cached_property
     def _content(self) -> dict[str, Any]:
-        content = {
-            name: getattr(self, name)
-            for name in ("backend", "qubits", "shots", "drift", "drift_error", "sequences", "worth")
-        }
-        content |= {"taken": self.taken.isoformat(), "prior": prior_to_json(self.prior)}
-        content = {
-            "format": FORMAT,
-            "version": VERSION,
-            **content,
-            "values": [row.tolist() for row in self.values],
-        }
+        content = {"format": FORMAT, "version": VERSION, **to_record(self)}
         return content | {"checksum": json_digest(content)}
 
     @classmethod
     def from_json(cls, content: dict[str, Any]) -> Calibration:
-        return cls(
-            **{
-                name: content[name]
-                for name in ("backend", "shots", "drift", "drift_error", "worth")
-            },
-            qubits=tuple(content["qubits"]),
-            taken=datetime.fromisoformat(content["taken"]),
-            prior=prior_from_json(content["prior"]),
-            sequences=[CliffordSequence(*as_tuples(row)) for row in content["sequences"]],
-            values=[np.array(row) for row in content["values"]],
-        )
+        return from_record(cls, content)
 
     def __getstate__(self) -> dict[str, Any]:
         """Without the fit, whose sparse factors cannot be pickled."""
-        return {field.name: getattr(self, field.name) for field in fields(self)}
-
-
-def unmodelled_squares(
-    prior: Prior, rates: np.ndarray, slopes: np.ndarray, misfit: float = 0.0, drifted: float = 0.0
-) -> np.ndarray:
-    """The squared bias of each column from noise that no choice of the rates describes.
-
-    Args:
-        misfit: the share of the layers' noise that the check circuits found misjudged.
-        drifted: the share that is misjudged because it changed during the run.
-    """
-    share = math.hypot(max(misfit, _least_misfit(prior.model)), drifted)
-    effect = _layers_effect(prior.model, rates, slopes)
-    return np.asarray((share * effect) ** 2 + _gate_dependence(prior, rates, slopes) ** 2)
-
-
-def _least_misfit(model: RateModel) -> float:
-    if model.fractional:
-        return _FRACTIONAL_MISFIT
-    return _SHARED_MISFIT if () in model.layers else _LEAST_MISFIT
-
-
-def _layers_effect(model: RateModel, rates: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """How far the Pauli noise of the layers moves the value of each column, to first order."""
-    layers = np.append(np.arange(model.preparation[0]), model.entries())
-    return np.asarray(rates[layers] @ slopes[layers])
-
-
-def _gate_dependence(prior: Prior, rates: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """How far each column may be off because a pulse's X and Y errors differ.
-
-    The Z rotations around the pulses turn these into each other, by other angles in the circuit
-    than in the calibration, and no twirl undoes that. So in each layer, a share of a qubit's
-    one-qubit error may be X where Y was learned. That error exceeds the published one as the
-    layers' does.
-    """
-    model, columns = prior.model, slopes.shape[1]
-    layers = slice(model.preparation[0])
-    excess = EXCESS * rates[layers].sum() / prior.means[layers].sum() if model.layers else 0.0
-    by_layer = slopes[layers].reshape(len(model.layers), model.per_layer, columns)
-    x, y = by_layer[:, : 3 * model.width : 3], by_layer[:, 1 : 3 * model.width : 3]
-    moved = _MISPLACED * excess * prior.rotations[:, None] * (x - y)
-    return np.asarray(np.sqrt(np.sum(moved**2, axis=(0, 1))))
+        return {each.name: getattr(self, each.name) for each in fields(self)}
 
 
 def duration_text(duration: timedelta) -> str:
@@ -395,15 +309,3 @@ def duration_text(duration: timedelta) -> str:
     if hours < 1:
         return f"{hours * 60:.0f} min"
     return f"{hours:.1f} h" if hours < 48 else f"{hours / 24:.0f} days"
-
-
-def as_tuples(content: Any) -> Any:
-    return tuple(map(as_tuples, content)) if isinstance(content, list | tuple) else content
-
-
-def prior_to_json(prior: Prior) -> list[Any]:
-    return [astuple(prior.model), *(array.tolist() for array in prior[1:])]
-
-
-def prior_from_json(content: list[Any]) -> Prior:
-    return Prior(RateModel(*as_tuples(content[0])), *map(np.array, content[1:]))

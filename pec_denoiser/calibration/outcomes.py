@@ -6,25 +6,22 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pec_denoiser.calibration.learned import Calibration
 
-if TYPE_CHECKING:
-    from pec_denoiser.estimation.histogram import Histogram
 
-
-class Outcome(NamedTuple):
+class TwirlCounts(NamedTuple):
     """One twirl of a sequence: when it ran, from 0 to 1, and its counts with the flips undone."""
 
     sequence: int
     time: float
-    histogram: Histogram
+    histogram: tuple[np.ndarray, np.ndarray]
 
 
-def calibration_from(blank: Calibration, outcomes: Sequence[Outcome]) -> Calibration:
+def calibration_from(blank: Calibration, outcomes: Sequence[TwirlCounts]) -> Calibration:
     """`blank`, which has no data yet, with those of `outcomes`."""
     width = blank.prior.model.width
     twirls: list[list[tuple]] = [[] for _ in blank.sequences]
@@ -42,7 +39,7 @@ def calibration_from(blank: Calibration, outcomes: Sequence[Outcome]) -> Calibra
         seen, expected = shots @ (means - value) ** 2, (len(shots) - 1) * (1 - value**2)
         scatter[sequence.depth, sequence.phase] += seen.sum(), expected.sum()
     excess = {key: max(seen / max(expected, 1e-9), 1) for key, (seen, expected) in scatter.items()}
-    worth = [
+    effective_shots = [
         float(shots.sum() / max(excess[s.depth, s.phase], s.least_excess(shots.mean())))
         for s, (_, shots, _) in zip(blank.sequences, tables, strict=True)
     ]
@@ -61,9 +58,9 @@ def calibration_from(blank: Calibration, outcomes: Sequence[Outcome]) -> Calibra
     weight = weight or math.inf
     return replace(
         blank,
-        shots=sum(outcome.histogram.shots for outcome in outcomes),
+        shots=int(sum(shots.sum() for _, shots, _ in tables)),
         drift=float(np.concatenate(pulls).sum()) / weight,
         drift_error=math.sqrt(variance) / weight,
         values=values,
-        worth=worth,
+        effective_shots=effective_shots,
     )

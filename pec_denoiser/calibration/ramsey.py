@@ -8,22 +8,20 @@ to it. Only the pair matters for that value, so it is computed exactly, from its
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse
 
+from pec_denoiser.calibration.sequences import CliffordSequence
 from pec_denoiser.circuits.twirls import gates_of
 from pec_denoiser.noise.rates import ZZ_GENERATOR, RateModel, zz_rotation
 from pec_denoiser.operators.paulis import X, Y, Z
 
-if TYPE_CHECKING:
-    from pec_denoiser.calibration.sequences import CliffordSequence
-
 #: A value is never taken to be closer to ±1 than this, so that no row gets a boundless weight.
 _CLOSEST = 2e-3
-#: The relative error that is allowed for in each row's decay, for noise outside the model.
-_ROW_ERROR = 0.01
+#: The relative error that is allowed for in each row's decay, for noise outside the model. It keeps
+#: one row with very many shots from outweighing all others.
+ROW_ERROR = 0.01
 #: The letters of the 16 Paulis on a pair.
 _LETTERS = np.stack([np.arange(16) % 4, np.arange(16) // 4], axis=1)
 
@@ -92,6 +90,6 @@ class Ramsey:
         """H and y in H·rates = y near `rates`, with unit noise for one shot."""
         values, slopes = self.predict(rates)
         decay = slopes @ np.where(np.isin(range(len(rates)), self._turns), 0, rates)
-        weights = (np.maximum(1 - values**2, _CLOSEST) + shots * (_ROW_ERROR * decay) ** 2) ** -0.5
+        weights = (np.maximum(1 - values**2, _CLOSEST) + shots * (ROW_ERROR * decay) ** 2) ** -0.5
         misses = 0 if measured is None else measured - values
         return scipy.sparse.diags_array(weights) @ slopes, weights * (slopes @ rates + misses)

@@ -14,7 +14,7 @@ from pec_denoiser.noise.rates import Site, zz_rotation
 from pec_denoiser.operators.blocks import Block
 from pec_denoiser.operators.paulis import PauliSum
 
-#: Strings to follow for a derivative. It sets an error bar, and need not be exact.
+#: Strings to keep for a derivative. It sets an error bar, and need not be exact.
 _STRINGS = 4096
 #: Smaller coefficients than this share of an operator's norm are dropped.
 _THRESHOLD = 2e-4

@@ -1,4 +1,4 @@
-"""The calibration circuits, and how the rates show in their outcomes.
+"""The calibration circuits.
 
 Each is a Clifford circuit that returns to |0…0⟩ without noise. A Z on one qubit, or on a coupler,
 is then a single Pauli string at every moment, and the logarithm of its measured value is linear in
@@ -16,23 +16,19 @@ from itertools import groupby, product
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
-from pec_denoiser.calibration.ramsey import Ramsey
 from pec_denoiser.circuits.twirls import (
     HADAMARD,
     CzCircuit,
     Layer,
     Pair,
-    anticommutes_with_z,
     echo,
     gates_of,
     identities,
     is_fractional,
-    through_cz,
 )
 from pec_denoiser.noise.prior import Prior
-from pec_denoiser.noise.rates import Exposure, RateModel
+from pec_denoiser.noise.rates import RateModel
 from pec_denoiser.operators.paulis import Z, transfer_matrix
 
 #: The Pauli values of a repeated layer should fall to about exp(−this): deeper, they drown in shot
@@ -57,7 +53,8 @@ _SIX = np.array([np.eye(2), _H, _PHASE @ _H, _PHASE, _H @ _PHASE, _H @ _PHASE @ 
 CLIFFORDS = np.concatenate([_SIX, _SIX.conj().mT])
 #: Among them, the gates that take Z to X, to Y and to Z, and the S gate.
 _FROM_Z, _S = np.array([1, 2, 0]), 3
-_IMAGES = np.array([np.abs(transfer_matrix(gate)).argmax(axis=0) for gate in CLIFFORDS], np.uint8)
+#: The letter that each of them takes each letter to.
+IMAGES = np.array([np.abs(transfer_matrix(gate)).argmax(axis=0) for gate in CLIFFORDS], np.uint8)
 
 
 class CliffordSequence(NamedTuple):
@@ -81,7 +78,7 @@ class CliffordSequence(NamedTuple):
     @property
     def axes(self) -> np.ndarray:
         """The letter along which each qubit starts."""
-        return np.asarray(_IMAGES[list(self.start), Z])
+        return np.asarray(IMAGES[list(self.start), Z])
 
     @property
     def depth(self) -> int:
@@ -111,67 +108,6 @@ class CliffordSequence(NamedTuple):
                 closing[pair, :, 1] *= np.exp(-1j * (self.repeats * gate[-1] + self.phase))
         rounds[-1] = closing @ rounds[-1]
         return CzCircuit([layer for layer, _ in steps], rounds)
-
-
-class Response(NamedTuple):
-    """What is read from a sequence: a row for each qubit, and then one for each coupler.
-
-    Attributes:
-        supports: the measured bits whose parity each row is.
-        decays: the matrix A in −ln(value) = A·rates.
-    """
-
-    supports: np.ndarray
-    decays: scipy.sparse.csr_array
-
-    def predict(self, rates: np.ndarray) -> tuple[np.ndarray, scipy.sparse.csr_array]:
-        """The value of each row, and its derivatives with respect to the rates."""
-        values = np.exp(-(self.decays @ rates))
-        return values, scipy.sparse.diags_array(-values) @ self.decays
-
-
-def response(sequence: CliffordSequence, model: RateModel) -> Response | Ramsey:
-    if sequence.phase is not None:
-        return Ramsey(sequence, model)
-    single = np.eye(model.width, dtype=bool)
-    low, high = np.reshape(model.couplers, (-1, 2)).T.astype(int)
-    prepared = np.vstack([single, single[low] | single[high]])
-    letters, parts = sequence.axes * prepared, [(model.preparation, prepared)]
-    # Every string is itself again after two cycles.
-    period = min(sequence.repeats, 2)
-    for step, (layer, gates) in enumerate(sequence.cycle * period):
-        if is_fractional(layer):
-            met = _echoed(model, layer, letters, second=step % 2 == 1)
-        else:
-            letters = through_cz(letters, gates_of(layer))
-            met = [(model.indices(layer), model.exposure(letters))]
-        parts += [(indices, sequence.repeats // period * felt) for indices, felt in met]
-        letters = _IMAGES[list(gates), letters]
-    read = letters > 0
-    return Response(read, model.decays([*parts, *model.readout_exposure(read)]))
-
-
-def _echoed(model: RateModel, layer: Layer, letters: np.ndarray, *, second: bool) -> list[Exposure]:
-    """What strings meet in a fractional layer, or in the inverse that follows it.
-
-    Between the two, a string P that anticommutes with a gate's ZZ is P·ZZ with the weight sin²θ.
-    A string has two letters at most, so it does that at two gates at most.
-    """
-    pairs, rows = np.array(gates_of(layer)), np.arange(len(letters))
-    moved = anticommutes_with_z(letters[:, pairs]).sum(axis=2) == 1
-    weights, between = np.sin([gate[-1] for gate in layer]) ** 2, [(letters, np.ones(len(rows)))]
-    for _ in range(2):
-        gate, mask = moved.argmax(axis=1), np.zeros_like(letters)
-        share, mask[rows[:, None], pairs[gate]] = weights[gate] * moved[rows, gate], Z
-        moved[rows, gate] = False
-        between = [
-            each for s, w in between for each in ((s, w * (1 - share)), (s ^ mask, w * share))
-        ]
-    outside = [(letters, np.ones(len(rows)))]
-    entering, leaving = (between, outside) if second else (outside, between)
-    entry = np.sum([w[:, None] * model.entry_exposure(layer, s)[1] for s, w in entering], axis=0)
-    after = np.sum([w[:, None] * model.exposure(s) for s, w in leaving], axis=0)
-    return [(model.entries(layer).ravel(), entry), (model.indices(layer), after)]
 
 
 def sequences_for(prior: Prior, used: Sequence[Layer]) -> list[CliffordSequence]:

@@ -14,15 +14,14 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import splu
 
-from pec_denoiser.calibration.ramsey import Ramsey
-from pec_denoiser.calibration.sequences import UNAMBIGUOUS, CliffordSequence, Response
+from pec_denoiser.calibration.ramsey import ROW_ERROR, Ramsey
+from pec_denoiser.calibration.response import Response
+from pec_denoiser.calibration.sequences import UNAMBIGUOUS, CliffordSequence
 from pec_denoiser.noise.prior import FLIPS, Prior
 from pec_denoiser.noise.rates import RateModel
 
 #: An outcome is never taken to be rarer than this, so that no row gets a boundless weight.
 _RAREST = 5e-4
-#: The relative error that is allowed for in each row's decay, for noise outside the model.
-_ROW_ERROR = 0.01
 #: Gauss-Newton steps. The weights depend on the rates, and settle within three.
 _STEPS = 5
 #: Further steps for fractional gates. They come first, and find each ε from few gates alone.
@@ -44,7 +43,7 @@ def whitener(
     width, count = model.width, len(model.couplers)
     low, high = np.reshape(model.couplers, (-1, 2)).T.astype(int)
     rows = np.stack([low, high, width + np.arange(count)], axis=1)
-    values, slack = np.exp(-np.clip(decays, 0, 4)), shots * (_ROW_ERROR * decays) ** 2
+    values, slack = np.exp(-np.clip(decays, 0, 4)), shots * (ROW_ERROR * decays) ** 2
     signs = np.array([[1, 1, 1], [-1, 1, -1], [1, -1, -1], [-1, -1, 1]])
     chances = np.maximum((1 + values[rows] @ signs.T) / 4, _RAREST)
     chances /= chances.sum(axis=1, keepdims=True)
@@ -100,7 +99,7 @@ def fit_rates(
     values: Sequence[np.ndarray],
     shots: Sequence[float],
 ) -> tuple[np.ndarray, Posterior]:
-    """The most probable rates. `shots` are as many independent ones as the twirls are worth."""
+    """The most probable rates. `shots` are each sequence's effective ones."""
     model, kinds, shared, widening = prior.model, prior.kinds, prior.factors(), np.ones(FLIPS + 1)
     rates = prior.means
     rough = _ROUGH_STEPS * model.fractional

@@ -8,26 +8,29 @@ nₖ ← nₖ·√(−∂/∂nₖ) converges to its minimum.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
+from pec_denoiser.calibration.learned import Calibration
 from pec_denoiser.calibration.ramsey import Ramsey
-from pec_denoiser.calibration.sequences import CliffordSequence, response
+from pec_denoiser.calibration.response import Response
+from pec_denoiser.calibration.sequences import CliffordSequence
 from pec_denoiser.calibration.solver import Posterior, spread_of, whitener
 from pec_denoiser.experiment.shots import MOST_TWIRLS
 from pec_denoiser.noise.prior import Prior
 
 #: Rounds of that rule. After them the variance is within about 2% of its minimum.
 _ROUNDS = 6
-#: The share of the calibration's shots that is spread evenly, in case the prior misleads.
+#: The share of the calibration's shots that is spread evenly, in case the prior misleads. It
+#: raises the calibration's error by at most 8% if the prior is right.
 _EVEN = 0.15
-#: The share of them that goes to the circuits which check the fit.
+#: The share of them that goes to the circuits which check the fit. That costs 4% of it.
 _CHECKING = 0.08
-#: The least and the most of all shots that the calibration gets.
-_BOUNDS = (0.08, 0.5)
+#: The least and the most of all shots that the calibration gets. The least costs the values 4% of
+#: their error, and still shows a bad place; the most keeps half for the values themselves.
+_LEAST_CALIBRATING, MOST_CALIBRATING = 0.08, 0.5
 
 
 class Split(NamedTuple):
@@ -37,9 +40,10 @@ class Split(NamedTuple):
     variances: np.ndarray
 
 
-def _expected(sequence: CliffordSequence, prior: Prior, shots: int) -> scipy.sparse.csr_array:
+def _expected(
+    sequence: CliffordSequence, read: Response | Ramsey, prior: Prior, shots: int
+) -> scipy.sparse.csr_array:
     """The whitened rows of one of a run's `shots`, if the prior is right."""
-    read = response(sequence, prior.model)
     if isinstance(read, Ramsey):
         return read.whitened(prior.means, None, 0)[0] / math.sqrt(
             sequence.least_excess(shots / MOST_TWIRLS)
@@ -47,17 +51,14 @@ def _expected(sequence: CliffordSequence, prior: Prior, shots: int) -> scipy.spa
     return whitener(sequence, prior.model, read.decays @ prior.means) @ read.decays
 
 
-def best_split(
-    prior: Prior,
-    sequences: Sequence[CliffordSequence],
-    slopes: np.ndarray,
-    variance: float,
-    shots: int,
-) -> Split:
+def best_split(blank: Calibration, slopes: np.ndarray, variance: float, shots: int) -> Split:
     """The split of `shots`, for a measurement whose variance in a single shot is `variance`."""
+    prior, sequences = blank.prior, blank.sequences
     spread = spread_of(prior.widths, prior.factors())
     fitted = np.array([not sequence.held_out for sequence in sequences])
-    rows = [_expected(sequence, prior, shots) for sequence in sequences if not sequence.held_out]
+    rows = [
+        _expected(sequences[k], blank.responses[k], prior, shots) for k in np.flatnonzero(fitted)
+    ]
     data = scipy.sparse.vstack(rows, format="csr")
     owners = np.repeat(np.arange(len(rows)), [matrix.shape[0] for matrix in rows])
     total, shares = 0.25, np.full(len(rows), 1 / len(rows))
@@ -70,7 +71,8 @@ def best_split(
         # A sequence's part in the variance is −nₖ·∂/∂nₖ.
         wanted = np.sqrt(counts * np.bincount(owners, noise.sum(axis=1))) + 1e-300
         shares = wanted / wanted.sum()
-        total = float(np.clip(wanted.sum() / (wanted.sum() + math.sqrt(variance)), *_BOUNDS))
+        total = float(wanted.sum() / (wanted.sum() + math.sqrt(variance)))
+        total = min(max(total, _LEAST_CALIBRATING), MOST_CALIBRATING)
     found = np.full(len(sequences), total * _CHECKING / max(np.sum(~fitted), 1))
     found[fitted] = counts / shots
     return Split(found, np.array([noise.sum(axis=0), unlearned]))

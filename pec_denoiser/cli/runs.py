@@ -69,7 +69,7 @@ def run(
             found.add_shots(add_shots, confirm=_confirmation(yes))  # type: ignore[arg-type]
         content = found.collect(confirm=_confirmation(yes)).to_dict()
     if job.spec.report.ideal:
-        content = with_ideal(content, job.circuit, job.observables)
+        content = with_ideal(content, [(job.circuit, job.observables)])
     show_result(content, as_json)
     _show_calibration(out)
     if job.spec.report.plot:

@@ -7,16 +7,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
-from typing import Any, ClassVar, Literal, cast
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import scipy.linalg
 
 from pec_denoiser._util.memory import require_memory
 from pec_denoiser.aliases import PathLike
-from pec_denoiser.denoisers.bias import Bias, biases_of
+from pec_denoiser.denoisers.bias import Bias, biases_under
 from pec_denoiser.denoisers.denoised import DenoisedCircuit
 from pec_denoiser.denoisers.loss import Part
+from pec_denoiser.denoisers.model import CircuitModel
 from pec_denoiser.denoisers.problem import Problem
 from pec_denoiser.denoisers.provenance import Provenance, provenance
 from pec_denoiser.denoisers.sampled.brickwall import ETA, Brickwall
@@ -32,7 +33,7 @@ from pec_denoiser.denoisers.table import (
 from pec_denoiser.denoisers.variance import gammas_in, overheads
 from pec_denoiser.errors import InputError
 from pec_denoiser.noise.readout import spreads
-from pec_denoiser.operators.grouping import Measurements, covers, own_bases
+from pec_denoiser.operators.grouping import Measurements, covers, term_bases
 from pec_denoiser.operators.paulis import PauliSum
 
 #: The attributes of every denoiser that its table holds as they stand.
@@ -147,9 +148,9 @@ class Denoiser:
         """The denoiser in the form that is stored: the lowest version that can hold it."""
         content: dict[str, Any] = {name: getattr(self, name) for name in _SUMMARY}
         fitted = [ObservableRecord.of(*each) for each in self.fitted]
-        if self.method == "folded":
+        if isinstance(self, FoldedDenoiser):
             amplified = any(p.amplified is not None for o in fitted for p in o.parts)
-            content["folded"] = FoldedRecord.of(cast(FoldedDenoiser, self).measurements, fitted)
+            content["folded"] = FoldedRecord.of(self.measurements, fitted)
             content["version"] = 3 if amplified else 1
         elif fitted:
             content |= {"rescaled": fitted, "version": 2}
@@ -157,6 +158,8 @@ class Denoiser:
             fitted = [ObservableRecord.of(*each) for each in after.fitted]
             content["regressed"] = RegressedRecord.of(after.walls[0], after.measurements, fitted)
             content["version"] = 4
+        if self.fitted_for.fewest_gates:
+            content["version"] = 5
         return Table(method=self.method, walls=list(map(WallRecord.of, self.walls)), **content)
 
     @property
@@ -172,6 +175,10 @@ class Denoiser:
         if known and all(known) and not plain:
             return self.regressed
         return replace(self, regressed=None)
+
+    def serves(self, problem: Problem) -> bool:
+        """Whether it knows what to measure for each of a problem's observables."""
+        return True
 
     def parts(self, problem: Problem) -> list[list[Part]]:
         """What is measured for each observable."""
@@ -196,7 +203,7 @@ class Denoiser:
 
     def measured_in(self, problem: Problem, measured: Sequence[Sequence[PauliSum]]) -> Measurements:
         """Where to take the shots. `measured` has each observable's operator at each gain."""
-        return Measurements.plain(*own_bases(problem.operators))
+        return Measurements.plain(*term_bases(problem.operators))
 
     def gammas(
         self, circuit: DenoisedCircuit, problem: Problem, measured: Sequence[Sequence[PauliSum]]
@@ -265,6 +272,12 @@ class FoldedDenoiser(Denoiser):
     def gains(self) -> list[float]:
         return self.measurements.levels
 
+    def serves(self, problem: Problem) -> bool:
+        known = [part for _, parts in self.fitted for part in parts]
+        return all(
+            self.fitted_parts(o) or _combination(known, o) for o in problem.operators if len(o)
+        )
+
     def _unfitted(self, problem: Problem, index: int) -> list[Part]:
         """An observable that was not fitted may be a combination of parts that were."""
         label, operator = problem.observables[index]
@@ -286,7 +299,8 @@ class FoldedDenoiser(Denoiser):
     def gammas(
         self, circuit: DenoisedCircuit, problem: Problem, measured: Sequence[Sequence[PauliSum]]
     ) -> np.ndarray:
-        return gammas_in(self.measured_in(problem, measured), problem, measured)
+        bases, scores = self.measured_in(problem, measured), problem.compiled.readout.scores
+        return gammas_in(bases, scores, problem.operators, measured)
 
     def description(self, segments: int, parts: Sequence[Part], measurements: Measurements) -> str:
         qubits = max((len(part.measured.support) for part in parts), default=0)
@@ -302,8 +316,8 @@ class RegressedDenoiser(Denoiser):
     method = "sampled"
     measurements: Measurements
 
-    def _unfitted(self, problem: Problem, index: int) -> list[Part]:
-        raise InputError(f"No operator was fitted for '{problem.labels[index]}'.")
+    def serves(self, problem: Problem) -> bool:
+        return all(self.fitted_parts(o) for o in problem.operators if len(o))
 
     def measured_in(self, problem: Problem, measured: Sequence[Sequence[PauliSum]]) -> Measurements:
         return _needed(self.measurements, list(chain(*measured)))
@@ -311,7 +325,8 @@ class RegressedDenoiser(Denoiser):
     def gammas(
         self, circuit: DenoisedCircuit, problem: Problem, measured: Sequence[Sequence[PauliSum]]
     ) -> np.ndarray:
-        return gammas_in(self.measured_in(problem, measured), problem, measured, circuit)
+        bases, scores = self.measured_in(problem, measured), problem.compiled.readout.scores
+        return gammas_in(bases, scores, problem.operators, measured, circuit)
 
     def description(self, segments: int, parts: Sequence[Part], measurements: Measurements) -> str:
         (wall,), count = self.walls, len(measurements.bases)
@@ -356,9 +371,7 @@ def summary(
     shots: int | None = None,
 ) -> dict[str, Any]:
     """What every denoiser that is fitted to observables records. Its ε is restricted to these."""
-    before = biases_of(
-        problem, DenoisedCircuit(problem.compiled), problem.plain_parts, corrected=False
-    )
+    before = biases_under(CircuitModel.of(problem, corrected=False), problem.plain_parts)
     norms = np.array([operator.norm**2 for operator in problem.operators])
 
     def mean(biases: Sequence[Bias]) -> float:

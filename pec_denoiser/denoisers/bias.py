@@ -3,22 +3,22 @@
 import math
 from collections import Counter
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from pec_denoiser._util.cache import remembered
 from pec_denoiser._util.hashing import digest
-from pec_denoiser.denoisers.denoised import DenoisedCircuit
 from pec_denoiser.denoisers.loss import Part, input_weights
-from pec_denoiser.denoisers.problem import Problem
+from pec_denoiser.denoisers.model import CircuitModel
 from pec_denoiser.engine.dense.engine import WIDEST
 from pec_denoiser.engine.light_cones import LightCones
 from pec_denoiser.engine.protocol import Engine, Strings, ask_once
 from pec_denoiser.operators.paulis import PauliSum, dot
 
-#: How many of a part's largest error terms are kept for its overlap with other parts.
+#: How many of a part's largest error terms are kept for its overlap with other parts. The
+#: overlaps only correct the sum of squares, which is exact.
 _KEPT = 2000
 #: Single precision leaves errors of about this size, relative to an observable's norm.
 _ROUNDING = 1e-6
@@ -26,8 +26,11 @@ _ROUNDING = 1e-6
 _OPERATORS_HELD = 16
 
 
-class Bias(NamedTuple):
-    """What is known beforehand about one observable's systematic error.
+@dataclass(frozen=True)
+class Bias:
+    """What a noise model predicts of one observable's systematic error.
+
+    `estimation/reading.py` turns this into the parts of an `ErrorBudget`.
 
     Attributes:
         typical: the root-mean-square bias over Haar-random product inputs, truncation included.
@@ -35,12 +38,12 @@ class Bias(NamedTuple):
         scale_error: the part of the bias that is proportional to the value, as a share of it.
         signal: the root-mean-square ideal value over the same inputs, constants aside.
         distance: the squared Frobenius distance of the back-propagated operators.
-        unseen: the share of the operator's squared norm that leaves what was looked at.
-        own: the size of the bias on the user's own input. It may be stated, but choose nothing.
-        size: the size of the ideal value on that input, as far as it could be followed.
-        escape: the relative error that the unseen share can cause.
-        model: how far the value moves between noise models that the data cannot tell apart.
-        doubt: the relative error of the value that an uncertain strength of the noise causes.
+        lost: the share of the operator's squared norm that the engine lost.
+        on_input: the size of the bias on the user's input. It may be stated, but choose nothing.
+        input_value: the size of the ideal value on that input, as far as the engine kept it.
+        lost_error: the relative error that the lost share can cause.
+        ambiguity: how far the value moves between noise models that the data cannot tell apart.
+        strength_error: the relative error that an uncertain strength of the noise causes.
     """
 
     typical: float = 0.0
@@ -48,21 +51,12 @@ class Bias(NamedTuple):
     scale_error: float = 0.0
     signal: float = 0.0
     distance: float = 0.0
-    unseen: float = 0.0
-    own: float = 0.0
-    size: float = 0.0
-    escape: float = 0.0
-    model: float = 0.0
-    doubt: float = 0.0
-
-    def escaped(self, measured: float = 0.0) -> float:
-        """The error from the unseen share. `measured` is the size of the value, once known."""
-        return self.escape * max(self.signal, self.size, measured)
-
-    def stated(self, measured: float = 0.0) -> float:
-        """The bias that is reported."""
-        doubted = self.doubt * max(self.signal, self.size, measured)
-        return math.hypot(max(self.typical, self.own), self.escaped(measured), self.model, doubted)
+    lost: float = 0.0
+    on_input: float = 0.0
+    input_value: float = 0.0
+    lost_error: float = 0.0
+    ambiguity: float = 0.0
+    strength_error: float = 0.0
 
 
 class _Sums(NamedTuple):
@@ -76,9 +70,9 @@ class _Sums(NamedTuple):
         along: ⟨Δ·T⟩.
         signal: ⟨T²⟩.
         distance: ‖Δ‖².
-        unseen: the squared norm of what leaves the window.
-        escape: the relative error that this causes, times the part's squared norm.
-        doubt: ⟨Δ²⟩ between the noise model and its variants.
+        lost: the squared norm of what leaves the window.
+        lost_error: the relative error that this causes, times the part's squared norm.
+        ambiguity: ⟨Δ²⟩ between the noise model and its variants.
     """
 
     square: float
@@ -86,24 +80,25 @@ class _Sums(NamedTuple):
     along: float
     signal: float
     distance: float
-    unseen: float = 0.0
-    escape: float = 0.0
-    doubt: float = 0.0
+    lost: float = 0.0
+    lost_error: float = 0.0
+    ambiguity: float = 0.0
 
 
-class _Outcome(NamedTuple):
+class _PartBias(NamedTuple):
     """A part's sums, and its largest error terms, each times the root of its weight.
 
-    `own` has a row for each input: the ideal value, the error, and the shift under each variant.
+    `on_inputs` has a row for each input: the ideal value, the error, and the shift under each
+    variant.
     """
 
     sums: _Sums
     largest: PauliSum
-    own: np.ndarray
+    on_inputs: np.ndarray
 
 
 def escape_error(lost: float, destroyed: float) -> float:
-    """The relative error of a value whose operator was not followed in full.
+    """The relative error of a value whose operator the engine did not keep in full.
 
     If the share L of its squared norm was lost, and noise destroys the share d of it, the error is
     about d·L/(1 + 2L): what leaves first adds up coherently, and what leaves later scrambles. The
@@ -127,13 +122,15 @@ def _predicted(
     variants: list[Engine],
     overlaps: bool,
     states: list[np.ndarray],
-) -> _Outcome:
+) -> _PartBias:
     """A part's errors by the engine of its fit, a better one, and the first under variants."""
     qubits = list(large.window.qubits)
     strings, target, error, weights = found = _errors(large, part)
     weighted, signal = weights * error, dot(weights * target, target)
     sums = _Sums(dot(weighted, error), 0.0, dot(weighted, target), signal, dot(error, error))
-    own = np.array([[dot(m, target), dot(m, error)] for m in (strings.means(s) for s in states)])
+    on_inputs = np.array(
+        [[dot(m, target), dot(m, error)] for m in (strings.means(s) for s in states)]
+    )
     inside = [qubits.index(qubit) for qubit in small.window.qubits]
     near = found if small.key == large.key else _errors(small, part)
     before = dot(near[3] * near[2], near[2])
@@ -147,18 +144,18 @@ def _predicted(
             dot(other[0].means(s[inside]), other[2]) - dot(near[0].means(s[inside]), near[2])
             for s in states
         ]
-        own = np.column_stack([own, shifts])
+        on_inputs = np.column_stack([on_inputs, shifts])
         if small.fixed_strings:
             apart = dot(near[3], (other[2] - near[2]) ** 2)
         else:
             apart = _square(
                 PauliSum.total([_largest(*other), _largest(*near).scaled(-1)], len(inside))
             )
-        sums = sums._replace(doubt=sums.doubt + apart / len(variants))
+        sums = sums._replace(ambiguity=sums.ambiguity + apart / len(variants))
     leak, square = large.leak(part.wanted.on(qubits)), part.wanted.norm**2
     if leak.share > 10 * _ROUNDING:
-        sums = sums._replace(unseen=leak.share * square, escape=escape_error(*leak) * square)
-    return _Outcome(sums, _largest(*found, _KEPT * overlaps), own)
+        sums = sums._replace(lost=leak.share * square, lost_error=escape_error(*leak) * square)
+    return _PartBias(sums, _largest(*found, _KEPT * overlaps), on_inputs)
 
 
 def _largest(
@@ -170,27 +167,14 @@ def _largest(
     return PauliSum.collect(strings.letters(rows), sizes[rows])
 
 
-def predict(
-    light_cones: LightCones,
-    observables: Sequence[Sequence[Part]],
-    window: int,
-    start: np.ndarray,
-    variants: Sequence[LightCones] = (),
-) -> list[Bias]:
-    """The bias of each observable, given as its parts.
-
-    Where a light cone is wider than `window`, the bias is found on that window and on one two
-    qubits wider. The wider one gives the bias, and the change the truncation error.
-
-    Args:
-        start: the user's input, as one Pauli vector a qubit.
-        variants: the circuit under other noise that is as likely as the model's.
-    """
+def _biases(model: CircuitModel, observables: Sequence[Sequence[Part]]) -> list[Bias]:
+    light_cones, window = model.light_cones, model.window
+    variants = [LightCones(blocks, model.width, model.max_strings) for blocks in model.variants]
     # A whole light cone of 12 qubits takes a second, which a dozen parts can afford.
     whole = WIDEST if sum(map(len, observables)) <= WIDEST else 0
-    state, width = light_cones.wires.state(start), light_cones.wires.width
+    state, width = light_cones.wires.state(model.state), light_cones.wires.width
     rows = [_joined(parts, light_cones, window) for parts in observables]
-    jobs, keys = [], []
+    tasks, keys = [], []
     states: dict[Hashable, list[np.ndarray]] = {}
     for parts in rows:
         for part in parts:
@@ -204,15 +188,15 @@ def predict(
                 (*(each.key for each in (small, large, *others)), places, len(parts) > 1, *terms)
             )
             states.setdefault(keys[-1], []).append(state[list(qubits)])
-            jobs.append((part, small, large, others, len(parts) > 1, states[keys[-1]]))
-    outcomes, turn = [], Counter[Hashable]()
-    numbers = _OPERATORS_HELD * max((job[2].size for job in jobs), default=0)
-    answers = ask_once(_predicted, jobs, keys, "Predicting the bias", numbers=numbers)
-    for key, job, found in zip(keys, jobs, answers, strict=True):
-        largest = found.largest.moved(job[2].window.qubits, width)
-        outcomes.append(_Outcome(found.sums, largest, found.own[turn[key], None]))
+            tasks.append((part, small, large, others, len(parts) > 1, states[keys[-1]]))
+    part_biases, turn = [], Counter[Hashable]()
+    numbers = _OPERATORS_HELD * max((task[2].size for task in tasks), default=0)
+    answers = ask_once(_predicted, tasks, keys, "Predicting the bias", numbers=numbers)
+    for key, task, found in zip(keys, tasks, answers, strict=True):
+        largest = found.largest.moved(task[2].window.qubits, width)
+        part_biases.append(_PartBias(found.sums, largest, found.on_inputs[turn[key], None]))
         turn[key] += 1
-    each = iter(outcomes)
+    each = iter(part_biases)
     return [_combined(parts, [next(each) for _ in parts]) for parts in rows]
 
 
@@ -235,15 +219,15 @@ def _square(operator: PauliSum) -> float:
     return operator.norm**2 + operator.constant**2
 
 
-def _combined(parts: Sequence[Part], outcomes: Sequence[_Outcome]) -> Bias:
+def _combined(parts: Sequence[Part], part_biases: Sequence[_PartBias]) -> Bias:
     """Add the parts' errors: their own squares exactly, their overlaps from the largest terms."""
     if not parts:
         return Bias()
-    sums = _Sums(*np.sum([outcome.sums for outcome in outcomes], axis=0).tolist())
-    value, error, *shifts = np.sum([outcome.own[0] for outcome in outcomes], axis=0).tolist()
+    sums = _Sums(*np.sum([each.sums for each in part_biases], axis=0).tolist())
+    value, error, *shifts = np.sum([each.on_inputs[0] for each in part_biases], axis=0).tolist()
     square, norm = sums.square, sum(part.wanted.norm**2 for part in parts)
     if len(parts) > 1:
-        errors = [outcome.largest for outcome in outcomes]
+        errors = [each.largest for each in part_biases]
         square += _square(PauliSum.total(errors, errors[0].width)) - sum(map(_square, errors))
     resolved = square > _ROUNDING**2 * max(sums.signal, _ROUNDING * norm)
     return Bias(
@@ -252,38 +236,28 @@ def _combined(parts: Sequence[Part], outcomes: Sequence[_Outcome]) -> Bias:
         scale_error=sums.along / sums.signal if sums.signal else 0.0,
         signal=math.sqrt(sums.signal),
         distance=sums.distance,
-        unseen=sums.unseen / norm,
-        own=abs(error) if abs(error) > _ROUNDING * math.sqrt(norm) else 0.0,
-        size=abs(value),
-        escape=sums.escape / norm,
-        model=math.sqrt(max(sums.doubt, float(np.mean(np.square(shifts or [0]))))),
+        lost=sums.lost / norm,
+        on_input=abs(error) if abs(error) > _ROUNDING * math.sqrt(norm) else 0.0,
+        input_value=abs(value),
+        lost_error=sums.lost_error / norm,
+        ambiguity=math.sqrt(max(sums.ambiguity, float(np.mean(np.square(shifts or [0]))))),
     )
 
 
-def biases_of(
-    problem: Problem,
-    denoised: DenoisedCircuit,
-    parts: Sequence[Sequence[Part]],
-    *,
-    corrected: bool = True,
-) -> list[Bias]:
-    """The predicted bias of measuring `parts` after `denoised`, on the problem's own noise."""
-    walls = [(s.wall.layers, s.wall.ansatz, s.wall.parameters.tobytes()) for s in denoised.stages]
-    terms = [[(side.key, side.constant) for part in row for side in part[:2]] for row in parts]
+def biases_under(model: CircuitModel, observables: Sequence[Sequence[Part]]) -> list[Bias]:
+    """The bias of each observable, given as its parts.
 
-    compiled = problem.compiled
+    Where a light cone is wider than the window, the bias is found on that window and on one two
+    qubits wider. The wider one gives the bias, and the change the truncation error.
+    """
+    return remembered((model.key(), key_of(observables)), lambda: _biases(model, observables))
 
-    def compute() -> list[Bias]:
-        readout = compiled.readout.blocks(corrected=corrected)
-        light_cones, *variants = (
-            LightCones(
-                [*replace(denoised, compiled=each).blocks(), *readout],
-                compiled.width,
-                problem.options.max_strings,
-            )
-            for each in (compiled, *(compiled.variants if corrected else ()))
-        )
-        return predict(light_cones, parts, problem.window, compiled.input_state, variants)
 
-    start = compiled.input_state.tobytes()
-    return remembered((problem.digest, corrected, start, digest(repr((walls, terms)))), compute)
+def key_of(observables: Sequence[Sequence[Part]]) -> str:
+    """Equal for the same parts, with the same operators measured at every gain."""
+    sides = [[(*part[:2], *(part.amplified or ())) for part in parts] for parts in observables]
+    return digest(repr([[[(o.key, o.constant) for o in part] for part in row] for row in sides]))
+
+
+def biases_of(problem, denoised, parts):  # type: ignore[no-untyped-def]
+    return biases_under(CircuitModel.of(problem, denoised), parts)

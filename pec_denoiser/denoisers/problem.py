@@ -1,31 +1,21 @@
-"""What a user asked for, checked and compiled."""
+"""What a denoiser is fitted to: one compiled circuit under its noise, and observables."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, Literal
+from functools import cached_property
+from typing import Literal
 
 import numpy as np
-from qiskit import QuantumCircuit
 
 from pec_denoiser._util.hashing import digest
-from pec_denoiser.circuits.compiled import KEPT_WHOLE, qubits_in_use
-from pec_denoiser.circuits.flatten import read_steps
-from pec_denoiser.circuits.observables import observables_on
-from pec_denoiser.circuits.steps import is_pair_gate
 from pec_denoiser.denoisers.loss import Part
-from pec_denoiser.denoisers.provenance import check_match
+from pec_denoiser.denoisers.options import FitOptions
 from pec_denoiser.engine.light_cones import LightCones, split
-from pec_denoiser.errors import InputError
-from pec_denoiser.noise.backend import Backend
 from pec_denoiser.noise.noisy import NoisyCircuit
 from pec_denoiser.operators.observables import Observable
 from pec_denoiser.operators.paulis import PauliSum
-
-if TYPE_CHECKING:
-    from pec_denoiser.options import Options
 
 #: Windows have this many qubits. One or two more cost up to 16 times as much, and are taken only
 #: if that holds the whole light cones of a few observables that need it.
@@ -36,31 +26,23 @@ _FEW_OBSERVABLES = 4
 _WIDE, _NARROWER = 16, (6, 7)
 
 
-#: Takes the place of `Backend.compile`.
-Compile = Callable[..., NoisyCircuit]
-
-
 #: The uncertainty of a model that is not calibrated. Real errors are about 1.6 times the published
 #: ones (arXiv:2303.00445), and learned maps have changed by about 15% a day later.
 _PUBLISHED_ERROR, _LEARNED_ERROR = 0.6, 0.15
 NoiseKind = Literal["calibrated", "learned", "published", "exact", "unknown"]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Problem:
     """A compiled circuit, observables on its qubits, and the options.
 
     Attributes:
-        recut: makes the same problem with another number of segments, for the Frobenius objective.
-        notes: warnings from compiling.
         conserved: the quantities that the option of that name lists.
     """
 
     compiled: NoisyCircuit
     observables: list[Observable]
-    options: Options
-    recut: Callable[[int], Problem]
-    notes: tuple[str, ...] = ()
+    options: FitOptions
     conserved: Sequence[Observable] = ()
 
     @property
@@ -152,59 +134,3 @@ class Problem:
     def noisy(self) -> bool:
         blocks = [*self.compiled.blocks(), *self.compiled.readout.blocks(corrected=False)]
         return any(not np.allclose(b.noisy, b.ideal, rtol=0, atol=1e-12) for b in blocks)
-
-
-def compile_problem(
-    circuit: QuantumCircuit,
-    observables: Any,
-    backend: Any,
-    options: Options,
-    compile_: Compile | None = None,
-) -> Problem:
-    """Check everything that a user passed, and compile. `observables` may be None."""
-    if not isinstance(circuit, QuantumCircuit):
-        raise InputError(
-            f"The circuit is a {type(circuit).__name__}. Pass a Qiskit QuantumCircuit."
-        )
-    wanted = [] if observables is None else observables_on(circuit, observables)
-    listed = options.conserved and options.conserved != "auto"
-    conserved = observables_on(circuit, options.conserved) if listed else []
-    backend = Backend.of(backend)
-
-    layout, segments = options.layout, options.segments
-    observed = {q for _, o in (*wanted, *conserved) for q in o.support}
-    # Without observables the whole circuit is fitted. So it was for a table that is as wide.
-    drop_idle = bool(wanted)
-    if (given := options.denoiser) is not None:
-        drop_idle = KEPT_WHOLE < circuit.num_qubits != len(given.fitted_for.qubits)
-        width = len(qubits_in_use(read_steps(circuit), observed)) if drop_idle else None
-        layout = layout or given.fitted_for.layout_for(circuit, backend.name, width)
-        segments = segments or given.segments_for(sum(map(is_pair_gate, read_steps(circuit))))
-    compiled = (compile_ or backend.compile)(
-        circuit, layout=layout, segments=segments or 1, observed=observed, drop_idle=drop_idle
-    )
-    if given is not None:
-        check_match(given.fitted_for, compiled)
-    located = [Observable(label, compiled.locate(operator)) for label, operator in wanted]
-
-    return Problem(
-        compiled,
-        located,
-        options,
-        partial(_recut, circuit.copy(), wanted, backend, options, compile_),
-        conserved=[Observable(label, compiled.locate(operator)) for label, operator in conserved],
-    )
-
-
-def _recut(
-    circuit: QuantumCircuit,
-    wanted: list[Observable],
-    backend: Backend,
-    options: Options,
-    compile_: Compile | None,
-    count: int,
-) -> Problem:
-    changes = {"segments": count, "objective": "frobenius", "denoiser": None}
-    return compile_problem(
-        circuit, wanted or None, backend, options.model_copy(update=changes), compile_
-    )

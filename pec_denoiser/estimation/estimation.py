@@ -1,209 +1,202 @@
-"""The way from counts to a result."""
+"""The way from the counts of an experiment to its result."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
-from typing import Any
+from functools import cache, lru_cache
+from typing import Annotated
 
 import numpy as np
+from pydantic import Field
 
 from pec_denoiser._util.cache import remembered
 from pec_denoiser._util.hashing import digest, json_digest
+from pec_denoiser._util.records import StoredAs, to_record
 from pec_denoiser.calibration.learned import Calibration
 from pec_denoiser.circuits.concrete import ConcreteCircuit, Workload
 from pec_denoiser.circuits.twirls import TwirledCircuit, flipped_bits
 from pec_denoiser.denoisers.denoised import DenoisedCircuit
 from pec_denoiser.denoisers.problem import NoiseKind
+from pec_denoiser.denoisers.sampled.local import probes_of
 from pec_denoiser.denoisers.twirled import Twirls
+from pec_denoiser.error_budget import joined
 from pec_denoiser.estimation.histogram import Histogram
 from pec_denoiser.estimation.reading import Reading
 from pec_denoiser.estimation.refit import Refit
-from pec_denoiser.estimation.tally import Tally
+from pec_denoiser.estimation.tally import Tally, checked
 from pec_denoiser.experiment.settings import Experiment
 from pec_denoiser.experiment.weights import Weights
 from pec_denoiser.result import Result
 
 #: The twirls of up to this many circuits, one for each basis, take turns in a run.
 _FORMS_KEPT = 128
+#: A standard error this many times the one asked for gets a warning: it lacks half as many shots
+#: again, which no chance in the estimate of a variance explains.
+_SHORTFALL = 1.25
+
+Counts = Iterable[tuple[int, Histogram]]
 
 
 @dataclass(frozen=True, eq=False)
 class Estimation:
-    """All that turns counts into a result. It needs neither the circuit nor the backend."""
+    """All that turns counts into a result. It needs neither the circuits nor the backend.
+
+    Attributes:
+        readings: one for each observable of each circuit, circuit after circuit.
+        methods: that of each circuit.
+        description: the first circuit's method with its size, in words.
+        refit: what is fitted to the counts first, if the run calibrates.
+        calibration: what `refit` found, once it has been applied.
+    """
 
     experiment: Experiment
     readings: list[Reading]
-    method: str
+    methods: list[str]
     description: str
     seed: int
     warnings: tuple[str, ...]
-    precision: float | None = None
     noise: NoiseKind = "exact"
     refit: Refit | None = None
-    #: What `refit` found, once it has been applied.
-    calibration: Calibration | None = None
+    calibration: Annotated[Calibration | None, StoredAs(repr, repr), Field(exclude=True)] = None
 
     @property
-    def version(self) -> int:
-        """The version of a file that holds it. A reader of version 1 would miss flips and gains."""
-        return 2 if self.refit or any(reading.decay for reading in self.readings) else 1
+    def labels(self) -> tuple[str, ...]:
+        """With several circuits, each label begins with the number of its circuit."""
+        several = len(self.methods) > 1
+        return tuple(f"{r.circuit}: {r.label}" if several else r.label for r in self.readings)
 
-    def workload(self, denoised: DenoisedCircuit) -> Workload:
-        """The circuit of every setting."""
-        experiment, refit = self.experiment, self.refit
-        settings, twirls = experiment.settings, Twirls(denoised)
+    @property
+    def has_fixed_weights(self) -> bool:
+        """Whether the values are sums of the counts, with weights that are known beforehand."""
+        return self.refit is None and not any(reading.decay for reading in self.readings)
 
-        amplified = {
-            g: replace(denoised, compiled=denoised.compiled.amplified(g)) for g in experiment.gains
-        }
+    @property
+    def measures_noise(self) -> bool:
+        return self.refit is not None and self.refit.design.reuse is None
 
-        @lru_cache(_FORMS_KEPT)
+    def workload(self, circuits: Sequence[DenoisedCircuit]) -> Workload:
+        """The circuit of every setting, from the experiment's compiled `circuits`."""
+        experiment, refit, settings = self.experiment, self.refit, self.experiment.settings
+        twirls = cache(lambda number: Twirls(circuits[number]))
+
+        @cache
+        def amplified(number: int, gain: float) -> DenoisedCircuit:
+            return replace(circuits[number], compiled=circuits[number].compiled.amplified(gain))
+
+        @lru_cache(_FORMS_KEPT * len(circuits))
         def untwirled(stratum: int, pattern: str) -> TwirledCircuit:
             group = experiment.groups[experiment.strata[stratum].group]
-            return twirls.circuit(group.branches(pattern), group.basis.tolist(), 0, group.gain)
+            made: Twirls = twirls(group.circuit)
+            if refit and group.sequence is not None:
+                return made.clifford(refit.design.sequences[group.sequence].circuit(), 0)
+            if refit and group.probe is not None:
+                return made.probe(probes_of(refit.circuits[group.circuit].walls)[group.probe], 0)
+            return made.circuit(group.branches(pattern), group.basis.tolist(), 0, group.gain)
 
         def circuit(index: int) -> ConcreteCircuit | TwirledCircuit:
             setting, group = settings[index], experiment.group_of(settings[index])
-            if refit is not None and group.calibrates is not None:
-                return refit.circuit(twirls, group.calibrates, setting.twirl)
             if setting.twirl:
                 return untwirled(setting.stratum, setting.pattern)._replace(seed=setting.twirl)
             branches = group.branches(setting.pattern)
-            return amplified[group.gain].concrete(branches, group.basis.tolist())
+            return amplified(group.circuit, group.gain).concrete(branches, group.basis.tolist())
 
         shots, seeds = [s.shots for s in settings], [s.twirl for s in settings]
+        forms = [(s.stratum, s.pattern) for s in settings]
         return Workload(
-            denoised.compiled.device,
-            circuit,
-            shots,
-            [s[:2] for s in settings],
-            seeds,
-            experiment.unit,
+            circuits[0].compiled.device, circuit, shots, [*forms], seeds, experiment.unit
         )
 
-    def refitted(
-        self, counts: Iterable[tuple[int, Histogram]]
-    ) -> tuple[Estimation, list[tuple[int, Histogram]]]:
+    def refitted(self, counts: Counts) -> tuple[Estimation, list[tuple[int, Histogram]]]:
         """The estimation under the noise that `counts` show, and those with their flips undone."""
-        if self.refit is None:
-            return self, list(counts)
         experiment, refit = self.experiment, self.refit
-        plain = [
-            (
-                index,
-                Histogram(
-                    bits ^ flipped_bits(experiment.settings[index].twirl, experiment.width), numbers
-                ),
-            )
-            for index, (bits, numbers) in sorted(counts, key=lambda item: item[0])
-        ]
+        if refit is None:
+            return self, list(counts)
+        plain = []
         # Missing or wrong counts are refused before anything is fitted to them.
-        tally = Tally(Weights(experiment, [self.readings[0].wanted.select([])], raw=True))
-        for index, histogram in plain:
-            tally.add(index, histogram)
-        tally.result()
-        key = digest(
-            json_digest(self.to_json()), *(array for _, counted in plain for array in counted)
-        )
+        for index, (bits, numbers) in sorted(checked(experiment, counts), key=lambda item: item[0]):
+            flips = flipped_bits(experiment.settings[index].twirl, experiment.width)
+            plain.append((index, Histogram(bits ^ flips, numbers)))
+        key = digest(json_digest(to_record(self)), *(a for _, counted in plain for a in counted))
         experiment, readings, found = remembered(
-            key, lambda: refit.apply(experiment, self.readings, plain)
+            key, lambda: refit.apply(self.experiment, self.readings, plain)
         )
-        notes = (*self.warnings, *found.cautions())
-        return replace(
-            self,
-            experiment=experiment,
-            readings=readings,
-            warnings=notes,
-            refit=None,
-            calibration=found,
-        ), plain
+        warnings = (*self.warnings, *found.cautions())
+        fitted = replace(self, experiment=experiment, readings=readings, warnings=warnings)
+        return replace(fitted, refit=None, calibration=found), plain
 
-    def estimate(self, counts: Iterable[tuple[int, Histogram]]) -> Result:
+    def estimate(self, counts: Counts) -> Result:
         """The result, from the counts of every setting with its index, in any order."""
         if self.refit is not None:
             fitted, counts = self.refitted(counts)
             return fitted.estimate(counts)
-        readings, experiment = self.readings, self.experiment
-        sums = zip(*((r.measured, *r.amplified) for r in readings), strict=True)
-        tallies = [
-            Tally(Weights(experiment, each, raw=False, gain=gain))
-            for gain, each in zip(experiment.gains, sums, strict=False)
-        ]
-        tallies.append(Tally(Weights(experiment, [r.wanted for r in readings], raw=True)))
+        experiment, by_circuit = self.experiment, defaultdict(list)
+        for reading in self.readings:
+            by_circuit[reading.circuit].append(reading)
+        tallies = {number: self._tallies(readings) for number, readings in by_circuit.items()}
         shots = 0
-        for index, histogram in counts:
-            for tally in tallies:
-                tally.add(index, histogram)
+        for index, histogram in checked(experiment, counts):
+            setting = experiment.settings[index]
+            for tally in tallies.get(experiment.group_of(setting).circuit, ()):
+                tally.add(setting, histogram)
             shots += histogram.shots
-        *mitigated, raw = (tally.result() for tally in tallies)
-        return self.concluded(np.array(mitigated), raw, shots, experiment.circuits)
+        found = [np.array([tally.result() for tally in each]) for each in tallies.values()]
+        means = [column for table in found for column in table.transpose(2, 0, 1)]
+        return self.concluded(means, shots, experiment.distinct_circuits)
 
-    def concluded(
-        self, means: np.ndarray, raw: tuple[np.ndarray, np.ndarray], shots: int, circuits: int
-    ) -> Result:
-        """The result. `means` has, for each gain, the measured values and their errors."""
-        readings = self.readings
-        *numbers, doubts = zip(
-            *(r.conclude(*means[:, :, k].T) for k, r in enumerate(readings)), strict=True
-        )
-        values, stds, biases = map(np.array, numbers)
-        doubted = [
-            (reading.label, doubt) for reading, doubt in zip(readings, doubts, strict=True) if doubt
+    def _tallies(self, readings: Sequence[Reading]) -> list[Tally]:
+        """One circuit's tally of the raw values, and then one for each gain."""
+        experiment, number = self.experiment, readings[0].circuit
+        weights = [Weights(experiment, [r.wanted for r in readings], raw=True, circuit=number)]
+        for k, gain in enumerate(experiment.gains_of(number)):
+            measured = [reading.measured[k] for reading in readings]
+            weights.append(Weights(experiment, measured, raw=False, gain=gain, circuit=number))
+        return list(map(Tally, weights))
+
+    def concluded(self, means: Sequence[np.ndarray], shots: int, circuits: int) -> Result:
+        """The result.
+
+        Args:
+            means: for each reading, rows of a mean and its standard error: the raw one, and then
+                that of the measured operator at each gain.
+        """
+        pairs = zip(self.readings, means, strict=True)
+        found = [reading.value(*rows[1:].T) for reading, rows in pairs]
+        budget, raw = joined([each.errors for each in found]), np.array([rows[0] for rows in means])
+        notes = [
+            (label, v.warning) for label, v in zip(self.labels, found, strict=True) if v.warning
         ]
-        more = f" (and {len(doubted) - 1} more)" if len(doubted) > 1 else ""
-        notes = [f"'{label}'{more}: {doubt}" for label, doubt in doubted[:1]]
+        more = f" (and {len(notes) - 1} more)" if len(notes) > 1 else ""
         return Result(
-            labels=tuple(reading.label for reading in readings),
-            values=values,
-            stds=stds,
-            biases=biases,
-            raw_values=raw[0],
-            raw_stds=raw[1],
-            gammas=np.array([reading.gamma for reading in readings]),
+            labels=self.labels,
+            values=np.array([each.value for each in found]),
+            stds=budget.stds,
+            biases=budget.biases,
+            error_budget=budget,
+            raw_values=raw[:, 0],
+            raw_stds=raw[:, 1],
+            gammas=np.array([reading.gamma for reading in self.readings]),
             shots=shots,
             circuits=circuits,
-            method=self.method,
+            method=self.methods[0],
             description=self.description,
             seed=self.seed,
             noise=self.noise,
             calibration=self.calibration,
-            warnings=(*self.warnings, *notes, *self._shortfall(stds)),
+            warnings=(
+                *self.warnings,
+                *(f"'{label}'{more}: {text}" for label, text in notes[:1]),
+                *self._shortfall(budget.stds),
+            ),
         )
 
     def _shortfall(self, stds: np.ndarray) -> list[str]:
-        if self.precision is None or stds.max() <= 1.25 * self.precision:
+        asked = np.array([reading.precision or np.inf for reading in self.readings])
+        worst = int(np.argmax(stds / asked))
+        if stds[worst] <= _SHORTFALL * asked[worst]:
             return []
         return [
-            f"The standard error of '{self.readings[stds.argmax()].label}' is {stds.max():.2g}, "
-            f"not the {self.precision:g} asked for, because its terms are correlated. Add shots."
+            f"The standard error of '{self.labels[worst]}' is {stds[worst]:.2g}, not the "
+            f"{asked[worst]:g} asked for, because its terms are correlated. Add shots."
         ]
-
-    def to_json(self) -> dict[str, Any]:
-        return {
-            "method": self.method,
-            "description": self.description,
-            "seed": self.seed,
-            "warnings": list(self.warnings),
-            "precision": self.precision,
-            "readings": [reading.to_json() for reading in self.readings],
-            "experiment": self.experiment.to_json(),
-            "noise": self.noise,
-        } | ({"refit": self.refit.to_json()} if self.refit else {})
-
-    @classmethod
-    def from_json(cls, content: dict[str, Any]) -> Estimation:
-        experiment = Experiment.from_json(content["experiment"])
-        readings = [Reading.from_json(each, experiment.width) for each in content["readings"]]
-        refit = Refit.from_json(content["refit"]) if "refit" in content else None
-        facts = (content["method"], content["description"], content["seed"])
-        return cls(
-            experiment,
-            readings,
-            *facts,
-            tuple(content["warnings"]),
-            content["precision"],
-            content.get("noise", "unknown"),
-            refit,
-        )

@@ -1,21 +1,26 @@
-"""One observable's way from counts to a value."""
+"""One observable's way from its measured means to a value, and the one sum of its errors."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from pec_denoiser._util.records import StoredAs
 from pec_denoiser.denoisers.bias import Bias
 from pec_denoiser.denoisers.folded.decay import Decay
 from pec_denoiser.operators.paulis import PauliSum
 
-#: A value is typical of random inputs up to this many times their root-mean-square one.
+#: A value is typical of random inputs up to this many times their root-mean-square one: 3σ.
 _TYPICAL = 3
-#: Random inputs hide what a window cuts off. With this share cut off, a special input may not.
-_MUCH_UNSEEN = 0.1
+#: Random inputs hide what a window cuts off. With this share cut off, a special input may not. It
+#: decides on a warning, and moves no number.
+_MUCH_LOST = 0.1
+#: No less of the signal than this counts as restored, which keeps the bias of a lost one finite.
+_LEAST_RESTORED = 0.1
+
 _SPECIAL = (
     "{:.0%} of it spreads beyond the fitted window, and its value is far larger than on a random "
     "input. The predicted bias may be too small: raise `window` and see whether the value moves."
@@ -25,73 +30,79 @@ _CLASH = (
     "bias is widened for that. Check the model, or raise model_error."
 )
 
+Operator = Annotated[
+    PauliSum,
+    StoredAs(lambda o: [o.to_dict(), o.width], lambda stored: PauliSum.from_dict(*stored)),
+]
+
+
+class Value(NamedTuple):
+    """A mitigated value, the parts of its `ErrorBudget`, and a warning about it if there is one."""
+
+    value: float
+    errors: dict[str, float]
+    warning: str | None
+
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """How one observable is read from the counts, and what was predicted for it."""
+    """How one observable of one circuit is read from the counts, and what was predicted for it.
+
+    Attributes:
+        measured: the operator that stands for `wanted` at each gain, from 1 up.
+        circuit: the number of its circuit in the experiment.
+        precision: the standard error that was asked for, if one was.
+        calibration_std: the standard error that the calibration adds.
+        calibration_bias: the bias from what the calibration cannot learn.
+    """
 
     label: str
-    wanted: PauliSum
-    measured: PauliSum
+    wanted: Operator
+    measured: list[Operator]
     gamma: float
     bias: Bias
-    #: The standard error that the calibration adds.
-    spread: float = 0.0
-
-    #: What is measured at each gain above 1.
-    amplified: tuple[PauliSum, ...] = ()
     decay: Decay | None = None
+    circuit: int = 0
+    precision: float | None = None
+    calibration_std: float = 0.0
+    calibration_bias: float = 0.0
 
-    def conclude(
-        self, values: np.ndarray, stds: np.ndarray
-    ) -> tuple[float, float, float, str | None]:
-        """The value, its standard error, its bias and any doubt, from the mean at each gain."""
+    def errors(self, std: float, size: float = 0.0, left: float | None = None) -> dict[str, float]:
+        """The parts of the value's `ErrorBudget`, for a plan and a result alike.
+
+        Args:
+            std: the standard error from the value's own shots.
+            size: the size of the value, once it is measured.
+            left: the bias that the fit leaves, if the data tell more of it than the typical one.
+        """
+        bias = self.bias
+        left = max(bias.typical if left is None else left, bias.on_input)
+        cut, size = min(bias.truncation, left), max(bias.signal, bias.input_value, size)
+        return {
+            "shots": std,
+            "calibration": self.calibration_std,
+            "fit": math.sqrt((left - cut) * (left + cut)),
+            "truncation": math.hypot(cut, bias.lost_error * size),
+            "noise_model": math.hypot(
+                bias.ambiguity, bias.strength_error * size, self.calibration_bias
+            ),
+        }
+
+    def value(self, means: np.ndarray, stds: np.ndarray) -> Value:
+        """From the mean of what is measured at each gain, and its standard error."""
         bias, constant = self.bias, self.wanted.constant
         if self.decay is not None:
-            found = self.decay.extrapolate(values - constant * (np.arange(len(values)) == 0), stds)
-            stated = math.hypot(max(found.bias, bias.own), bias.model)
-            return (
-                found.value + constant,
-                math.hypot(found.std, self.spread),
-                stated,
-                _CLASH if found.misfit else None,
-            )
-        value, std = float(values.sum()), math.hypot(*stds, self.spread)
-        size, stated = abs(value - constant), bias.stated(abs(value - constant))
-        if size > _TYPICAL * math.hypot(max(bias.signal, bias.size), std):
+            found = self.decay.extrapolate(means - constant * (np.arange(len(means)) == 0), stds)
+            errors = self.errors(found.std, left=found.bias)
+            return Value(found.value + constant, errors, _CLASH if found.misfit else None)
+        value, std = float(means.sum()), math.hypot(*stds)
+        size, left = abs(value - constant), bias.typical
+        usual = _TYPICAL * math.hypot(bias.signal, std, self.calibration_std)
+        if size > max(usual, _TYPICAL * math.hypot(bias.input_value, std, self.calibration_std)):
             # The counts may come from another input than the planned one. A GHZ parity is next to
             # zero on most inputs; on the right one it is 1, and feels the whole error in scale.
-            stated = max(stated, size * abs(bias.scale_error) / max(1 + bias.scale_error, 0.1))
-        special = bias.unseen > _MUCH_UNSEEN and size > _TYPICAL * math.hypot(bias.signal, std)
-        return value, std, stated, _SPECIAL.format(bias.unseen) if special else None
-
-    def to_json(self) -> dict[str, Any]:
-        content = {
-            "label": self.label,
-            "wanted": self.wanted.to_dict(),
-            "measured": self.measured.to_dict(),
-            "gamma": self.gamma,
-            "bias": self.bias._asdict(),
-        }
-        if self.amplified or self.decay:
-            content |= {
-                "amplified": [o.to_dict() for o in self.amplified],
-                "decay": self.decay and self.decay.to_json(),
-            }
-        return content
-
-    @classmethod
-    def from_json(cls, content: dict[str, Any], width: int) -> Reading:
-        terms = (content["wanted"], content["measured"], *content.get("amplified", ()))
-        wanted, measured, *amplified = (PauliSum.from_dict(each, width) for each in terms)
-        decay = Decay.from_json(content["decay"]) if content.get("decay") else None
-        return cls(
-            content["label"],
-            wanted,
-            measured,
-            content["gamma"],
-            Bias(**content["bias"]),
-            0.0,
-            tuple(amplified),
-            decay,
-        )
+            restored = max(1 + bias.scale_error, _LEAST_RESTORED)
+            left = max(left, size * abs(bias.scale_error) / restored)
+        special = bias.lost > _MUCH_LOST and size > usual
+        warning = _SPECIAL.format(bias.lost) if special else None
+        return Value(value, self.errors(std, size, left), warning)

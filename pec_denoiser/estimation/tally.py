@@ -4,12 +4,41 @@ Each shot gives one number for each observable, summed over its terms, so the co
 terms that share a basis is in the sample variance. Strata are independent and add up.
 """
 
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from pec_denoiser.errors import InputError
 from pec_denoiser.estimation.histogram import Histogram
+from pec_denoiser.experiment.settings import Experiment, Setting
 from pec_denoiser.experiment.weights import Weights
+
+
+def checked(
+    experiment: Experiment, counts: Iterable[tuple[int, Histogram]]
+) -> Iterator[tuple[int, Histogram]]:
+    """`counts`, if they have each setting once and with its shots. Otherwise this raises."""
+    seen = np.zeros(len(experiment.settings), bool)
+    for index, histogram in counts:
+        if seen[index]:
+            raise InputError(f"The counts of circuit {index} were given twice.")
+        seen[index], setting, shots = True, experiment.settings[index], histogram.shots
+        # A fixed pattern is unbiased with any number of shots. Random draws are not: a pattern's
+        # shots are what tells how often it was drawn.
+        drawn = experiment.strata[setting.stratum].pattern is None
+        if shots != setting.shots and (drawn or shots < 2 or setting.twirl):
+            raise InputError(
+                f"Circuit {index} was planned for {setting.shots:,} shots, but its counts add up "
+                f"to {shots:,}. Run it for exactly the planned shots."
+            )
+        yield index, histogram
+    if len(missing := np.flatnonzero(~seen)):
+        raise InputError(
+            f"Counts are missing for {len(missing)} of {len(seen)} circuits: "
+            f"{', '.join(map(str, missing[:10]))}{' …' if len(missing) > 10 else ''}. Leaving "
+            "them out would bias the values; run them first."
+        )
 
 
 class Tally:
@@ -17,34 +46,21 @@ class Tally:
 
     def __init__(self, weights: Weights) -> None:
         self._weights = weights
-        experiment = weights.experiment
-        shape = (len(experiment.strata), len(weights.constants))
-        self._seen = np.zeros(len(experiment.settings), bool)
+        self._rows = {stratum: row for row, stratum in enumerate(weights.strata)}
+        shape = (len(weights.strata), len(weights.constants))
         self._shots, self._draws = np.zeros((2, shape[0]))
         self._means = np.zeros(shape)
         # Sums of squares: between settings' means, and within settings.
         self._between = np.zeros(shape)
         self._within = np.zeros(shape)
 
-    def add(self, index: int, histogram: Histogram) -> None:
-        """Count the shots of setting `index`."""
-        experiment = self._weights.experiment
-        setting = experiment.settings[index]
-        if self._seen[index]:
-            raise InputError(f"The counts of circuit {index} were given twice.")
-        self._seen[index] = True
-        where, shots = setting.stratum, histogram.shots
-        stratum = experiment.strata[where]
-        drawn = stratum.pattern is None
-        # A fixed pattern is unbiased with any number of shots. Random draws are not: a pattern's
-        # shots are what tells how often it was drawn.
-        if shots != setting.shots and (drawn or shots < 2 or setting.twirl):
-            raise InputError(
-                f"Circuit {index} was planned for {setting.shots:,} shots, but its counts add up "
-                f"to {shots:,}. Run it for exactly the planned shots."
-            )
-        if self._weights.terms[stratum.group] is None:
+    def add(self, setting: Setting, histogram: Histogram) -> None:
+        """Count the shots of a setting, if it measures any of the operators."""
+        if (where := self._rows.get(setting.stratum)) is None:
             return
+        experiment, shots = self._weights.experiment, histogram.shots
+        stratum = experiment.strata[setting.stratum]
+        drawn = stratum.pattern is None
         values = self._weights.outcomes_in(stratum.group, setting.pattern, histogram.bits)
         mean = histogram.counts @ values / shots
         # What is independent is a draw: a twirl, a random pattern, or else a single shot.
@@ -62,16 +78,10 @@ class Tally:
     def result(self) -> tuple[np.ndarray, np.ndarray]:
         """The values and their standard errors. Every setting must have been counted."""
         weights, experiment = self._weights, self._weights.experiment
-        missing = np.flatnonzero(~self._seen)
-        if len(missing):
-            raise InputError(
-                f"Counts are missing for {len(missing)} of {len(self._seen)} circuits: "
-                f"{', '.join(map(str, missing[:10]))}{' …' if len(missing) > 10 else ''}. Leaving "
-                "them out would bias the values; run them first."
-            )
+        strata = [experiment.strata[k] for k in weights.strata]
         used = self._shots > 0
-        masses = np.array([stratum.mass for stratum in experiment.strata])[used]
-        drawn = np.array([stratum.pattern is None for stratum in experiment.strata], bool)[used]
+        masses = np.array([stratum.mass for stratum in strata])[used]
+        drawn = np.array([stratum.pattern is None for stratum in strata], bool)[used]
         shots, draws = self._shots[used], self._draws[used]
         scatter = (self._between + self._within)[used]
         variances = scatter * (masses**2 / (shots * np.maximum(draws - 1, 1)))[:, None]

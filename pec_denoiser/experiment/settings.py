@@ -1,15 +1,18 @@
 """Which circuits run, for how many shots, and what each one counts for.
 
-An experiment holds all that is needed to turn counts into values; it knows no circuit or backend.
+An experiment lists groups of circuits, strata within these, and the settings that were drawn from
+them. It knows no gate and no backend.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from pec_denoiser._util.records import Floats, Integers, StoredAs
 from pec_denoiser.operators.paulis import dense_label, dense_letters
 
 
@@ -23,16 +26,25 @@ class Group:
         colours: for each channel, which digit of a pattern picks its branch; −1 if it always runs
             the unitary one. None for the circuit without a denoiser.
         chances: for each digit, the probability of the measuring branch.
-        calibrates: the number of the calibration circuit that runs in place of the user's, if any.
         gain: how many times the noise is amplified.
+        circuit: the number of the user's circuit.
+        sequence: that of the calibration circuit which runs in its place, if one does.
+        probe: the same for a circuit that measures its sampled denoiser's branches.
     """
 
-    basis: np.ndarray
+    basis: Annotated[np.ndarray, StoredAs(dense_label, dense_letters)]
     share: float
-    colours: np.ndarray | None
-    chances: np.ndarray
-    calibrates: int | None = None
+    colours: Integers | None
+    chances: Floats
     gain: float = 1.0
+    circuit: int = 0
+    sequence: int | None = None
+    probe: int | None = None
+
+    @property
+    def calibrates(self) -> bool:
+        """Whether it measures noise, and no observable."""
+        return self.sequence is not None or self.probe is not None
 
     def branches(self, pattern: str) -> np.ndarray | None:
         """The branch of every channel under `pattern`; None without a denoiser."""
@@ -73,13 +85,27 @@ def digits(pattern: str) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Experiment:
-    """The circuits of a run.
+class Scoring:
+    """How the recorded bits of one of the user's circuits count.
 
     Attributes:
-        etas: the two weights of each channel of the denoiser; empty if none is sampled.
-        cones: for each qubit, the channels in its backward light cone.
+        etas: the two weights of each channel of its denoiser; empty if none is sampled.
+        cones: for each qubit, whether each channel is in its backward light cone.
         scores: for each qubit, letter and recorded bit, what replaces ±1 to undo readout errors.
+    """
+
+    etas: Annotated[np.ndarray, StoredAs(np.ndarray.tolist, lambda rows: np.reshape(rows, (-1, 2)))]
+    cones: Annotated[np.ndarray, StoredAs(np.ndarray.tolist, partial(np.array, dtype=bool))]
+    scores: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """All that runs for a list of the user's circuits on the same qubits, and for its calibration.
+
+    Attributes:
+        settings: in the order in which they run.
+        scoring: one for each of the user's circuits.
         unit: the shots that one random draw is run for.
         aligned: whether the shots of every setting are a multiple of `unit` too, as far as the
             total allows. A device takes one shot count a job.
@@ -90,9 +116,7 @@ class Experiment:
     groups: list[Group]
     strata: list[Stratum]
     settings: list[Setting]
-    etas: np.ndarray
-    cones: np.ndarray
-    scores: np.ndarray
+    scoring: list[Scoring]
     unit: int = 1
     aligned: bool = False
     noisy: bool = True
@@ -100,84 +124,30 @@ class Experiment:
 
     @property
     def width(self) -> int:
-        return len(self.scores)
+        return len(self.scoring[0].scores)
 
     @property
     def shots(self) -> int:
         return sum(setting.shots for setting in self.settings)
 
     @property
-    def circuits(self) -> int:
-        """How many distinct circuits there are."""
+    def distinct_circuits(self) -> int:
         return len({(self.strata[s.stratum].group, s.pattern, s.twirl) for s in self.settings})
-
-    @property
-    def gains(self) -> list[float]:
-        return sorted({1.0, *(group.gain for group in self.groups)})
 
     def group_of(self, setting: Setting) -> Group:
         return self.groups[self.strata[setting.stratum].group]
+
+    def gains_of(self, circuit: int) -> list[float]:
+        return sorted({1.0, *(group.gain for group in self.groups if group.circuit == circuit)})
 
     def stratum_shots(self) -> np.ndarray:
         strata = np.array([setting.stratum for setting in self.settings], int)
         return np.bincount(strata, [setting.shots for setting in self.settings], len(self.strata))
 
-    def shares(self) -> np.ndarray:
-        """Each group's share of the shots that have been drawn."""
+    def group_shots(self) -> np.ndarray:
         groups = [stratum.group for stratum in self.strata]
-        return np.bincount(groups, self.stratum_shots(), len(self.groups)) / max(self.shots, 1)
+        return np.bincount(groups, self.stratum_shots(), len(self.groups))
 
-    def to_json(self) -> dict[str, Any]:
-        """Plain lists and numbers. A basis is a Qiskit label, with qubit 0 on the right."""
-        return {
-            "groups": [
-                {
-                    "basis": dense_label(group.basis),
-                    "share": group.share,
-                    "colours": None if group.colours is None else group.colours.tolist(),
-                    "chances": group.chances.tolist(),
-                }
-                | ({} if group.calibrates is None else {"calibrates": group.calibrates})
-                | ({} if group.gain == 1 else {"gain": group.gain})
-                for group in self.groups
-            ],
-            "strata": [stratum._asdict() for stratum in self.strata],
-            "settings": [list(setting) for setting in self.settings],
-            "etas": self.etas.tolist(),
-            "cones": [np.flatnonzero(cone).tolist() for cone in self.cones],
-            "scores": self.scores.tolist(),
-            "unit": self.unit,
-            "aligned": self.aligned,
-            "noisy": self.noisy,
-            "twirled": self.twirled,
-        }
-
-    @classmethod
-    def from_json(cls, content: dict[str, Any]) -> Experiment:
-        etas = np.reshape(content["etas"], (-1, 2))
-        cones = np.zeros((len(content["cones"]), len(etas)), bool)
-        for row, channels in zip(cones, content["cones"], strict=True):
-            row[channels] = True
-        groups = [
-            Group(
-                dense_letters(group["basis"]),
-                group["share"],
-                None if group["colours"] is None else np.array(group["colours"], int),
-                np.array(group["chances"], float),
-                group.get("calibrates"),
-                group.get("gain", 1.0),
-            )
-            for group in content["groups"]
-        ]
-        return cls(
-            groups,
-            [Stratum(**stratum) for stratum in content["strata"]],
-            [Setting(*setting) for setting in content["settings"]],
-            etas,
-            cones,
-            np.array(content["scores"], float),
-            content["unit"],
-            content["aligned"],
-            content["noisy"],
-            content["twirled"],
-        )
+    def shots_of(self, circuit: int) -> int:
+        """The shots of one of the user's circuits. Those of the calibration count for the first."""
+        return int(self.group_shots() @ [group.circuit == circuit for group in self.groups])

@@ -10,11 +10,15 @@ from pec_denoiser.errors import InputError
 from pec_denoiser.experiment.patterns import chances_of, colouring, draw, heaviest
 from pec_denoiser.experiment.settings import Experiment, Group, Setting, Stratum
 from pec_denoiser.experiment.weights import Weights
-from pec_denoiser.operators.grouping import Measurements, covers, own_bases
+from pec_denoiser.operators.grouping import Measurements, covers, term_bases
 from pec_denoiser.operators.paulis import PauliSum
 
-#: At most this many patterns of a basis get a stratum of their own.
-_ENUMERATED = 256
+#: At most this many patterns of a basis get a stratum of their own, which is all for 8 digits. Each
+#: must expect this many draws, four times the two that its variance takes.
+_ENUMERATED, _DRAWS_A_PATTERN = 256, 8
+#: The least and the most of a sampled run's shots for the raw values. The most costs the mitigated
+#: ones 2.6% in their error.
+_FOR_RAW = (0.01, 0.05)
 #: The most distinct random patterns that are held in memory.
 MAX_PATTERNS = 2_000_000
 
@@ -52,20 +56,23 @@ def sampled_layout(
     `measured` has the operator that stands for each observable after the wall. A few shots go to
     the circuit without the denoiser, for the raw values.
     """
-    own, (bases, shares, _) = Measurements.plain(*own_bases(observables)), measurements
-    bare = bare_layout(blank, own)
+    plain, (bases, shares, _) = Measurements.plain(*term_bases(observables)), measurements
+    bare = bare_layout(blank, plain)
     letters = np.concatenate([o.letters for o in measured])
-    cones = (letters > 0) @ blank.cones
+    (scoring,) = blank.scoring
+    cones = (letters > 0) @ scoring.cones
     groups, strata = list(bare.groups), list(bare.strata)
     for basis, share, covered in zip(bases, shares, covers(bases, letters), strict=True):
         colours = colouring(cones[covered], independent=independent)
-        chances = chances_of(colours, blank.etas)
+        chances = chances_of(colours, scoring.etas)
         units = share * shots / (blank.unit if blank.aligned else 1)
         total = 2 ** len(chances)
-        if not len(chances) or (not independent and total <= min(_ENUMERATED, units / 8)):
+        if not len(chances) or (
+            not independent and total <= min(_ENUMERATED, units / _DRAWS_A_PATTERN)
+        ):
             listed = heaviest(chances, total, 0.0)
         else:
-            listed = [] if independent else heaviest(chances, _ENUMERATED, 8 / units)
+            listed = [] if independent else heaviest(chances, _ENUMERATED, _DRAWS_A_PATTERN / units)
         strata += [Stratum(len(groups), mass, pattern) for pattern, mass in listed]
         if len(listed) < total:
             strata.append(Stratum(len(groups), max(1 - sum(m for _, m in listed), 0.0), None))
@@ -75,11 +82,12 @@ def sampled_layout(
         return layout
 
     norms = np.array([o.norm or 1 for o in observables])
-    spread = np.sqrt((Weights(layout, measured, raw=False).variances() / norms**2).sum(axis=1))
+    weights, spread = Weights(layout, measured, raw=False), np.zeros(len(strata))
+    spread[weights.strata] = np.sqrt((weights.variances() / norms**2).sum(axis=1))
     overhead = spread.sum() ** 2 / len(observables)
-    for_raw = float(np.clip(1 / (1 + overhead), 0.01, 0.05))
+    for_raw = float(np.clip(1 / (1 + overhead), *_FOR_RAW))
     parts = (1 - for_raw) * spread / spread.sum()
-    parts[: len(own.shares)] = for_raw * own.shares
+    parts[: len(plain.shares)] = for_raw * plain.shares
     return replace(
         layout, strata=[s._replace(share=float(p)) for s, p in zip(strata, parts, strict=True)]
     )
@@ -101,18 +109,51 @@ def twirl_unit(shots: int, strata: int) -> int:
     return next((unit for unit in range(least, least + least // 4 + 1) if shots % unit == 0), least)
 
 
-def with_calibration(layout: Experiment, shares: np.ndarray) -> Experiment:
-    """The layout with a group for each calibration circuit, which gets that share of all shots."""
-    nothing, first = np.zeros(layout.width, np.uint8), len(layout.groups)
-    groups = [Group(nothing, 0.0, None, _NO_DIGITS, index) for index in range(len(shares))]
-    strata = [
-        stratum._replace(share=stratum.share * (1 - float(shares.sum())))
-        for stratum in layout.strata
-    ]
-    strata += [
-        Stratum(first + index, 1.0, "", share) for index, share in enumerate(shares.tolist())
-    ]
+def with_calibration(layout: Experiment, sequences: np.ndarray, probes: np.ndarray) -> Experiment:
+    """The layout with a group for each circuit that measures noise, given their shares of shots."""
+    blank = Group(np.zeros(layout.width, np.uint8), 0.0, None, _NO_DIGITS)
+    groups = [replace(blank, sequence=k) for k in range(len(sequences))]
+    groups += [replace(blank, probe=k) for k in range(len(probes))]
+    shares = np.append(sequences, probes)
+    strata = [s._replace(share=s.share * (1 - float(shares.sum()))) for s in layout.strata]
+    strata += [Stratum(k, 1.0, "", s) for k, s in enumerate(shares.tolist(), len(layout.groups))]
     return replace(layout, groups=layout.groups + groups, strata=strata)
+
+
+def joint_layout(layouts: Sequence[Experiment], shots: Sequence[int]) -> tuple[Experiment, int]:
+    """One layout, and its shots, for circuits that were each laid out as if they ran alone.
+
+    Each circuit keeps its shots. A calibration circuit runs once, for the most that any wanted.
+    """
+    groups, strata = list[Group](), list[Stratum]()
+    # For each stratum, the shots by its share, and those that it would have got in whole draws.
+    amounts, shared = list[np.ndarray](), dict[int, int]()
+    for number, (layout, total) in enumerate(zip(layouts, shots, strict=True)):
+        places: dict[int, int] = {}
+        for stratum, count in zip(layout.strata, allotment(layout, total), strict=True):
+            group, amount = layout.groups[stratum.group], np.array([stratum.share * total, count])
+            if group.sequence in shared:
+                index = shared[group.sequence]
+                amounts[index] = np.maximum(amounts[index], amount)
+                continue
+            if group.sequence is not None:
+                shared[group.sequence] = len(strata)
+            if stratum.group not in places:
+                places[stratum.group] = len(groups)
+                groups.append(replace(group, circuit=number))
+            strata.append(stratum._replace(group=places[stratum.group]))
+            amounts.append(amount)
+    wanted, counts = np.reshape(amounts, (-1, 2)).T
+    shares = (wanted / wanted.sum()).tolist()
+    joint = replace(
+        layouts[0],
+        groups=groups,
+        strata=[each._replace(share=share) for each, share in zip(strata, shares, strict=True)],
+        scoring=[layout.scoring[0] for layout in layouts],
+        unit=min((layout.unit for layout in layouts if layout.strata), default=1),
+        noisy=any(layout.noisy for layout in layouts),
+    )
+    return joint, round(counts.sum())
 
 
 def allotment(experiment: Experiment, shots: int) -> np.ndarray:

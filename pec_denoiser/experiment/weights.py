@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pec_denoiser._util.memory import require_memory
+from pec_denoiser.denoisers.variance import FixedBases
 from pec_denoiser.errors import InputError
-from pec_denoiser.experiment.settings import Experiment, Group, digits
+from pec_denoiser.experiment.settings import Experiment, Group, Scoring, digits
 from pec_denoiser.noise.readout import spreads
-from pec_denoiser.operators.grouping import covers
+from pec_denoiser.operators.grouping import Measurements, covers
 from pec_denoiser.operators.paulis import PauliSum, common_strings, sparse_label
 
 #: The most entries in a table of all outcomes. It then costs about as much as a few twirls.
@@ -37,54 +38,56 @@ class Terms(NamedTuple):
 
 
 class Weights:
-    """How the outcomes of an experiment add up to the given operators.
+    """How the outcomes of one of an experiment's circuits add up to the given operators.
 
     Args:
-        raw: read the circuits without a denoiser, and take their bits at face value.
-        gain: read the circuits whose noise is amplified by this.
+        raw: read the circuit without a denoiser, and take its bits at face value.
+        gain: read it with its noise amplified by this.
 
     Attributes:
-        terms: for each group, what it contributes; None if nothing.
+        terms: for each group that contributes, what it does.
+        strata: the numbers of those groups' strata. Tables have a row for each.
     """
 
     def __init__(
-        self, experiment: Experiment, operators: Sequence[PauliSum], *, raw: bool, gain: float = 1
+        self,
+        experiment: Experiment,
+        operators: Sequence[PauliSum],
+        *,
+        raw: bool,
+        gain: float = 1,
+        circuit: int = 0,
     ) -> None:
-        self.experiment = experiment
+        self.experiment, scoring = experiment, experiment.scoring[circuit]
         self.constants = np.array([operator.constant for operator in operators])
-        self.scores = experiment.scores
-        if raw:
-            self.scores = np.broadcast_to([1.0, -1.0], self.scores.shape).copy()
-            self.scores[:, 0] = 1
+        self.scores = face_values(experiment.width) if raw else scoring.scores
+
         letters, rows_of = common_strings(operators)
-        table = rows_of.T.tocsr()
-        groups = experiment.groups
-        columns = len(groups) + 3 * len(experiment.etas)
+        table, groups = rows_of.T.tocsr(), _measuring(experiment, circuit, raw=raw, gain=gain)
+        columns = len(groups) + 3 * len(scoring.etas)
         require_memory(8 * len(letters) * columns, f"Weighting {len(letters):,} Pauli terms")
-        usable, cones = (
-            usable_in(experiment, letters, raw=raw, gain=gain),
-            (letters > 0) @ experiment.cones,
-        )
-        coverage = np.array([group.share for group in groups]) @ usable
+        usable, cones = _usable([*groups.values()], letters, scoring), (letters > 0) @ scoring.cones
+        coverage = np.array([group.share for group in groups.values()]) @ usable
         if not coverage.all():
             raise InputError(
                 f"The term {sparse_label(letters[np.argmin(coverage)])} cannot be estimated from "
                 "these circuits: its basis was not measured, or the branches in its light cone "
                 "were not drawn apart. It needs a run of its own."
             )
-        self.terms: list[Terms | None] = []
+        self.terms: dict[int, Terms] = {}
         self._tables: dict[int, np.ndarray] = {}
-        for row, group in zip(usable, groups, strict=True):
-            rows = np.flatnonzero(row)
-            require_memory(16 * len(rows) * len(operators), f"Weighting {len(rows):,} Pauli terms")
-            scaled = table[rows].toarray() * (group.share / coverage[rows, None])
-            ratios = _ratios(group, cones[rows], experiment.etas)
-            self.terms.append(Terms(letters[rows], scaled, ratios) if len(rows) else None)
+        for row, (number, group) in zip(usable, groups.items(), strict=True):
+            if len(rows := np.flatnonzero(row)):
+                what = f"Weighting {len(rows):,} Pauli terms"
+                require_memory(16 * len(rows) * len(operators), what)
+                scaled = table[rows].toarray() * (group.share / coverage[rows, None])
+                ratios = _ratios(group, cones[rows], scoring.etas)
+                self.terms[number] = Terms(letters[rows], scaled, ratios)
+        self.strata = [k for k, each in enumerate(experiment.strata) if each.group in self.terms]
 
     def outcomes_in(self, group: int, pattern: str, bits: np.ndarray) -> np.ndarray:
         """`outcomes` for a group's terms. On a few qubits, its many twirls share one table."""
         terms, width = self.terms[group], self.experiment.width
-        assert terms is not None
         if pattern or not self.experiment.twirled or 2**width * len(self.constants) > _TABLE:
             return self.outcomes(terms, pattern, bits)
         if group not in self._tables:
@@ -107,13 +110,11 @@ class Weights:
 
     def variances(self) -> np.ndarray:
         """Each stratum's variance for one shot in each operator, if all bits were random."""
-        strata, groups = self.experiment.strata, self.experiment.groups
+        strata, groups = [self.experiment.strata[k] for k in self.strata], self.experiment.groups
         out = np.zeros((len(strata), len(self.constants)))
         unclaimed: dict[int, np.ndarray] = {}
         for index, stratum in enumerate(strata):
             terms, chances = self.terms[stratum.group], groups[stratum.group].chances
-            if terms is None:
-                continue
             if stratum.group not in unclaimed:
                 odds = np.stack([1 - chances, chances], axis=1)
                 unclaimed[stratum.group] = (terms.ratios**2 * odds).sum(axis=2).prod(axis=1)
@@ -129,11 +130,10 @@ class Weights:
     def half_ranges(self) -> np.ndarray:
         """Half the width of the interval that holds one shot's part in each operator."""
         width = self.experiment.width
-        out = np.zeros((len(self.experiment.strata), len(self.constants)))
-        for row, stratum in zip(out, self.experiment.strata, strict=True):
+        out = np.zeros((len(self.strata), len(self.constants)))
+        for row, index in zip(out, self.strata, strict=True):
+            stratum = self.experiment.strata[index]
             terms = self.terms[stratum.group]
-            if terms is None:
-                continue
             peaks = np.abs(self.scores).max(axis=2)[np.arange(width), terms.letters].prod(axis=1)
             if stratum.pattern is None:
                 peaks *= np.abs(terms.ratios).max(axis=2).prod(axis=1)
@@ -146,28 +146,49 @@ class Weights:
                 if len(on) > 1 and len(qubits) <= 10:
                     bits = np.zeros((2 ** len(qubits), width), np.uint8)
                     bits[:, qubits] = np.arange(len(bits))[:, None] >> np.arange(len(qubits)) & 1
-                    own = Terms(
+                    alone = Terms(
                         terms.letters[on], terms.coefficients[on, column, None], terms.ratios[on]
                     )
-                    row[column] = np.ptp(self.outcomes(own, stratum.pattern or "", bits)) / 2
+                    row[column] = np.ptp(self.outcomes(alone, stratum.pattern or "", bits)) / 2
             row *= stratum.mass
         return out
 
 
-def usable_in(
-    experiment: Experiment, letters: np.ndarray, *, raw: bool = False, gain: float = 1
-) -> np.ndarray:
+def face_values(width: int) -> np.ndarray:
+    """The scores that take a recorded bit for +1 or −1."""
+    return np.tile([[1.0, 1.0], *[[1.0, -1.0]] * 3], (width, 1, 1))
+
+
+def fixed_bases(experiment: Experiment, circuit: int) -> FixedBases:
+    """What the drawn settings of an experiment measure of one circuit."""
+    scoring, shares = experiment.scoring[circuit], experiment.group_shots() / experiment.shots
+    logs = np.log(np.abs(scoring.etas).sum(axis=1))
+    at = {
+        g: _measuring(experiment, circuit, raw=False, gain=g) for g in experiment.gains_of(circuit)
+    }
+
+    def coverage(letters: np.ndarray, gain: float) -> np.ndarray:
+        measuring = shares[[*at[gain]]] @ _usable([*at[gain].values()], letters, scoring)
+        return np.asarray(measuring * np.exp(-2 * ((letters > 0) @ scoring.cones) @ logs))
+
+    rows = [(g.basis, shares[k], g.gain) for groups in at.values() for k, g in groups.items()]
+    return FixedBases(Measurements(*map(np.array, zip(*rows, strict=True))), coverage)
+
+
+def _measuring(experiment: Experiment, circuit: int, *, raw: bool, gain: float) -> dict[int, Group]:
+    """The groups, by number, that run a circuit at a gain: with its walls if any, unless `raw`."""
+    groups = enumerate(experiment.groups)
+    found = {k: g for k, g in groups if (g.circuit, g.gain, g.calibrates) == (circuit, gain, False)}
+    bare = raw or all(group.colours is None for group in found.values())
+    return {k: group for k, group in found.items() if (group.colours is None) == bare}
+
+
+def _usable(groups: Sequence[Group], letters: np.ndarray, scoring: Scoring) -> np.ndarray:
     """Whether each group (rows) gives an estimate of each Pauli string."""
-    groups = experiment.groups
-    bare = raw or all(group.colours is None for group in groups)
-    usable = covers(
-        np.reshape([group.basis for group in groups], (len(groups), experiment.width)), letters
-    )
-    cones = (letters > 0) @ experiment.cones
+    bases = np.reshape([group.basis for group in groups], (len(groups), letters.shape[1]))
+    usable, cones = covers(bases, letters), (letters > 0) @ scoring.cones
     for row, group in zip(usable, groups, strict=True):
-        if (group.colours is None) != bare or group.calibrates is not None or group.gain != gain:
-            row[:] = False
-        elif not bare:
+        if group.colours is not None:
             row[row] = _separates(group, cones[row])
     return usable
 

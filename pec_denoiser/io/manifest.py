@@ -25,7 +25,8 @@ from pec_denoiser.circuits.twirls import flipped_bits
 from pec_denoiser.errors import InputError, suggestion, warn
 from pec_denoiser.estimation.estimation import Estimation
 from pec_denoiser.estimation.histogram import Histogram
-from pec_denoiser.experiment.weights import Weights
+from pec_denoiser.estimation.recipe import read_recipe, write_recipe
+from pec_denoiser.experiment.weights import Terms, Weights
 from pec_denoiser.operators.paulis import dense_label, sparse_label
 from pec_denoiser.planning.plan import Plan
 from pec_denoiser.result import Result
@@ -82,8 +83,8 @@ def write_manifest(plan: Plan, folder: PathLike, format: Literal["qasm3", "qpy"]
     require_room(folder := Path(folder), format)
     kind = format.lower()
     estimation, compiled, workload = plan.estimation, plan.problem.compiled, plan.workload
-    experiment, device = estimation.experiment, compiled.device
-    stored = estimation.to_json()
+    experiment, device, fixed = estimation.experiment, compiled.device, estimation.has_fixed_weights
+    stored = write_recipe(estimation)
     checksum = _checksum(stored)
     # The tag in each name keeps the counts of one sample from being taken for another's.
     opening = [(step.name, step.qubits, step.operation.params) for step in compiled.opening]
@@ -106,7 +107,7 @@ def write_manifest(plan: Plan, folder: PathLike, format: Literal["qasm3", "qpy"]
             {
                 "file": name,
                 "shots": setting.shots,
-                "basis": dense_label(group.basis) if group.calibrates is None else None,
+                "basis": dense_label(group.basis) if not group.calibrates else None,
                 "branches": None if branches is None else "".join(map(str, branches)),
             }
             | reading
@@ -114,17 +115,16 @@ def write_manifest(plan: Plan, folder: PathLike, format: Literal["qasm3", "qpy"]
     plan.candidate.denoiser.save(folder / "table.json")
     content = {
         "format": FORMAT,
-        "version": estimation.version,
+        "version": 1 if fixed else 2,
         "backend": device.name,
         "qubits": list(device.qubits),
         "shots": experiment.shots,
         "observables": [
-            {"label": reading.label}
-            | ({} if estimation.version > 1 else {"constant": reading.measured.constant})
-            for reading in estimation.readings
+            {"label": label} | ({"constant": reading.measured[0].constant} if fixed else {})
+            for label, reading in zip(estimation.labels, estimation.readings, strict=True)
         ],
         "circuits": entries,
-        **({} if estimation.version > 1 else {"scores": experiment.scores.tolist()}),
+        **({"scores": experiment.scoring[0].scores.tolist()} if fixed else {}),
         "recipe": stored,
         "checksum": checksum,
     }
@@ -135,7 +135,7 @@ def write_manifest(plan: Plan, folder: PathLike, format: Literal["qasm3", "qpy"]
 def _readings(estimation: Estimation) -> Iterator[dict[str, Any]]:
     """How each setting's counts are read. With a calibration, weights are fitted to the counts."""
     experiment = estimation.experiment
-    if estimation.version == 1:
+    if estimation.has_fixed_weights:
         yield from ({"weights": weights} for weights in _weights(estimation))
         return
     if estimation.refit is None:
@@ -143,25 +143,28 @@ def _readings(estimation: Estimation) -> Iterator[dict[str, Any]]:
         return
     for setting in experiment.settings:
         yield {
-            "calibrates": experiment.group_of(setting).calibrates is not None,
+            "calibrates": experiment.group_of(setting).calibrates,
             "flips": "".join(map(str, flipped_bits(setting.twirl, experiment.width)[::-1])),
         }
 
 
 def _weights(estimation: Estimation) -> Iterator[list[dict[str, float]]]:
     """For each setting and observable, the factor on the mean score of each Pauli term."""
-    experiment = estimation.experiment
-    weights = Weights(experiment, [reading.measured for reading in estimation.readings], raw=False)
-    labels = [[] if t is None else [sparse_label(row) for row in t.letters] for t in weights.terms]
+    experiment, readings = estimation.experiment, estimation.readings
+    terms: dict[int, Terms] = {}
+    for number in range(len(experiment.scoring)):
+        # Another circuit's observable has no term here.
+        measured = [r.measured[0] if r.circuit == number else r.wanted.select([]) for r in readings]
+        terms |= Weights(experiment, measured, raw=False, circuit=number).terms
+    labels = {group: list(map(sparse_label, each.letters)) for group, each in terms.items()}
     totals = experiment.stratum_shots()
     for setting in experiment.settings:
         stratum = experiment.strata[setting.stratum]
-        terms, names = weights.terms[stratum.group], labels[stratum.group]
-        if terms is None:
-            yield [{} for _ in estimation.readings]
+        if (found := terms.get(stratum.group)) is None:
+            yield [{} for _ in readings]
             continue
-        share = stratum.mass * setting.shots / totals[setting.stratum]
-        factors = share * terms.weights(setting.pattern) * terms.coefficients.T
+        share, names = stratum.mass * setting.shots / totals[setting.stratum], labels[stratum.group]
+        factors = share * found.weights(setting.pattern) * found.coefficients.T
         yield [{names[k]: float(row[k]) for k in np.flatnonzero(row)} for row in factors]
 
 
@@ -229,7 +232,7 @@ def _read(path: Path) -> tuple[Estimation, list[str]]:
     try:
         if _checksum(content["recipe"]) != content["checksum"]:
             raise ValueError("its checksum differs")
-        estimation = Estimation.from_json(content["recipe"])
+        estimation = read_recipe(content["recipe"])
         files = [str(entry["file"]) for entry in content["circuits"]]
         numbers = [int(Path(name).stem.split("-")[1]) for name in files]
         listed = zip(numbers, (entry["shots"] for entry in content["circuits"]), strict=True)

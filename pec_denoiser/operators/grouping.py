@@ -140,6 +140,3 @@ def term_bases(observables: Sequence[PauliSum]) -> tuple[np.ndarray, np.ndarray]
         return letters, np.zeros(0)
     sizes = np.concatenate([o.coefficients / (o.norm or 1) for o in observables])
     return grouped(letters, sizes)[:2]
-
-
-own_bases = term_bases

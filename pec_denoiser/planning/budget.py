@@ -52,8 +52,8 @@ def spread_and_range(weights: Weights, shots: np.ndarray) -> tuple[np.ndarray, n
     The second is √Σ h²/n over strata of n independent draws within ±h; times the root of
     `hoeffding_factor` it is the guaranteed tolerance.
     """
-    experiment = weights.experiment
-    drawn = np.array([stratum.pattern is None for stratum in experiment.strata], bool)
+    experiment, shots = weights.experiment, shots[weights.strata]
+    drawn = np.array([experiment.strata[k].pattern is None for k in weights.strata], bool)
     draws = shots / np.where(drawn | experiment.twirled, experiment.unit, 1)
     return np.sqrt((1 / shots) @ weights.variances()), np.sqrt(
         (1 / draws) @ weights.half_ranges() ** 2

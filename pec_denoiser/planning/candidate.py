@@ -7,17 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pec_denoiser.calibration.circuit import LayeredCircuit
 from pec_denoiser.denoisers.base import Denoiser
-from pec_denoiser.denoisers.bias import Bias, biases_of
+from pec_denoiser.denoisers.bias import Bias, biases_under
 from pec_denoiser.denoisers.denoised import DenoisedCircuit
-from pec_denoiser.denoisers.folded.decay import Decay
-from pec_denoiser.denoisers.folded.fit import assess
+from pec_denoiser.denoisers.folded.fit import Prediction, predict
 from pec_denoiser.denoisers.loss import SCALE_WEIGHT, SIGNAL_FLOOR, measured_sums
-from pec_denoiser.denoisers.problem import Problem
-from pec_denoiser.denoisers.sampled.brickwall import Stage
+from pec_denoiser.denoisers.model import CircuitModel
+from pec_denoiser.denoisers.sampled.brickwall import CompiledWall
+from pec_denoiser.error_budget import joined
 from pec_denoiser.estimation.reading import Reading
-from pec_denoiser.estimation.refit import Refit
-from pec_denoiser.experiment.settings import Experiment
+from pec_denoiser.experiment.settings import Experiment, Scoring
 from pec_denoiser.experiment.shots import (
     allotment,
     bare_layout,
@@ -27,41 +27,48 @@ from pec_denoiser.experiment.shots import (
     twirl_unit,
     with_calibration,
 )
-from pec_denoiser.experiment.weights import Weights
+from pec_denoiser.experiment.weights import Weights, face_values
 from pec_denoiser.operators.grouping import Measurements
 from pec_denoiser.planning.budget import spread_and_range
-from pec_denoiser.planning.calibrating import CalibrationCost, refit_for
+from pec_denoiser.planning.calibrating import CalibrationCost, CalibrationShare
 from pec_denoiser.planning.forecast import Forecast, forecast_of
+from pec_denoiser.planning.problems import PlanProblem
 
-#: Errors that are not twirled move even a value of zero, about as they would one of this size.
+#: Errors that are not twirled move even a value of zero, about as they would one of this size:
+#: a turn by θ moves it by θ at most, and by about half of that about a random axis.
 _COHERENT_SIZE = 0.5
 
 
-class Budget(NamedTuple):
+class Allocation(NamedTuple):
     """A number of shots, laid out, and what it is predicted to give for each observable.
 
     Attributes:
+        shot_stds: the standard errors from the shots that measure the observables.
         scales: Hoeffding's scale, which a confidence turns into a tolerance.
-        unlearned: the bias from what the calibration cannot learn.
+        circuits: about how many run.
     """
 
     layout: Experiment
-    stds: np.ndarray
+    shot_stds: np.ndarray
+    calibration: CalibrationShare
     scales: np.ndarray
     circuits: int
-    unlearned: np.ndarray
+
+    @property
+    def stds(self) -> np.ndarray:
+        return np.hypot(self.shot_stds, self.calibration.stds)
 
 
 class Candidate:
     """A denoiser applied to a problem. Its bias is always predicted for the problem's own noise."""
 
-    def __init__(self, problem: Problem, denoiser: Denoiser) -> None:
+    def __init__(self, problem: PlanProblem, denoiser: Denoiser) -> None:
         self.problem, self.denoiser, compiled = problem, denoiser, problem.compiled
-        self._budgets: dict[int, Budget] = {}
+        self._allocations: dict[int, Allocation] = {}
         plain = problem.options.plain_table or len(compiled.segments) > 1
         #: The part of the table that runs.
         self.applied = denoiser = denoiser.serving(problem.operators, plain=plain)
-        stages = [Stage(wall, compiled.noise) for wall in denoiser.walls]
+        stages = [CompiledWall(wall, compiled.noise) for wall in denoiser.walls]
         self.denoised = DenoisedCircuit(
             compiled, stages * (len(compiled.segments) // max(len(stages), 1))
         )
@@ -79,57 +86,53 @@ class Candidate:
         return self.denoiser.method
 
     @property
-    def followed(self) -> bool:
+    def extrapolates(self) -> bool:
         """Whether an observable was fitted to its decay, which a sampled denoiser cannot be."""
         return any(part.amplified is not None for row in self.parts for part in row)
 
     @cached_property
-    def _assessed(self) -> tuple[list[Bias], list[Decay | None]]:
-        return assess(
-            self.problem,
-            self.denoised,
-            self.parts,
-            self.gains,
-            corrected=self.denoiser.corrects_readout,
-        )
-
-    @cached_property
-    def biases(self) -> list[Bias]:
+    def predictions(self) -> list[Prediction]:
+        """Each observable's bias and decay, with the uncertainty of an unmeasured model."""
         problem, error = self.problem, self.problem.model_error
-        found, decays = self._assessed
+        model = CircuitModel.of(problem, self.denoised, corrected=self.denoiser.corrects_readout)
+        found = predict(model, self.parts, self.gains)
         if not error:
             return found
-        plain = biases_of(
-            problem, DenoisedCircuit(problem.compiled), problem.plain_parts, corrected=False
-        )
+        raw = biases_under(CircuitModel.of(problem, corrected=False), problem.plain_parts)
         coherent = _COHERENT_SIZE * (problem.noise_kind == "published")
-        # Noise that leaves the share exp(−κ) of a value, and is off by δ, moves it by δ·κ of
-        # itself.
-        return [
-            bias._replace(
-                doubt=0.0 if decay else error * abs(math.log(max(1 + raw.scale_error, 1e-3))),
-                model=math.hypot(
-                    bias.model,
-                    error * max(coherent * math.sqrt(raw.distance), 0 if decay else raw.own),
-                ),
+
+        def widened(prediction: Prediction, raw: Bias) -> Prediction:
+            # Noise that leaves the share exp(−κ) of a value, and is off by δ, moves it by δ·κ of
+            # itself. A decay measures that, and its own error counts it.
+            (bias, decay), rate = prediction, abs(math.log(max(1 + raw.scale_error, 1e-3)))
+            shift = max(coherent * math.sqrt(raw.distance), 0 if decay else raw.on_input)
+            ambiguity, strength = (
+                math.hypot(bias.ambiguity, error * shift),
+                error * rate * (not decay),
             )
-            for bias, raw, decay in zip(found, plain, decays, strict=True)
-        ]
+            return Prediction(replace(bias, ambiguity=ambiguity, strength_error=strength), decay)
+
+        return list(map(widened, found, raw))
+
+    @property
+    def biases(self) -> list[Bias]:
+        return [prediction.bias for prediction in self.predictions]
+
+    @property
+    def calibrates(self) -> bool:
+        """Whether its weights will be fitted again, to a calibration."""
+        problem = self.problem
+        return bool(problem.design and problem.varying and self.denoiser.corrects_readout)
 
     @cached_property
-    def refit(self) -> Refit | None:
-        if not (
-            self.problem.calibrated and self.problem.varying and self.denoiser.corrects_readout
-        ):
-            return None
-        return refit_for(self.problem, [stage.wall for stage in self.denoised.stages])
+    def layered(self) -> LayeredCircuit:
+        return LayeredCircuit.of(self.problem, [stage.wall for stage in self.denoised.stages])
 
     @cached_property
-    def _calibration(self) -> CalibrationCost | None:
-        refit = self.refit
-        return (
-            CalibrationCost(refit, self.problem.operators, self.sums, self.gains) if refit else None
-        )
+    def _calibration(self) -> CalibrationCost:
+        design, wanted = self.problem.design, self.problem.operators
+        assert design is not None
+        return CalibrationCost(design, self.layered, wanted, self.sums, self.gains)
 
     @cached_property
     def _measurements(self) -> Measurements:
@@ -148,13 +151,18 @@ class Candidate:
     @property
     def readings(self) -> list[Reading]:
         """How each observable is read from the counts."""
-        columns = (self.problem.observables, self.sums, self.gammas, self.biases, self._assessed[1])
+        precision = self.problem.options.precision
+        rows = zip(self.problem.observables, self.sums, self.gammas, self.predictions, strict=True)
         return [
-            Reading(
-                label, wanted, sums[0], float(gamma), bias, amplified=tuple(sums[1:]), decay=decay
-            )
-            for (label, wanted), sums, gamma, bias, decay in zip(*columns, strict=True)
+            Reading(label, wanted, sums, float(gamma), *prediction, precision=precision)
+            for (label, wanted), sums, gamma, prediction in rows
         ]
+
+    def planned_readings(self, shots: int) -> list[Reading]:
+        """The same with the errors that a calibration is predicted to leave at `shots`."""
+        found = self.allocation(shots).calibration
+        rows = zip(self.readings, found.stds.tolist(), found.biases.tolist(), strict=True)
+        return [replace(r, calibration_std=std, calibration_bias=bias) for r, std, bias in rows]
 
     def _unit(self, shots: int, strata: int = 1) -> int:
         """The shots of one random draw."""
@@ -168,21 +176,19 @@ class Candidate:
 
     def _layout(self, shots: int) -> Experiment:
         """The strata that measure, not yet drawn."""
-        compiled, scores = self.problem.compiled, self.problem.compiled.readout.scores
-        if not self.denoiser.corrects_readout:
-            scores = np.where(np.arange(4)[:, None] > 0, [1.0, -1.0], np.ones_like(scores))
-        aligned = compiled.device.timing is not None or compiled.twirled or compiled.device.remote
+        compiled, corrected = self.problem.compiled, self.denoiser.corrects_readout
+        scores = compiled.readout.scores if corrected else face_values(compiled.width)
         blank = Experiment(
-            [],
-            [],
-            [],
-            self.denoised.etas,
-            self.denoised.cones,
-            scores,
-            self._unit(shots),
-            aligned,
-            self.problem.noisy,
-            compiled.twirled,
+            groups=[],
+            strata=[],
+            settings=[],
+            scoring=[Scoring(self.denoised.etas, self.denoised.cones, scores)],
+            unit=self._unit(shots),
+            aligned=compiled.device.timing is not None
+            or compiled.twirled
+            or compiled.device.remote,
+            noisy=self.problem.noisy,
+            twirled=compiled.twirled,
         )
         if not self.denoiser.walls:
             return bare_layout(blank, self._measurements)
@@ -196,14 +202,10 @@ class Candidate:
             independent=independent,
         )
 
-    def budget(self, shots: int) -> Budget:
-        if shots not in self._budgets:
-            self._budgets[shots] = self._predicted(shots)
-        return self._budgets[shots]
-
-    def errors(self, shots: int) -> tuple[np.ndarray, np.ndarray, int]:
-        """At `shots`: the standard errors, Hoeffding's scales, and about how many circuits run."""
-        return self.budget(shots)[1:4]
+    def allocation(self, shots: int) -> Allocation:
+        if shots not in self._allocations:
+            self._allocations[shots] = self._allocated(shots)
+        return self._allocations[shots]
 
     def _weights(self, layout: Experiment) -> list[Weights]:
         return [
@@ -211,13 +213,14 @@ class Candidate:
             for k, gain in enumerate(self.gains)
         ]
 
-    def _predicted(self, shots: int) -> Budget:
-        layout, (spread, unlearned) = self._layout(shots), np.zeros((2, len(self.measured)))
-        if self._calibration is not None:
-            variances = sum(weights.variances() for weights in self._weights(layout))
-            each = (1 / np.array([stratum.share for stratum in layout.strata])) @ variances
-            shares, spread, unlearned = self._calibration.at(shots, each)
-            layout = with_calibration(layout, shares)
+    def _allocated(self, shots: int) -> Allocation:
+        layout = self._layout(shots)
+        calibration = CalibrationShare(np.zeros(0), np.zeros(0), *np.zeros((2, len(self.sums))))
+        if self.calibrates:
+            shares = np.array([stratum.share for stratum in layout.strata])
+            variances = [(1 / shares[w.strata]) @ w.variances() for w in self._weights(layout)]
+            calibration = self._calibration.at(shots, np.sum(variances, axis=0))
+            layout = with_calibration(layout, calibration.sequences, calibration.probes)
         drawn, count = sum(stratum.pattern is None for stratum in layout.strata), len(layout.strata)
         takers = max(count if layout.aligned else drawn, 1) * (1 + layout.twirled)
         unit = min(self._unit(shots, count), (shots - 2 * count) // takers)
@@ -233,28 +236,27 @@ class Candidate:
             [spread_and_range(w, counts) for w in self._weights(layout)], axis=0
         )
         circuits = shots // layout.unit if layout.twirled else circuits
-        return Budget(layout, np.hypot(stds, spread), np.hypot(scales, spread), circuits, unlearned)
+        return Allocation(layout, stds, calibration, np.hypot(scales, calibration.stds), circuits)
 
     def forecast(self, shots: int, tolerance: float) -> Forecast:
-        _, stds, scales, circuits, unlearned = self.budget(shots)
+        allocation = self.allocation(shots)
+        rows = zip(self.planned_readings(shots), allocation.shot_stds.tolist(), strict=True)
         return forecast_of(
             self.problem,
             shots,
-            stds,
-            scales,
+            joined([reading.errors(std) for reading, std in rows]),
+            allocation.scales,
             tolerance,
             method=self.method,
             description=self.description,
-            circuits=circuits,
+            circuits=allocation.circuits,
             gammas=self.gammas,
-            biases=np.hypot([bias.stated() for bias in self.biases], unlearned),
-            truncations=np.array([math.hypot(b.truncation, b.escaped()) for b in self.biases]),
         )
 
     def score(self, shots: int) -> float:
         """The predicted squared error, with the guards for untypical inputs that the fits use."""
         total = 0.0
-        stds = self.errors(shots)[0]
+        stds = self.allocation(shots).stds
         for operator, bias, std in zip(self.problem.operators, self.biases, stds, strict=True):
             if len(operator):
                 lift = max(1.0, SIGNAL_FLOOR * (operator.norm / max(bias.signal, 1e-6)) ** 2)

@@ -7,7 +7,6 @@ from datetime import timedelta
 import numpy as np
 
 from pec_denoiser.circuits.gates import TILTS
-from pec_denoiser.denoisers.provenance import check_match
 from pec_denoiser.denoisers.sampled.runaway import runaway
 from pec_denoiser.experiment.shots import MOST_TWIRLS
 from pec_denoiser.planning.candidate import Candidate
@@ -23,14 +22,8 @@ _STALE = timedelta(hours=12)
 
 def cautions(choice: Choice, forecast: Forecast) -> tuple[str, ...]:
     problem = choice.chosen.problem
-    given = problem.options.denoiser
     return (
         *problem.notes,
-        *(
-            check_match(given.fitted_for, problem.compiled)
-            if given and not problem.calibrated
-            else ()
-        ),
         *_twirling(choice, forecast),
         *_large_errors(choice.chosen, forecast),
         *runaway(choice.chosen.denoised),
@@ -41,7 +34,7 @@ def cautions(choice: Choice, forecast: Forecast) -> tuple[str, ...]:
 
 
 def _twirling(choice: Choice, forecast: Forecast) -> Iterator[str]:
-    options, refit = choice.chosen.problem.options, choice.chosen.refit
+    options, design = choice.chosen.problem.options, choice.chosen.problem.design
     compiled = choice.chosen.problem.compiled
     if compiled.twirled and compiled.device.remote and compiled.device.gates.euler == TILTS:
         yield (
@@ -56,9 +49,9 @@ def _twirling(choice: Choice, forecast: Forecast) -> Iterator[str]:
         )
     if options.twirled_gate != "auto" and not choice.chosen.problem.calibrated:
         yield "twirled_gate has no effect: the run does not calibrate. Pass calibrate=True."
-    if refit is not None and refit.reused and refit.calibration.age > _STALE:
+    if design and design.reuse and design.calibration.age > _STALE:
         yield (
-            f"The calibration is {refit.calibration.age_text} old. The bias allows for the "
+            f"The calibration is {design.calibration.age_text} old. The bias allows for the "
             "device's usual changes."
         )
 
@@ -78,7 +71,7 @@ def _large_errors(candidate: Candidate, forecast: Forecast) -> Iterator[str]:
             f"{'tolerance' if options.tolerance else 'precision'} of {asked:g}, and no number of "
             "shots removes it. A wider window, a deeper denoiser or a shallower circuit lowers it."
         )
-    rest = np.sqrt(np.maximum(forecast.biases**2 - forecast.truncations**2, 0))
+    rest = np.hypot(forecast.error_budget.fit, forecast.error_budget.noise_model)
     if (flags := forecast.truncations > np.maximum(rest, forecast.stds)).any():
         yield (
             f"The truncation error of {named(flags, forecast.truncations)} dominates: the light "

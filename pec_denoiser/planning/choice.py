@@ -9,17 +9,17 @@ import numpy as np
 
 from pec_denoiser.denoisers.base import Denoiser, unmitigated
 from pec_denoiser.denoisers.folded.fit import fit_folded
-from pec_denoiser.denoisers.problem import Problem
 from pec_denoiser.denoisers.sampled.brickwall import Brickwall
 from pec_denoiser.denoisers.sampled.fit import fit_sampled
 from pec_denoiser.errors import InputError
 from pec_denoiser.operators.grouping import Measurements
 from pec_denoiser.options import DEFAULT_SHOTS
 from pec_denoiser.planning.budget import hoeffding_factor
-from pec_denoiser.planning.calibrating import SHOTS_A_SEQUENCE
 from pec_denoiser.planning.candidate import Candidate
+from pec_denoiser.planning.problems import SHOTS_A_SEQUENCE, PlanProblem
 
-#: A method with more moving parts must lower the squared error by this share to be taken.
+#: A method with more moving parts must lower the squared error by this share to be chosen. That
+#: is 2% of the error, which a forecast cannot resolve.
 _MARGIN = 0.04
 #: With fewer shots a run cannot estimate its own error bars, so no tolerance gives fewer.
 FEWEST_SHOTS = 100
@@ -38,18 +38,29 @@ class Choice(NamedTuple):
     unavailable: dict[str, str]
     postponed: tuple[int, int] | None = None
 
+    @property
+    def plain(self) -> Candidate:
+        """No mitigation."""
+        return next(each for each in (*self.others, self.chosen) if each.method == "none")
+
+    @property
+    def tolerance(self) -> float:
+        """The one that was asked for, or else what Hoeffding's bound guarantees at these shots."""
+        problem, scales = self.chosen.problem, self.chosen.allocation(self.shots).scales
+        factor = hoeffding_factor(problem.options.confidence, problem.varying)
+        return problem.options.tolerance or math.sqrt(factor) * float(scales.max())
+
     def completed(self) -> Choice:
         if self.postponed is None:
             return self
         (shots, seed), problem = self.postponed, self.chosen.problem
-        plain = next(each for each in (self.chosen, *self.others) if each.method == "none")
-        fitter = _Fitter(problem, seed, None, plain)
+        fitter = _Fitter(problem, seed, None, self.plain)
         others = [*self.others, *fitter.attempt("sampled", shots)]
         return Choice(self.chosen, self.shots, others, self.unavailable | fitter.failures)
 
 
 def choose(
-    problem: Problem,
+    problem: PlanProblem,
     *,
     compare: bool = False,
     seed: int = 0,
@@ -64,7 +75,8 @@ def choose(
     """
     options, known = problem.options, problem.options.denoiser or known
     method: str = "sampled" if options.sampled else options.method
-    automatic = method == "auto" and known is None
+    automatic, fitting = method == "auto" and known is None, method != "none" and known is None
+    problem.light_cones.require_memory(problem.operators, problem.window, fitting=fitting)
     fitter, postponed = _Fitter(problem, seed, warm, Candidate(problem, unmitigated(problem))), None
     if known is not None:
         first = Candidate(problem, known)
@@ -79,7 +91,9 @@ def choose(
 
     chosen, candidates = first, [fitter.plain] if first is fitter.plain else [fitter.plain, first]
     if automatic and first is not fitter.plain:
-        if not (problem.calibrated or first.followed) and _leaves_room(first, fitter.plain, shots):
+        if not (problem.calibrated or first.extrapolates) and _leaves_room(
+            first, fitter.plain, shots
+        ):
             rivals = fitter.attempt("sampled", budget)
             if rivals and rivals[0].score(shots) < first.score(shots):
                 rivals = fitter.attempt("sampled", budget, quick=False)
@@ -90,8 +104,8 @@ def choose(
     if compare and problem.varying:
         # A circuit that is compiled for a calibration has no room for a wall that was not asked
         # for.
-        names = {"folded"} if problem.calibrated or first.followed else {"folded", "sampled"}
-        if first.followed:
+        names = {"folded"} if problem.calibrated or first.extrapolates else {"folded", "sampled"}
+        if first.extrapolates:
             fitter.failures["sampled"] = "It cannot use amplified noise, so it was not fitted."
         for name in sorted(names - {candidate.method for candidate in candidates}):
             # It will not run, and on many qubits its fit takes longer than all the rest.
@@ -112,7 +126,11 @@ class _Fitter:
     """Makes the candidates for one problem, and notes why some cannot be made."""
 
     def __init__(
-        self, problem: Problem, seed: int, warm: Brickwall | Measurements | None, plain: Candidate
+        self,
+        problem: PlanProblem,
+        seed: int,
+        warm: Brickwall | Measurements | None,
+        plain: Candidate,
     ) -> None:
         self._problem, self._seed, self.plain = problem, seed, plain
         self._wall = warm if isinstance(warm, Brickwall) else None
@@ -120,7 +138,7 @@ class _Fitter:
         self.failures: dict[str, str] = {}
 
     def _fitted(
-        self, problem: Problem, name: str, shots: int, depth: int = 1, quick: bool = False
+        self, problem: PlanProblem, name: str, shots: int, depth: int = 1, quick: bool = False
     ) -> Candidate:
         if name == "none" or not problem.varying:
             return self.plain
@@ -137,7 +155,7 @@ class _Fitter:
         try:
             problem = self._problem.recut(segments) if segments else self._problem
             candidate = self._fitted(problem, name, shots, depth, quick)
-            candidate.errors(shots)
+            candidate.allocation(shots)
         except InputError as error:
             self.failures[f"{name}, {segments} segments" if segments else name] = str(error)
             return []
@@ -147,7 +165,7 @@ class _Fitter:
         """A candidate, the shots that it was fitted for, and the shots that it needs.
 
         A tighter fit needs more shots for a tolerance, and more shots allow a tighter fit. That
-        is followed for a few rounds, until the bias is small beside the error asked for.
+        goes on for a few rounds, until the bias is small beside the error asked for.
         """
         options = self._problem.options
         goal = options.tolerance / 3 if options.tolerance else options.precision
@@ -173,7 +191,7 @@ def _leaves_room(folded: Candidate, plain: Candidate, shots: int) -> bool:
     if not (options.max_bases or options.max_gamma or options.terms == "own"):
         return False
     norms = np.array([operator.norm or 1 for operator in folded.problem.operators])
-    variance, floor = (np.sum((p.errors(shots)[0] / norms) ** 2) for p in (folded, plain))
+    variance, floor = (np.sum((p.allocation(shots).stds / norms) ** 2) for p in (folded, plain))
     return bool(folded.score(shots) > 1.5 * max(variance, floor))
 
 
@@ -195,16 +213,16 @@ def shots_for(candidate: Candidate) -> int:
     factor = hoeffding_factor(options.confidence, problem.varying)
 
     def shortfall(shots: int) -> float:
-        stds, scales, _ = candidate.errors(shots)
+        allocation = candidate.allocation(shots)
         if options.tolerance is not None:
-            return factor * (float(np.max(scales)) / options.tolerance) ** 2
-        return (float(np.max(stds)) / (options.precision or 1)) ** 2
+            return factor * (float(np.max(allocation.scales)) / options.tolerance) ** 2
+        return (float(np.max(allocation.stds)) / (options.precision or 1)) ** 2
 
     trial = 10**7
     least = max(
         FEWEST_SHOTS,
         (SHOTS_A_SEQUENCE if problem.calibrated else 8)
-        * len(candidate.budget(trial).layout.strata),
+        * len(candidate.allocation(trial).layout.strata),
     )
     shots = max(math.ceil(min(trial * shortfall(trial), 1e300) - 1e-6), least)
     # Rounding to whole circuits and draws costs a little more than the trial shows.
@@ -213,7 +231,9 @@ def shots_for(candidate: Candidate) -> int:
     return shots
 
 
-def best_denoiser(problem: Problem, *, seed: int = 0, warm: Brickwall | None = None) -> Denoiser:
+def best_denoiser(
+    problem: PlanProblem, *, seed: int = 0, warm: Brickwall | None = None
+) -> Denoiser:
     """What `choose` picks or, without observables to choose by, the paper's denoiser."""
     if problem.observables:
         return choose(problem, seed=seed, warm=warm).chosen.denoiser

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,13 +12,13 @@ from qiskit.quantum_info import PauliList
 
 from pec_denoiser.circuits.compiled import Compiled
 from pec_denoiser.circuits.twirls import anticommutes_with_z
-from pec_denoiser.denoisers.folded.fit import versions_of
-from pec_denoiser.denoisers.folded.versions import decays_of
+from pec_denoiser.denoisers.folded.amplified import decays_of
+from pec_denoiser.denoisers.model import CircuitModel
 from pec_denoiser.errors import InputError
 from pec_denoiser.estimation.estimation import Estimation
 from pec_denoiser.estimation.reading import Reading
+from pec_denoiser.operators.blocks import Block, with_gain
 from pec_denoiser.operators.paulis import PauliSum, common_strings
-from pec_denoiser.planning.calibrating import CalibrationCost
 from pec_denoiser.planning.candidate import Candidate
 from pec_denoiser.result import Result
 
@@ -33,7 +33,7 @@ def estimate_from(candidate: Candidate, estimation: Estimation, measure: Measure
     problem, gains = candidate.problem, candidate.gains
     if candidate.denoiser.walls:
         raise InputError('A sampled denoiser needs circuits of its own. Plan with method="folded".')
-    if candidate.refit and not candidate.refit.reused:
+    if estimation.measures_noise:
         raise InputError(
             "This plan measures the device's noise in circuits of its own. Plan with "
             "calibrate=False, or with a stored calibration."
@@ -44,30 +44,29 @@ def estimate_from(candidate: Candidate, estimation: Estimation, measure: Measure
         )
     readings = _readings(candidate, estimation)
     count, columns = len(readings), zip(*candidate.sums, strict=True)
-    first = _means([*next(columns), *problem.operators], problem.compiled, measure, 1.0)
+    first = _means([*problem.operators, *next(columns)], problem.compiled, measure, 1.0)
     later = [
         _means(operators, problem.compiled, measure, gain)
         for gain, operators in zip(gains[1:], columns, strict=True)
     ]
-    means, (raw, raw_stds) = np.array([first[:, :count], *later]), first[:, count:]
-    return replace(estimation, readings=readings, precision=None).concluded(
-        means, (raw, raw_stds), 0, 0
-    )
+    means = np.array([first[:, :count], first[:, count:], *later]).transpose(2, 0, 1)
+    return replace(estimation, readings=readings).concluded(list(means), 0, 0)
 
 
 def _readings(candidate: Candidate, estimation: Estimation) -> list[Reading]:
-    # Whoever measured has amplified every error alike, where we would have repeated some gates.
-    versions = versions_of(candidate.problem, folding=False)
-    found, readings = decays_of(versions, candidate.parts, candidate.gains), []
-    # No shots taken elsewhere shrink the errors of a stored calibration.
-    unlearned = np.zeros(len(estimation.readings))
-    if refit := candidate.refit:
-        cost = CalibrationCost(refit, candidate.problem.operators, candidate.sums, candidate.gains)
-        unlearned = np.hypot(*cost.at(0, unlearned)[1:])
-    for k, reading in enumerate(estimation.readings):
-        decay, bias = found.get(k, (None, reading.bias))
-        model = math.hypot(reading.bias.model, unlearned[k])
-        readings.append(replace(reading, decay=decay, bias=bias._replace(model=model)))
+    compiled, readings = candidate.problem.compiled, estimation.readings
+
+    def blocks(gain: float) -> list[Block]:
+        """Whoever measured has amplified every error alike, where we would repeat some gates."""
+        return [*compiled.input_noise, *with_gain(chain(*compiled.segment_blocks), gain)]
+
+    model = replace(CircuitModel.of(candidate.problem), blocks=blocks)
+    decaying = [k for k, reading in enumerate(readings) if reading.decay]
+    found = decays_of(model, [candidate.parts[k] for k in decaying], candidate.gains)
+    readings = [replace(reading, precision=None) for reading in readings]
+    for k, (bias, decay) in zip(decaying, found, strict=True):
+        bias = replace(bias, ambiguity=readings[k].bias.ambiguity)
+        readings[k] = replace(readings[k], bias=bias, decay=decay)
     return readings
 
 

@@ -1,13 +1,15 @@
 """What a method is predicted to give at a number of shots."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from pec_denoiser.denoisers.problem import Problem
+from pec_denoiser.error_budget import ErrorBudget, joined
 from pec_denoiser.planning.budget import hoeffding_factor, normal_factor
+from pec_denoiser.planning.problems import PlanProblem
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,9 +22,7 @@ class Forecast:
         shots: the shots that the other figures are for.
         circuits: about how many distinct circuits run.
         gammas: the factor by which mitigation raises the standard error.
-        biases: the systematic errors, which no shots remove.
-        truncations: the part of that which comes from fitting on a window.
-        stds: the standard errors, if the terms of an observable were uncorrelated.
+        error_budget: the named parts of the errors.
         tolerances: what Hoeffding's bound guarantees at `shots`, for all observables together.
         guaranteed_shots: the shots for which it guarantees the plan's tolerance.
         expected_shots: the smaller number that the variance suggests for the same.
@@ -33,12 +33,25 @@ class Forecast:
     shots: int
     circuits: int
     gammas: np.ndarray
-    biases: np.ndarray
-    truncations: np.ndarray
-    stds: np.ndarray
+    error_budget: ErrorBudget
     tolerances: np.ndarray
     guaranteed_shots: np.ndarray
     expected_shots: np.ndarray
+
+    @property
+    def stds(self) -> np.ndarray:
+        """The standard errors, if the terms of an observable were uncorrelated."""
+        return self.error_budget.stds
+
+    @property
+    def biases(self) -> np.ndarray:
+        """The systematic errors, which no shots remove."""
+        return self.error_budget.biases
+
+    @property
+    def truncations(self) -> np.ndarray:
+        """The part of those which comes from fitting on a window."""
+        return self.error_budget.truncation
 
     def errors(self, shots: float | None = None) -> np.ndarray:
         """Bias and standard error together, at the forecast's own or another number of shots."""
@@ -46,23 +59,36 @@ class Forecast:
 
 
 def forecast_of(
-    problem: Problem,
+    problem: PlanProblem,
     shots: int,
-    stds: np.ndarray,
+    budget: ErrorBudget,
     scales: np.ndarray,
     tolerance: float,
     **rest: Any,
 ) -> Forecast:
-    """Complete a forecast from the standard errors and Hoeffding's scales at `shots`."""
-    confidence, count = problem.options.confidence, problem.varying
+    """Complete a forecast from the errors and Hoeffding's scales at `shots`."""
+    confidence, count, stds = problem.options.confidence, problem.varying, budget.stds
     tolerances = scales * math.sqrt(hoeffding_factor(confidence, count))
     guaranteed = np.ceil(shots * (tolerances / (tolerance or 1)) ** 2 - 1e-6)
     expected = np.ceil(shots * normal_factor(confidence, count) * (stds / (tolerance or 1)) ** 2)
     return Forecast(
         shots=shots,
-        stds=stds,
+        error_budget=budget,
         tolerances=tolerances,
         guaranteed_shots=np.abs(guaranteed),
         expected_shots=np.minimum(expected, np.abs(guaranteed)),
         **rest,
+    )
+
+
+def joint_forecast(forecasts: Sequence[Forecast]) -> Forecast:
+    """One for the observables of several circuits, which is named after the first."""
+    names = ("gammas", "tolerances", "guaranteed_shots", "expected_shots")
+    arrays: Any = {name: np.hstack([getattr(each, name) for each in forecasts]) for name in names}
+    return replace(
+        forecasts[0],
+        shots=sum(each.shots for each in forecasts),
+        circuits=sum(each.circuits for each in forecasts),
+        error_budget=joined([each.error_budget for each in forecasts]),
+        **arrays,
     )

@@ -4,48 +4,53 @@ An RZZ rotation takes two CZs, or one fractional gate. That halves the noise, bu
 needs a calibration of its own, and the twirl is less complete.
 """
 
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from pec_denoiser.calibration.learned import Calibration
+from pec_denoiser.circuits.compiled import Compiled
 from pec_denoiser.circuits.steps import is_pair_gate
-from pec_denoiser.denoisers.problem import Problem
-from pec_denoiser.errors import InputError
 from pec_denoiser.planning.arguments import Arguments
-from pec_denoiser.planning.calibrating import problem_for
 from pec_denoiser.planning.candidate import Candidate
-from pec_denoiser.planning.choice import Choice, choose
+from pec_denoiser.planning.choice import Choice
+from pec_denoiser.planning.problems import PlanProblem
 
-#: Fractional gates are fitted only if the circuit then has at most this share of the gates.
+#: Fractional gates are fitted only if the circuits then have at most this share of the gates. A
+#: smaller saving does not pay for a second fit, and for a calibration of every angle.
 _FEWER = 0.8
 
 
-def with_best_gate(choice: Choice, arguments: Arguments, **how: Any) -> Choice:
-    """`choice`, which is in CZ gates, or the same in RZZ gates if that has the lower error."""
-    options, problem = arguments.options, choice.chosen.problem
+def with_best_gate(
+    choices: list[Choice],
+    arguments: Arguments,
+    choose: Callable[[Sequence[PlanProblem]], list[Choice]],
+) -> list[Choice]:
+    """`choices`, which are in CZ gates, or the same in RZZ gates if that has the lower error."""
+    options, compilation = arguments.options, arguments.compilation
     settled = options.denoiser is not None or isinstance(options.calibrate, Calibration)
-    if settled or options.twirled_gate != "auto" or choice.chosen.refit is None:
-        return choice
-    try:
-        layout = options.layout or problem.compiled.layout
-        asked = options.model_copy(update={"twirled_gate": "rzz", "layout": layout})
-        rival = problem_for(arguments.circuit, arguments.observables, arguments.backend, asked)
-        if _gates(rival) > _FEWER * _gates(problem):
-            return choice
-        other = choose(replace(rival, options=options), **how)
-    except InputError:  # The device lacks the gate, or the circuit has too many angles.
-        return choice
-    best, worse = sorted((choice, other), key=lambda each: _error(each.chosen, choice.shots))
-    return best._replace(others=[*best.others, worse.chosen])
+    if settled or options.twirled_gate != "auto" or not any(c.chosen.calibrates for c in choices):
+        return choices
+    if compilation.placement.why_not_layered(fractional=True):
+        return choices
+    in_rzz = next(compilation.placement.layerings(fractional=True))
+    in_cz = [choice.chosen.problem.compiled for choice in choices]
+    if _gates(in_rzz) > _FEWER * _gates(in_cz) or compilation.why_not_calibrated(fractional=True):
+        return choices
+    shots = [choice.shots for choice in choices]
+    best, worse = sorted(
+        (choices, choose(compilation.calibrated(fractional=True))),
+        key=lambda each: sum(_error(c.chosen, n) for c, n in zip(each, shots, strict=True)),
+    )
+    return [a._replace(others=[*a.others, b.chosen]) for a, b in zip(best, worse, strict=True)]
 
 
-def _gates(problem: Problem) -> int:
-    return sum(is_pair_gate(step) for part in problem.compiled.segments for step in part.steps)
+def _gates(circuits: Sequence[Compiled]) -> int:
+    return sum(is_pair_gate(s) for c in circuits for segment in c.segments for s in segment.steps)
 
 
 def _error(candidate: Candidate, shots: int) -> float:
     """The predicted squared error, with what the calibration cannot learn."""
     norms = [operator.norm or 1 for operator in candidate.problem.operators]
-    return candidate.score(shots) + float(np.sum((candidate.budget(shots).unlearned / norms) ** 2))
+    unlearned = candidate.allocation(shots).calibration.biases
+    return candidate.score(shots) + float(np.sum((unlearned / norms) ** 2))

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from pec_denoiser.denoisers.problem import Problem
+from pec_denoiser.error_budget import ErrorBudget
 from pec_denoiser.noise.readout import spreads
 from pec_denoiser.operators.blocks import Block
 from pec_denoiser.operators.paulis import COMMUTES
-from pec_denoiser.planning.candidate import Candidate
+from pec_denoiser.planning.choice import Choice
 from pec_denoiser.planning.forecast import Forecast, forecast_of
 
 
@@ -19,15 +19,9 @@ def _log_gamma(block: Block) -> float:
     return float(np.log(np.abs(signs @ (1 / np.where(fidelities == 0, 1e-30, fidelities))).sum()))
 
 
-def gatewise_forecast(
-    problem: Problem, plain: Candidate, shots: int, tolerance: float, calibrating: int
-) -> Forecast:
-    """Unbiased, with γ taken over each observable's light cone.
-
-    Args:
-        plain: no mitigation.
-        calibrating: the shots that go to a calibration, which PEC needs too.
-    """
+def gatewise_forecast(choice: Choice) -> Forecast:
+    """Unbiased, with γ taken over each observable's light cone. PEC needs the calibration too."""
+    problem, shots = choice.chosen.problem, choice.shots
     blocks = problem.compiled.blocks()
     logs = [_log_gamma(block) for block in blocks]
     gammas = np.ones(len(problem.observables))
@@ -39,18 +33,22 @@ def gatewise_forecast(
                 total += log
         readout = spreads(problem.compiled.readout.scores, operator.letters).max(initial=1.0)
         gammas[index] = np.exp(min(total, 100.0)) * np.sqrt(readout)
-    stds, scales, circuits = plain.errors(shots)
-    factors = gammas * np.sqrt(shots / (shots - calibrating) if calibrating else 1)
+    plain, calibration = choice.plain.allocation(shots), choice.chosen.allocation(shots).calibration
+    factors, zeros = gammas / np.sqrt(1 - calibration.sequences.sum()), np.zeros_like(gammas)
     return forecast_of(
         problem,
         shots,
-        factors * stds,
-        factors * scales,
-        tolerance,
+        ErrorBudget(
+            shots=factors * plain.stds,
+            calibration=zeros,
+            fit=zeros,
+            truncation=zeros,
+            noise_model=zeros,
+        ),
+        factors * plain.scales,
+        choice.tolerance,
         method="gate-wise PEC",
         description="gate-wise PEC",
-        circuits=max(circuits, round(shots * (1 - 1 / gammas.max()))),
+        circuits=max(plain.circuits, round(shots * (1 - 1 / gammas.max()))),
         gammas=gammas,
-        biases=np.zeros_like(gammas),
-        truncations=np.zeros_like(gammas),
     )

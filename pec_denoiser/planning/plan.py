@@ -4,35 +4,41 @@ from __future__ import annotations
 
 import math
 import secrets
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
 
 from pec_denoiser._util.pickling import ShallowCopies, packed, unpacked
+from pec_denoiser._util.progress import tracked
 from pec_denoiser._util.tasks import using
 from pec_denoiser.aliases import JsonObject
 from pec_denoiser.circuits.concrete import Workload
 from pec_denoiser.denoisers.base import Denoiser
+from pec_denoiser.error_budget import ErrorBudget
 from pec_denoiser.errors import InputError
 from pec_denoiser.estimation.estimation import Estimation
 from pec_denoiser.estimation.histogram import Histogram
+from pec_denoiser.estimation.refit import Refit
 from pec_denoiser.execution.batching import Packing
 from pec_denoiser.execution.packing import packing_for, unkept_options
-from pec_denoiser.experiment.shots import with_shots
+from pec_denoiser.experiment.settings import Setting
+from pec_denoiser.experiment.shots import joint_layout, with_shots
 from pec_denoiser.noise.backend import Backend
 from pec_denoiser.planning.arguments import Arguments
-from pec_denoiser.planning.budget import hoeffding_factor
 from pec_denoiser.planning.candidate import Candidate
 from pec_denoiser.planning.cautions import cautions
 from pec_denoiser.planning.choice import Choice, choose
 from pec_denoiser.planning.display import plan_html, plan_text
 from pec_denoiser.planning.elsewhere import Measure, estimate_from
-from pec_denoiser.planning.forecast import Forecast
+from pec_denoiser.planning.forecast import Forecast, joint_forecast
 from pec_denoiser.planning.fractional import with_best_gate
 from pec_denoiser.planning.gatewise import gatewise_forecast
+from pec_denoiser.planning.problems import PlanProblem
 from pec_denoiser.result import Result
 
 
@@ -49,33 +55,22 @@ class Plan(ShallowCopies):
         ('folded', 1000, ('Z0',))
     """
 
-    def __init__(self, choice: Choice, backend: Backend) -> None:
-        # These attributes are for the package's own use.
-        self.choice, self.candidate, self.backend = choice, choice.chosen, backend
-        self.problem = problem = choice.chosen.problem
-        candidate, options, shots = self.candidate, problem.options, choice.shots
-        if shots > options.max_shots:
-            raise InputError(_too_many_shots(candidate, shots))
-        seed = secrets.randbelow(2**32) if options.seed is None else options.seed
-        factor = math.sqrt(hoeffding_factor(options.confidence, problem.varying))
-        self._tolerance = options.tolerance or factor * float(candidate.errors(shots)[1].max())
-        self._forecast = candidate.forecast(shots, self._tolerance)
-        self.estimation = Estimation(
-            with_shots(candidate.budget(shots).layout, shots, seed),
-            candidate.readings,
-            candidate.method,
-            candidate.description,
-            seed,
-            cautions(choice, self._forecast),
-            options.precision,
-            problem.noise_kind,
-            candidate.refit,
-        )
+    def __init__(self, choices: Sequence[Choice], backend: Backend) -> None:
+        # These attributes are for the package's own use. The last two are the first circuit's.
+        self.choices, self.backend = choices, backend
+        self.candidate, self.problem = choices[0].chosen, choices[0].chosen.problem
+        for choice in choices:
+            if choice.shots > self.problem.options.max_shots:
+                raise InputError(_too_many_shots(choice.chosen, choice.shots))
+        each = [c.chosen.forecast(c.shots, c.tolerance) for c in choices]
+        self._forecast = joint_forecast(each)
+        warnings = dict.fromkeys(chain(*map(cautions, choices, each)))
+        self.estimation = _estimation(choices, tuple(warnings))
 
     @property
     def workload(self) -> Workload:
         """The circuits and their shots, as executors take them."""
-        return self.estimation.workload(self.candidate.denoised)
+        return self.estimation.workload([choice.chosen.denoised for choice in self.choices])
 
     def __getstate__(self) -> bytes:
         """A plan needs its device and its cluster no more. They hold connections and tokens."""
@@ -101,7 +96,7 @@ class Plan(ShallowCopies):
     @property
     def labels(self) -> tuple[str, ...]:
         """The observables' names."""
-        return tuple(self.problem.labels)
+        return self.estimation.labels
 
     @property
     def method(self) -> str:
@@ -121,7 +116,7 @@ class Plan(ShallowCopies):
     @property
     def circuits(self) -> int:
         """How many distinct circuits will run."""
-        return self.estimation.experiment.circuits
+        return self.estimation.experiment.distinct_circuits
 
     @property
     def gains(self) -> tuple[float, ...]:
@@ -131,29 +126,29 @@ class Plan(ShallowCopies):
     @property
     def calibration_shots(self) -> int:
         """The part of `shots` that measures the device's noise."""
+        return sum(setting.shots for setting in self._calibrating)
+
+    @property
+    def _calibrating(self) -> list[Setting]:
         experiment = self.estimation.experiment
-        return sum(
-            s.shots for s in experiment.settings if experiment.group_of(s).calibrates is not None
-        )
+        return [s for s in experiment.settings if experiment.group_of(s).calibrates]
 
     @property
     def _calibration(self) -> dict[str, Any] | None:
-        experiment, refit = self.estimation.experiment, self.estimation.refit
-        if refit is None:
+        if self.estimation.refit is None:
             return None
+        design = self.estimation.refit.design
         return {
             "shots": self.calibration_shots,
-            "circuits": sum(
-                experiment.group_of(s).calibrates is not None for s in experiment.settings
-            ),
-            "layers": len(refit.calibration.prior.model.layers),
-            "age": refit.calibration.age_text if refit.reused else None,
+            "circuits": len(self._calibrating),
+            "layers": len(design.prior.model.layers),
+            "age": design.calibration.age_text if design.reuse else None,
         }
 
     @property
     def tolerance(self) -> float:
         """The statistical error that no observable exceeds, with probability `confidence`."""
-        return self._tolerance
+        return max(choice.tolerance for choice in self.choices)
 
     @property
     def confidence(self) -> float:
@@ -174,6 +169,11 @@ class Plan(ShallowCopies):
     def stds(self) -> np.ndarray:
         """The predicted standard errors."""
         return self._forecast.stds
+
+    @property
+    def error_budget(self) -> ErrorBudget:
+        """The named parts of `stds` and `biases`."""
+        return self._forecast.error_budget
 
     @property
     def jobs(self) -> int | None:
@@ -317,17 +317,16 @@ class Plan(ShallowCopies):
         return self._forecasts_of(self._completed)
 
     @cached_property
-    def _completed(self) -> Choice:
-        return self.choice.completed()
+    def _completed(self) -> list[Choice]:
+        return [choice.completed() for choice in self.choices]
 
-    def _forecasts_of(self, choice: Choice) -> tuple[Forecast, ...]:
-        shots, tolerance = choice.shots, self._tolerance
-        plain = next(p for p in (*choice.others, choice.chosen) if p.method == "none")
-        return (
-            self._forecast,
-            *(candidate.forecast(shots, tolerance) for candidate in choice.others),
-            gatewise_forecast(self.problem, plain, shots, tolerance, self.calibration_shots),
-        )
+    def _forecasts_of(self, choices: Sequence[Choice]) -> tuple[Forecast, ...]:
+        """The methods that every circuit has a forecast for."""
+        columns = zip(*([c.method for c in choice.others] for choice in choices), strict=False)
+        common = [k for k, methods in enumerate(columns) if len(set(methods)) == 1]
+        others = ([c.others[k].forecast(c.shots, c.tolerance) for c in choices] for k in common)
+        gatewise = list(map(gatewise_forecast, choices))
+        return (self._forecast, *map(joint_forecast, [*others, gatewise]))
 
     def to_dict(self) -> JsonObject:
         """The plan as `pec-denoiser plan --json` prints it.
@@ -342,13 +341,13 @@ class Plan(ShallowCopies):
             >>> [other["method"] for other in found.to_dict()["alternatives"]]
             ['none', 'sampled', 'gate-wise PEC']
         """
-        return self._content(self.forecasts, self._completed.unavailable)
+        return self._content(self.forecasts, self._completed[0].unavailable)
 
     def as_printed(self) -> JsonObject:
         """For the package's own use: `to_dict` without a fit that was postponed."""
-        if self.choice.postponed is None:
+        if not any(choice.postponed for choice in self.choices):
             return self.to_dict()
-        content = self._content(self._forecasts_of(self.choice), self.choice.unavailable)
+        content = self._content(self._forecasts_of(self.choices), self.choices[0].unavailable)
         return content | {"postponed": True}
 
     def _content(self, forecasts: Iterable[Forecast], unavailable: dict[str, str]) -> JsonObject:
@@ -376,6 +375,7 @@ class Plan(ShallowCopies):
                 "max_qpu_seconds": self.problem.options.max_qpu_seconds,
             }
             | ({"rehearsal": True} if rehearsal else {}),
+            "error_budget": {name: part.tolist() for name, part in self.error_budget.items()},
             "alternatives": methods[1:],
             "unavailable": unavailable,
             "warnings": list(self.warnings),
@@ -402,17 +402,70 @@ class Plan(ShallowCopies):
         }
 
 
-def make_plan(arguments: Arguments, *, fixed_angles: bool = True, **how: Any) -> Plan:
-    """Compile, fit and choose. `how` goes to `choose`.
+def make_plan(
+    arguments: Arguments,
+    *,
+    fixed_angles: bool = True,
+    chooser: Callable[[PlanProblem], Choice] | None = None,
+    **how: Any,
+) -> Plan:
+    """Compile the circuits, and fit and choose for each.
 
     Args:
         fixed_angles: false if the calibration is to serve other angles, as one of `rzz` cannot.
+        chooser: takes the place of `choose`, which otherwise gets `how`.
     """
+
+    def choose_all(problems: Sequence[PlanProblem]) -> list[Choice]:
+        choices, unit = [], None
+        several = len(problems) > 1
+        for problem in tracked(problems, "Circuits", len(problems)) if several else problems:
+            if unit is not None:
+                # With the same shots a draw in all circuits, few jobs hold them.
+                options = problem.options.model_copy(update={"shots_per_draw": unit})
+                problem = replace(problem, options=options)
+            choices.append(choice := chooser(problem) if chooser else choose(problem, **how))
+            if unit is None and several and choice.shots:
+                unit = choice.chosen.allocation(choice.shots).layout.unit
+        return choices
+
+    if design := arguments.problems[0].design:
+        design.require_current()
     with using(arguments.options.cluster):
-        choice = choose(arguments.problem, **how)
+        choices = choose_all(arguments.problems)
         if fixed_angles:
-            choice = with_best_gate(choice, arguments, **how)
-        return Plan(choice, arguments.backend)
+            choices = with_best_gate(choices, arguments, choose_all)
+        return Plan(choices, arguments.backend)
+
+
+def _estimation(choices: Sequence[Choice], warnings: tuple[str, ...]) -> Estimation:
+    """The experiment of all circuits with its settings drawn, and how its counts are read."""
+    candidates, problem = [choice.chosen for choice in choices], choices[0].chosen.problem
+    layout, shots = joint_layout(
+        [choice.chosen.allocation(choice.shots).layout for choice in choices],
+        [choice.shots for choice in choices],
+    )
+    if len(choices) > 1 and not any(each.problem.options.shots for each in candidates):
+        shots += -shots % layout.unit  # The remainder would be a job of its own.
+    seed = secrets.randbelow(2**32) if problem.options.seed is None else problem.options.seed
+    refit = None
+    if problem.design and any(each.calibrates for each in candidates):
+        refit = Refit(problem.design, [each.layered for each in candidates])
+    readings = [
+        replace(reading, circuit=number)
+        for number, choice in enumerate(choices)
+        for reading in choice.chosen.planned_readings(choice.shots)
+    ]
+    return Estimation(
+        with_shots(layout, shots, seed),
+        readings,
+        [each.method for each in candidates],
+        candidates[0].description,
+        seed,
+        warnings,
+        problem.noise_kind,
+        refit,
+    )
 
 
 def _too_many_shots(candidate: Candidate, shots: int) -> str:

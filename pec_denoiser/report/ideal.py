@@ -1,5 +1,6 @@
 """Exact noise-free values, to show beside a result. No fit and no estimate ever sees them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from qiskit import QuantumCircuit
@@ -24,10 +25,12 @@ def ideal_values(circuit: QuantumCircuit, observables: Any) -> list[float]:
     return values
 
 
-def with_ideal(result: dict[str, Any], circuit: QuantumCircuit, observables: Any) -> dict[str, Any]:
-    """A result's dict with `ideal` in each row, or as it is if the circuit is too large."""
+def with_ideal(
+    result: dict[str, Any], circuits: Sequence[tuple[QuantumCircuit, Any]]
+) -> dict[str, Any]:
+    """A result's dict with `ideal` in each row, or as it is if a circuit is too large."""
     try:
-        values = ideal_values(circuit, observables)
+        values = [value for each in circuits for value in ideal_values(*each)]
     except InputError as error:
         warn([f"No ideal values are shown. {error}"])
         return result

@@ -24,8 +24,8 @@ from pec_denoiser.experiment.settings import Experiment
 
 #: Each file has the lowest version whose readers understand it. 2 adds twirls with a calibration.
 VERSIONS = (1, 2)
-#: 3 has the same files for the jobs of every provider.
-_LATER_VERSIONS = {"pec-denoiser jobs": (3,), "pec-denoiser chunks": (3,)}
+#: 3 has the same files for the jobs of every provider, and a recipe for a list of circuits.
+_LATER_VERSIONS = {f"pec-denoiser {name}": (3,) for name in ("jobs", "chunks", "recipe")}
 #: Written last when a run is made: a directory without it holds no run.
 RUN_FILE = "run.json"
 #: The calibration that the last result was fitted to.

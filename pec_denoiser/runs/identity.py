@@ -1,7 +1,6 @@
 """What tells one job from another, so that a directory never mixes the shots of two."""
 
 import json
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,22 +8,25 @@ from qiskit.circuit import QuantumCircuit
 
 from pec_denoiser._util.hashing import digest, json_digest
 from pec_denoiser.calibration.learned import Calibration
-from pec_denoiser.circuits.compiled import Compiled
 from pec_denoiser.circuits.flatten import read_steps
 from pec_denoiser.circuits.observables import observables_on
 from pec_denoiser.circuits.physical import final_qubits
 from pec_denoiser.denoisers.denoised import DenoisedCircuit
 from pec_denoiser.denoisers.provenance import projection
-from pec_denoiser.estimation.refit import Refit
+from pec_denoiser.estimation.recipe import JointRun
+from pec_denoiser.noise.backend import Backend
 from pec_denoiser.operators.observables import Observable
 from pec_denoiser.options import DEFAULT_SHOTS, Options
 from pec_denoiser.planning.arguments import Arguments
+from pec_denoiser.planning.problems import Entry
 from pec_denoiser.runs.snapshots import has_own_noise
 
 #: Options that say where and how a run is computed, not what it is.
 _INCIDENTAL = ("cluster", "max_shots", "route")
 #: Options for IBM that a run may change as it goes on. run.json holds them beside the others.
 IBM_OPTIONS = ("mode", "max_qpu_seconds")
+#: The key for the digest of all circuits but the first, where there are any.
+OTHER_CIRCUITS = "other circuits"
 #: Numbers are multiplied by these and rounded, which keeps angles to 1e-9 and times to 1e-15 s.
 #: The odd digits keep round numbers away from the edges of the rounding.
 _ANGLE_SCALE, _SECONDS_SCALE = 9.87654321e8, 9.87654321e14
@@ -32,7 +34,19 @@ _ANGLE_SCALE, _SECONDS_SCALE = 9.87654321e8, 9.87654321e14
 
 def identity_of(arguments: Arguments) -> dict[str, Any]:
     """Equal for the same job, even after the device has published new data."""
-    options = arguments.options
+    first, *others = (_identity(entry, arguments.backend) for entry in arguments.entries)
+    return first | ({OTHER_CIRCUITS: json_digest(others)} if others else {})
+
+
+def is_joint_run_of(run: JointRun, arguments: Arguments) -> bool:
+    """Whether a joint run of version 2 has these circuits. It left a reused calibration out."""
+    each = [_identity(entry, arguments.backend) for entry in arguments.entries]
+    bare = [{name: value for name, value in one.items() if name != "calibrate"} for one in each]
+    return run.digest in (json_digest(each), json_digest(bare))
+
+
+def _identity(entry: Entry, backend: Backend) -> dict[str, Any]:
+    circuit, observables, options = entry
     plain, opaque = plain_options(options)
     found = {name: value for name, value in plain.items() if name not in _INCIDENTAL}
     found |= {name: "given" for name in opaque if name not in _INCIDENTAL}
@@ -42,23 +56,21 @@ def identity_of(arguments: Arguments) -> dict[str, Any]:
         found["calibrate"] = options.calibrate.to_json()["checksum"]
     if found.get("shots") == DEFAULT_SHOTS:
         del found["shots"]
-    return (
-        found
-        | ({"noise": "learned"} if has_own_noise(arguments.backend) else {})
-        | {
-            "circuit": circuit_digest(arguments.circuit),
-            "observables": _terms_digest(observables_on(arguments.circuit, arguments.observables)),
-            "backend": arguments.backend.name,
-        }
-    )
+    found |= {"noise": "learned"} if has_own_noise(backend) else {}
+    terms = _terms_digest(observables_on(circuit, observables))
+    return found | {
+        "circuit": circuit_digest(circuit),
+        "observables": terms,
+        "backend": backend.name,
+    }
 
 
 def compiled_identity(arguments: Arguments, stored: dict[str, Any]) -> dict[str, Any]:
     """The identity in a directory that holds no circuit, as an `Estimator` of 0.1 left them."""
-    compiled, found = arguments.problem.compiled, identity_of(arguments)
+    compiled, found = arguments.problems[0].compiled, identity_of(arguments)
     prints = [segment.fingerprint for segment in compiled.segments]
     found["circuit"] = json_digest([prints, (compiled.input_state.round(9) + 0.0).tolist()])
-    found["observables"] = _terms_digest(arguments.problem.observables)
+    found["observables"] = _terms_digest(arguments.problems[0].observables)
     # A fit that was reused from other parameter values is listed there as if it had been given.
     return {name: stored[name] for name in stored.keys() & {"denoiser", "noise"}} | {
         k: v for k, v in found.items() if k != "noise"
@@ -96,20 +108,6 @@ def circuit_digest(circuit: QuantumCircuit) -> str:
         rounded = np.rint(numbers * (_SECONDS_SCALE if unit == "s" else _ANGLE_SCALE)) + 0.0
         pieces += [repr((step.name, step.qubits, unit)), rounded.astype("<f8")]
     return digest(*pieces)
-
-
-def has_gates_of(compiled: Compiled, refit: Refit, qubits: Sequence[int]) -> bool:
-    """Whether a circuit is on `qubits`, and has the layers and rounds that `refit` reckons with."""
-    found = [segment.layered.in_cz for segment in compiled.segments if segment.layered]
-    return (
-        compiled.device.qubits == tuple(qubits)
-        and [s.layers for s in found] == [s.layers for s in refit.segments]
-        # Two one-qubit gates are equal up to a phase if |Tr U†V| = 2.
-        and all(
-            np.allclose(np.abs(np.sum(ours.rounds.conj() * theirs.rounds, (-2, -1))), 2, 0, 1e-12)
-            for ours, theirs in zip(found, refit.segments, strict=True)
-        )
-    )
 
 
 def signature(denoised: DenoisedCircuit) -> list[float]:

@@ -90,7 +90,7 @@ def approve_plan(plan: Plan, confirm: Confirm) -> None:
         return
     provider: Provider
     if backend.ibm:
-        fitted = None if _measures_noise(plan.estimation) else backend.properties
+        fitted = None if plan.estimation.measures_noise else backend.properties
         provider = _ibm(backend.source, "", plan.workload.device.qubits, fitted, options.mode)
     else:
         provider = _kind_for(backend.source)(backend.name, backend.source, "", None)
@@ -99,7 +99,7 @@ def approve_plan(plan: Plan, confirm: Confirm) -> None:
 
 def _provider_of(stored: StoredRun, held: HeldSession | None) -> Provider:
     directory, kept, tag = stored.directory, stored.header.backend, f"pec-{stored.header.id}"
-    relies_on_published = not _measures_noise(stored.planned)
+    relies_on_published = not stored.planned.measures_noise
     if stored.backend is None and "recipe" in kept:
         stored.backend = restore(kept, directory, None)
     source: Any = stored.backend and stored.backend.source
@@ -131,11 +131,6 @@ def _ibm(*arguments: Any) -> Provider:
 
 def _kind_for(source: Any) -> type[BackendProvider]:
     return _Rehearsal if isinstance(source, ImperfectDevice) else BackendProvider
-
-
-def _measures_noise(estimation: Estimation) -> bool:
-    """If so, the published data may change under the run."""
-    return estimation.refit is not None and not estimation.refit.reused
 
 
 class _Rehearsal(BackendProvider):

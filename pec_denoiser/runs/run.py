@@ -21,6 +21,7 @@ from pec_denoiser.denoisers.base import Denoiser
 from pec_denoiser.errors import InputError, warn
 from pec_denoiser.estimation.estimation import Estimation
 from pec_denoiser.execution.confirmation import Confirm
+from pec_denoiser.execution.imperfect.device import require_rehearsable
 from pec_denoiser.experiment.shots import with_shots
 from pec_denoiser.noise.backend import Backend
 from pec_denoiser.options import Options
@@ -28,8 +29,6 @@ from pec_denoiser.planning.arguments import Arguments
 from pec_denoiser.planning.plan import Plan, make_plan
 from pec_denoiser.result import Result
 from pec_denoiser.runs.directory import NOISE_FILE, Busy, RunDirectory, Unwritable
-from pec_denoiser.runs.identity import compiled_identity, identity_of
-from pec_denoiser.runs.joint import JointEstimation, several_circuits
 from pec_denoiser.runs.new_observables import estimation_for
 from pec_denoiser.runs.remote import RemoteRunner, RunMemory, approve_plan, check_options
 from pec_denoiser.runs.simulated import SimulatedRunner
@@ -119,8 +118,8 @@ class Run(ShallowCopies):
     def calibration(self) -> Calibration | None:
         """The noise that the run reuses, or has measured once it has all its shots; else None."""
         planned = self._stored.planned
-        if planned.refit is None or planned.refit.reused:
-            return planned.refit.calibration if planned.refit else None
+        if not planned.measures_noise:
+            return planned.refit.design.calibration if planned.refit else None
         if self._lacks_shots():
             return None
         if self._stored.directory.has("result.json"):
@@ -236,8 +235,8 @@ class Run(ShallowCopies):
         if isinstance(shots, bool) or not isinstance(shots, Real) or shots % 1 or shots < 1:
             raise InputError(f"The shots to add must be a whole number above 0, not {shots!r}.")
         with directory.locked():
-            if isinstance(estimation := stored_run.planned, JointEstimation):
-                raise several_circuits()
+            stored_run.require_whole()
+            estimation = stored_run.planned
             if not (planned := estimation.experiment.shots):
                 raise InputError("The run's observables are constants, so shots add nothing.")
             if self._lacks_shots():
@@ -250,6 +249,10 @@ class Run(ShallowCopies):
             Options.read({"shots": planned + shots, "max_shots": most})
             experiment = with_shots(estimation.experiment, int(shots), estimation.seed)
             estimation = replace(estimation, experiment=experiment)
+            if estimation.refit and not estimation.measures_noise:
+                # The calibration has aged since the first shots, and all count as taken now.
+                (design := stored_run.present_design()).require_current()
+                estimation = replace(estimation, refit=replace(estimation.refit, design=design))
             self._runner().add_circuits(estimation, confirm)
             stored_run.replace_estimation(estimation)
             self._runner().send(confirm, confirmed=True)
@@ -306,7 +309,7 @@ def start(
     *,
     send_missing: bool = True,
     planner: Callable[[Arguments], Plan] = make_plan,
-    session: RunMemory | None = None,
+    memory: RunMemory | None = None,
 ) -> Run:
     """Plan a run, have it confirmed, write it down and send it; or resume the one at `path`.
 
@@ -321,18 +324,20 @@ def start(
     if not directory.holds_run:
         # Nothing is written until the run is confirmed, so a refused job can be changed.
         directory.require_room()
+        for problem in arguments.problems:
+            require_rehearsable(backend.source, problem.compiled)
         plan = planner(arguments)
         warn(plan.estimation.warnings)
         approve_plan(plan, confirm)
     run = Run.__new__(Run)
     with directory.locked():
         if plan is None or directory.holds_run:
-            run._open(_resumed(directory, arguments), session)
+            run._open(_resumed(directory, arguments), memory)
             if send_missing:
                 run._runner().send(confirm)
         else:
             with directory.starting():
-                run._open(StoredRun.create(directory, plan, arguments, job_text), session)
+                run._open(StoredRun.create(directory, plan, arguments, job_text), memory)
             if path is None:
                 # Said at once even where warnings are collected: the process may be killed.
                 note = f"The run is kept in {directory}. If this stops, collect it from there."
@@ -346,11 +351,7 @@ def start(
 def _resumed(directory: RunDirectory, arguments: Arguments) -> StoredRun:
     found = StoredRun(directory, arguments)
     header = found.header
-    found.require_same(
-        identity_of(arguments)
-        if header.observables
-        else compiled_identity(arguments, header.identity)
-    )
+    found.require_same(arguments)
     if arguments.backend.remote != found.remote:
         raise InputError(
             f"{directory} holds a different job: of its backend and the one given, one is "
@@ -358,7 +359,7 @@ def _resumed(directory: RunDirectory, arguments: Arguments) -> StoredRun:
         )
     # A device's noise may change under a run. Any other change makes it another job.
     if not found.remote or header.backend.get("learned"):
-        found.first_candidate()
+        found.candidates()
     found.update_ibm_options(arguments.options)
     warn(found.planned.warnings)
     return found

@@ -2,37 +2,43 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 from qiskit import QuantumCircuit
 
-from pec_denoiser._util.hashing import json_digest
-from pec_denoiser._util.progress import tracked
 from pec_denoiser.calibration.learned import Calibration
+from pec_denoiser.calibration.split import MOST_CALIBRATING
 from pec_denoiser.circuits.flatten import read_steps
 from pec_denoiser.circuits.physical import final_qubits
 from pec_denoiser.circuits.steps import is_pair_gate
+from pec_denoiser.denoisers.options import Integer
 from pec_denoiser.errors import InputError
+from pec_denoiser.estimation.estimation import Estimation
 from pec_denoiser.execution.confirmation import Confirm
+from pec_denoiser.execution.ibm.session import HeldSession
 from pec_denoiser.operators.observables import Observable
-from pec_denoiser.options import Integer
+from pec_denoiser.options import DEFAULT_SHOTS
 from pec_denoiser.planning.arguments import Arguments
 from pec_denoiser.planning.plan import Plan
 from pec_denoiser.result import Result
-from pec_denoiser.runs.directory import RUN_FILE, RunDirectory
-from pec_denoiser.runs.identity import identity_of
-from pec_denoiser.runs.joint import ARRAYS, JointEstimation, JointPlan
+from pec_denoiser.runs.directory import RunDirectory
+from pec_denoiser.runs.remote import RunMemory
 from pec_denoiser.runs.run import start, stored
-from pec_denoiser.runs.runner import HeldSession, Session
 from pec_denoiser.runs.simulated import MemoryRun
 
 #: In an hour the noise changes by about 3%, which is small beside the 8% that any reuse is given.
 CALIBRATION_LIFETIME = 3600.0
+#: The fields of a `Result` that have an entry for each observable.
+ARRAYS = ("values", "stds", "biases", "gammas", "raw_values", "raw_stds")
+#: A fit with γ below this has given up most of the value, so no useful run needs fewer shots.
+_LEAST_GAMMA = 0.5
+#: Published figures that differ by a smaller share than this are the same.
+_ROUNDING = 1e-9
 BUDGETS = ("shots", "tolerance", "precision")
 
 Planner = Callable[[Arguments], Plan]
@@ -78,77 +84,82 @@ class Series:
         return replace(self, calibrations=dict(self.calibrations), held=HeldSession())
 
     def run(
-        self, calls: Sequence[Arguments], path: Path | None, confirm: Confirm, planner: Planner
+        self, arguments: Arguments, path: Path | None, confirm: Confirm, planner: Planner
     ) -> list[Result]:
-        """A result for each call. Several must be on a device, and have the same footprint."""
-        if path is None and not calls[0].backend.remote:
-            result = MemoryRun(self._within_caps(planner(calls[0]))).collect()
+        """A result for each circuit. Several must have the same footprint."""
+
+        def within_caps(arguments: Arguments) -> Plan:
+            plan, cap = planner(arguments), self.options.max_total_qpu_seconds
+            self.require_shots(plan.shots)
+            seconds = (plan.qpu_seconds or 0) if plan.backend.ibm else 0
+            if cap is not None and self.seconds + seconds > cap:
+                raise self._out_of_time(seconds)
+            return plan
+
+        if path is None and not arguments.backend.remote:
+            plan = within_caps(arguments)
+            result = MemoryRun(plan).collect()
             self.shots += result.shots
-            return [result]
-        budgets = frozenset(tuple(getattr(c.options, name) for name in BUDGETS) for c in calls)
-        key = footprint(calls[0].circuit, calls[0].observables), budgets
-        identity = json_digest([identity_of(call) for call in calls])
-        calls = self._prepared(calls, key, path)
-
-        def plan_all(_: Arguments) -> Plan:
-            plans = _plans(calls, planner)
-            return self._within_caps(JointPlan(plans, identity) if plans[1:] else plans[0])
-
-        session = Session(held=self.held)
+            return _by_circuit(result, plan.estimation)
+        budgets = frozenset(
+            tuple(getattr(e.options, n) for n in BUDGETS) for e in arguments.entries
+        )
+        key = footprint(*arguments.entries[0][:2]), budgets
+        arguments = self._reusing(self._within_time(arguments), key, path)
+        memory = RunMemory(held=self.held)
         try:
-            how: Any = {"send_missing": False, "planner": plan_all, "session": session}
-            run = start(calls[0], path, confirm, **how)
-            planned = stored(run).planned
-            if getattr(planned, "identity", None) != (identity if calls[1:] else None):
-                raise InputError(
-                    f"{path} holds a different job: other circuits, parameter values or "
-                    "observables ran together there. Give another directory."
-                )
+            run = start(
+                arguments, path, confirm, send_missing=False, planner=within_caps, memory=memory
+            )
             result = run.collect(confirm=confirm)
         finally:
-            self.shots += session.shots
-            self.seconds += session.seconds()
+            self.shots += memory.shots
+            self.seconds += memory.seconds()
         if result.calibration is not None and result.method == "folded":
             self.calibrations[key] = result.calibration
-        return _split(result, planned) if isinstance(planned, JointEstimation) else [result]
+        return _by_circuit(result, stored(run).planned)
 
-    def _prepared(
-        self, calls: Sequence[Arguments], key: Hashable, path: Path | None
-    ) -> list[Arguments]:
-        """The calls with what is left of the cap, and with a calibration if one can be reused."""
-        options, cap = calls[0].options, self.options.max_total_qpu_seconds
-        if cap is not None and calls[0].backend.ibm:
-            if self.seconds >= cap:
-                raise self._out_of_time(0)
-            most = min(cap - self.seconds, options.max_qpu_seconds or cap)
-            calls = [_with(call, max_qpu_seconds=most) for call in calls]
-            self.held.most_seconds = cap
-        if isinstance(options.calibrate, Calibration):
-            return list(calls)
-        if path is not None and RunDirectory(path).has(RUN_FILE):
+    def require_shots(self, shots: int, *, at_least: bool = False) -> None:
+        """Refuse `shots` more if they would pass the cap."""
+        most = self.options.max_total_shots
+        if most is not None and self.shots + shots > most:
+            raise InputError(
+                f"The Estimator has spent {self.shots:,} shots, and {shots:,} more are over "
+                f"max_total_shots = {most:,}. "
+                + ("The call needs at least that many, and none" if at_least else "None")
+                + " were run. Raise the cap, or lower the budget."
+            )
+
+    def _within_time(self, arguments: Arguments) -> Arguments:
+        """With what is left of the cap on the QPU time."""
+        cap = self.options.max_total_qpu_seconds
+        if cap is None or not arguments.backend.ibm:
+            return arguments
+        if self.seconds >= cap:
+            raise self._out_of_time(0)
+        self.held.most_seconds = cap
+        most = min(cap - self.seconds, arguments.options.max_qpu_seconds or cap)
+        return arguments.with_options(max_qpu_seconds=most)
+
+    def _reusing(self, arguments: Arguments, key: Hashable, path: Path | None) -> Arguments:
+        """With an earlier run's calibration, if that still serves."""
+        if isinstance(arguments.options.calibrate, Calibration):
+            return arguments
+        if path is not None and RunDirectory(path).holds_run:
             # A script that is run again goes on as it began, however old the calibration is now.
             refit = stored(path).planned.refit
-            known = refit.calibration if refit is not None and refit.reused else None
-            return [_with(call, calibrate=known) if known else call for call in calls]
+            if refit is None or refit.design.reuse is None:
+                return arguments
+            return arguments.with_options(calibrate=refit.design.calibration)
         known = self.calibrations.get(key)
-        if known and known.age.total_seconds() < self.options.calibration_lifetime:
-            # Other angles may need layers that it lacks.
-            with suppress(InputError):
-                reusing = [_with(call, calibrate=known) for call in calls]
-                if all(call.problem.calibrated for call in reusing):
-                    return reusing
-        return list(calls)
-
-    def _within_caps(self, plan: Plan) -> Plan:
-        most, cap = self.options.max_total_shots, self.options.max_total_qpu_seconds
-        if most is not None and self.shots + plan.shots > most:
-            raise InputError(
-                f"The Estimator has spent {self.shots:,} shots, and {plan.shots:,} more are over "
-                f"max_total_shots = {most:,}. They were not run. Raise it, or lower the budget."
-            )
-        if cap is not None and plan.backend.ibm and self.seconds + (plan.qpu_seconds or 0) > cap:
-            raise self._out_of_time(plan.qpu_seconds or 0)
-        return plan
+        if known is None or known.age.total_seconds() >= self.options.calibration_lifetime:
+            return arguments
+        reusing = arguments.with_options(calibrate=known)
+        if reusing.compilation.why_not_calibrated():  # Other angles may need layers that it lacks.
+            return arguments
+        # A device that publishes other figures has been tuned since, or has changed.
+        design = reusing.problems[0].design
+        return reusing if design and design.published_change < _ROUNDING else arguments
 
     def _out_of_time(self, seconds: float) -> InputError:
         more = f"about {seconds:,.0f} s more are" if seconds else "any more is"
@@ -159,31 +170,28 @@ class Series:
         )
 
 
-def _with(call: Arguments, **changes: Any) -> Arguments:
-    return replace(call, options=call.options.model_copy(update=changes))
+def fewest_shots(arguments: Arguments) -> int:
+    """A lower bound on the shots of a run, from its budgets alone. Nothing is compiled."""
+    alone = []
+    for _, observables, options in arguments.entries:
+        norm = max(operator.norm for _, operator in observables)
+        if goal := options.precision or options.tolerance:
+            alone.append(min(_LEAST_GAMMA * norm / goal, 1e9) ** 2)
+        else:
+            alone.append(bool(norm) * (options.shots or min(DEFAULT_SHOTS, options.max_shots)))
+    # A calibration, which all circuits share, takes a part of each one's budget.
+    kept = 1 if arguments.options.method == "none" else 1 - MOST_CALIBRATING
+    return int(max(alone) + kept * (sum(alone) - max(alone)))
 
 
-def _plans(calls: Sequence[Arguments], planner: Planner) -> list[Plan]:
-    """All on the qubits of the first, and with its shots a row, so that few jobs hold them."""
-    plans = [planner(calls[0])]
-    compiled, unit = plans[0].problem.compiled, plans[0].estimation.experiment.unit
-    for call in tracked(calls[1:], "Parameter values", len(calls) - 1) if calls[1:] else ():
-        plans.append(planner(_with(call, layout=compiled.layout, shots_per_draw=unit)))
-        if plans[-1].problem.compiled.device.qubits != compiled.device.qubits:
-            raise InputError(
-                "Circuits with the same couplers came to lie on different qubits. Give a "
-                "`layout`, or run them in separate calls."
-            )
-    return plans
-
-
-def _split(result: Result, joint: JointEstimation) -> list[Result]:
-    """Each circuit's part of a joint result. Shared shots count for the first that uses them."""
-    found, first, unused = [], 0, set(range(len(joint.experiment.settings)))
-    for part, indices in zip(joint.parts, joint.indices, strict=True):
-        own = slice(first, first := first + len(part.readings))
-        shots = sum(joint.experiment.settings[k].shots for k in unused.intersection(indices))
-        unused.difference_update(indices)
-        facts: Any = {name: getattr(result, name)[own] for name in (*ARRAYS, "labels")}
-        found.append(replace(result, shots=shots, method=part.method, **facts))
+def _by_circuit(result: Result, estimation: Estimation) -> list[Result]:
+    """Each circuit's part of a result. The first has all shots that are not another's."""
+    circuits = np.array([reading.circuit for reading in estimation.readings])
+    later = [estimation.experiment.shots_of(k) for k in range(1, len(estimation.methods))]
+    found = []
+    for number, spent in enumerate([result.shots - sum(later), *later]):
+        arrays: Any = {name: getattr(result, name)[circuits == number] for name in ARRAYS}
+        labels = tuple(r.label for r in estimation.readings if r.circuit == number)
+        facts: Any = {"shots": spent, "method": estimation.methods[number], "labels": labels}
+        found.append(replace(result, error_budget=None, **facts, **arrays))
     return found

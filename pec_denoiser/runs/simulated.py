@@ -32,10 +32,10 @@ class SimulatedRunner:
     def send(self, confirm: Confirm, *, confirmed: bool = False) -> None:
         estimation = self.stored.planned
         if todo := np.flatnonzero(self.directory.shots_done(estimation.experiment) == 0).tolist():
-            candidate, truncation = self._candidate(), Truncation()
+            candidates, truncation = self._candidates(), Truncation()
             self.directory.cancelled = False
-            with using(candidate.problem.options.cluster):
-                self.directory.save_stream(_counts(candidate, estimation, truncation, todo))
+            with using(candidates[0].problem.options.cluster):
+                self.directory.save_stream(_counts(candidates, estimation, truncation, todo))
             if truncation.can_show(estimation.experiment.shots):
                 result = estimation.estimate(self.stored.counts())
                 notes = truncation.warnings(result, estimation.readings)
@@ -54,7 +54,7 @@ class SimulatedRunner:
 
     def add_circuits(self, estimation: Estimation, confirm: Confirm) -> None:
         """Nothing is stored. A run whose circuits cannot be built again is refused."""
-        self._candidate()
+        self._candidates()
 
     def cancel(self) -> None:
         self.directory.cancelled = True
@@ -64,22 +64,23 @@ class SimulatedRunner:
             return "cancelled", []
         return "running" if self.directory.busy else "interrupted", []
 
-    def _candidate(self) -> Candidate:
+    def _candidates(self) -> list[Candidate]:
         if defect := self.stored.defect:
             raise InputError(f"No shots can be added to those of this run. {defect}")
-        return self.stored.candidate()
+        return self.stored.candidates()
 
 
 class MemoryRun:
     """A simulation without a directory. Its counts are kept in memory only."""
 
     def __init__(self, plan: Plan) -> None:
-        self._candidate, self._estimation = plan.candidate, plan.estimation
+        self._candidates = [choice.chosen for choice in plan.choices]
+        self._estimation, self._options = plan.estimation, plan.problem.options
         warn(plan.estimation.warnings)
 
     def collect(self, *, confirm: Confirm = None) -> Result:
         truncation = Truncation()
-        with using(self._candidate.problem.options.cluster):
+        with using(self._options.cluster):
             result = self._simulated(truncation)
         notes = truncation.warnings(result, self._estimation.readings)
         result = replace(result, warnings=(*result.warnings, *notes))
@@ -88,8 +89,8 @@ class MemoryRun:
 
     def _simulated(self, truncation: Truncation) -> Result:
         """Correlated terms can miss a precision that was planned. Shots are then added."""
-        estimation, options = self._estimation, self._candidate.problem.options
-        planned = _counts(self._candidate, estimation, truncation)
+        estimation, options = self._estimation, self._options
+        planned = _counts(self._candidates, estimation, truncation)
         if options.precision is None:
             return estimation.estimate(planned)
         taken = list(planned)
@@ -101,18 +102,18 @@ class MemoryRun:
         estimation = replace(estimation, experiment=more)
         added = range(len(taken), len(more.settings))
         return estimation.estimate(
-            [*taken, *_counts(self._candidate, estimation, truncation, added)]
+            [*taken, *_counts(self._candidates, estimation, truncation, added)]
         )
 
 
 def _counts(
-    candidate: Candidate,
+    candidates: Sequence[Candidate],
     estimation: Estimation,
     truncation: Truncation,
     indices: Sequence[int] | None = None,
 ) -> Iterator[tuple[int, Histogram]]:
-    workload = estimation.workload(candidate.denoised)
-    noise, route = candidate.problem.compiled.noise, candidate.problem.options.route
+    workload = estimation.workload([candidate.denoised for candidate in candidates])
+    noise, route = candidates[0].problem.compiled.noise, candidates[0].problem.options.route
     return simulate(
         workload, noise, estimation.seed, route=route, indices=indices, truncation=truncation
     )

@@ -18,6 +18,8 @@ from qiskit import QuantumCircuit
 
 from pec_denoiser import __version__
 from pec_denoiser._util.files import write_atomically
+from pec_denoiser.calibration.circuit import same_gates
+from pec_denoiser.calibration.design import CalibrationDesign
 from pec_denoiser.circuits.compiled import KEPT_WHOLE
 from pec_denoiser.circuits.concrete import Workload
 from pec_denoiser.circuits.observables import observables_on
@@ -25,6 +27,7 @@ from pec_denoiser.denoisers.base import Denoiser
 from pec_denoiser.errors import InputError
 from pec_denoiser.estimation.estimation import Estimation
 from pec_denoiser.estimation.histogram import Histogram
+from pec_denoiser.estimation.recipe import JointRun, read_recipe, write_recipe
 from pec_denoiser.execution.backend_v2 import NEEDS_BACKEND
 from pec_denoiser.operators.observables import Observable
 from pec_denoiser.operators.paulis import PauliSum
@@ -32,18 +35,20 @@ from pec_denoiser.options import Options
 from pec_denoiser.planning.arguments import Arguments
 from pec_denoiser.planning.candidate import Candidate
 from pec_denoiser.planning.plan import Plan
+from pec_denoiser.planning.problems import Entry
 from pec_denoiser.runs import snapshots
 from pec_denoiser.runs.book import Book
 from pec_denoiser.runs.directory import RUN_FILE, RunDirectory
 from pec_denoiser.runs.identity import (
     IBM_OPTIONS,
+    OTHER_CIRCUITS,
     circuit_digest,
-    has_gates_of,
+    compiled_identity,
     identity_of,
+    is_joint_run_of,
     plain_options,
     signature,
 )
-from pec_denoiser.runs.joint import JointEstimation, several_circuits
 from pec_denoiser.runs.transposed_gates import transposed_gates
 
 _LIBRARIES = ("pec-denoiser", "qiskit", "qiskit-aer", "qiskit-ibm-runtime", "numpy", "scipy")
@@ -80,7 +85,7 @@ class StoredRun:
         self.directory = directory
         self.arguments = arguments
         self.backend = None if arguments is None else arguments.backend
-        self._candidate: Candidate | None = None
+        self._candidates: list[Candidate] = []
         self._recipe: tuple[bytes, Estimation] | None = None
         with directory.reading(RUN_FILE):
             self.header = RunHeader(**directory.read(RUN_FILE))
@@ -94,12 +99,12 @@ class StoredRun:
             write_atomically(directory.path / "job.toml", job_text)
         # QPY cannot hold every circuit. Such a run goes on only from the caller's own.
         with suppress(Exception):
-            directory.write_circuits("circuit.qpy.gz", [arguments.circuit])
-        plan.denoiser.save(directory.path / "table.json")
+            directory.write_circuits("circuit.qpy.gz", [each.circuit for each in arguments.entries])
+        candidates = [choice.chosen for choice in plan.choices]
+        for number, candidate in enumerate(candidates):
+            candidate.denoiser.save(directory.path / _table_name(number))
         directory.write("plan.json", plan.to_dict(), indent=1)
-        directory.write(
-            "recipe.json", plan.estimation.to_json() | {"version": plan.estimation.version}
-        )
+        directory.write("recipe.json", write_recipe(plan.estimation))
         directory.write_circuits("example.qpy.gz", _example(plan))
         backend, device = arguments.backend, plan.problem.compiled.device
         kept = snapshots.keep(backend, device, directory)
@@ -108,13 +113,13 @@ class StoredRun:
         if device.remote and (packing := plan.packing) and packing.chunks:
             Book(directory, []).store(plan.workload, packing)
         options, unstored = plain_options(plan.problem.options)
-        observables = observables_on(arguments.circuit, arguments.observables)
+        observables = [o for c, given, _ in arguments.entries for o in observables_on(c, given)]
         header = RunHeader(
             id=secrets.token_hex(6),
             created=datetime.now(UTC).isoformat(timespec="seconds"),
             versions=dict(_versions()),
             identity=identity_of(arguments),
-            signature=signature(plan.candidate.denoised),
+            signature=_signature(candidates),
             backend=kept,
             observables=[(label, o.width, o.to_dict()) for label, o in observables],
             options=options,
@@ -123,7 +128,7 @@ class StoredRun:
         )
         directory.write(RUN_FILE, header.model_dump(), indent=1)
         stored = cls(directory, arguments)
-        stored._candidate = plan.candidate
+        stored._candidates = candidates
         return stored
 
     @property
@@ -169,15 +174,13 @@ class StoredRun:
         with self.directory.reading("recipe.json"):
             stored = (self.directory.path / "recipe.json").read_bytes()
             if self._recipe is None or stored != self._recipe[0]:
-                content = self.directory.read("recipe.json")
-                kind = JointEstimation if "parts" in content else Estimation
-                self._recipe = stored, kind.from_json(content)
+                self._recipe = stored, read_recipe(self.directory.read("recipe.json"))
             return self._recipe[1]
 
     def replace_estimation(self, estimation: Estimation) -> None:
         """Make added settings part of the run. The old result then no longer holds."""
         (self.directory.path / "result.json").unlink(missing_ok=True)
-        self.directory.write("recipe.json", estimation.to_json() | {"version": estimation.version})
+        self.directory.write("recipe.json", write_recipe(estimation))
 
     def counts(self) -> Iterator[tuple[int, Histogram]]:
         """The index and counts of every setting. Raises at the end if shots are missing."""
@@ -185,7 +188,8 @@ class StoredRun:
 
     @cached_property
     def denoiser(self) -> Denoiser:
-        return Denoiser.load(self.directory.path / "table.json")
+        """The first circuit's."""
+        return Denoiser.load(self.directory.path / _table_name(0))
 
     @property
     def plan(self) -> dict[str, Any]:
@@ -213,9 +217,26 @@ class StoredRun:
     def seed(self) -> int:
         return self.planned.seed
 
-    def require_same(self, identity: dict[str, Any]) -> None:
+    def require_same(self, arguments: Arguments) -> None:
         """Refuse any job but the stored one."""
-        stored, given = self.header.identity, dict(identity)
+        stored, planned = self.header.identity, self.planned
+        given = (
+            identity_of(arguments)
+            if self.header.observables
+            else compiled_identity(arguments, stored)
+        )
+        same = given.get(OTHER_CIRCUITS) == stored.get(OTHER_CIRCUITS)
+        self._require_identity(given)
+        if not (is_joint_run_of(planned, arguments) if isinstance(planned, JointRun) else same):
+            raise InputError(
+                f"{self.directory} holds a different job: other circuits, parameter values or "
+                "observables ran together there. Give another directory."
+            )
+
+    def _require_identity(self, given: dict[str, Any]) -> None:
+        """The same for the first circuit and the options."""
+        stored = {k: v for k, v in self.header.identity.items() if k != OTHER_CIRCUITS}
+        given = {k: v for k, v in given.items() if k != OTHER_CIRCUITS}
         if "seed" not in stored and given.get("seed") == self.seed:
             del given["seed"]
         if "calibrate" not in stored and given.get("calibrate") is (self.planned.refit is not None):
@@ -239,14 +260,19 @@ class StoredRun:
             f"another directory.{hint}"
         )
 
-    def _unchanged(self, candidate: Candidate) -> Candidate:
+    def _require_unchanged(self, candidates: list[Candidate]) -> None:
         """Refuse circuits or noise other than those that the stored shots were taken with."""
         refit = self.planned.refit
         if self.remote and refit is not None:
             # The noise is measured, so whatever the device publishes now, only the gates matter.
-            same = has_gates_of(candidate.problem.compiled, refit, self.header.backend["qubits"])
+            pairs = zip(candidates, refit.circuits, strict=False)
+            qubits = list(candidates[0].problem.compiled.device.qubits)
+            same = qubits == self.header.backend["qubits"] and all(
+                same_gates(candidate.layered.segments, stored.segments)
+                for candidate, stored in pairs
+            )
         else:
-            same = np.allclose(signature(candidate.denoised), self.header.signature, 0, _SAME_NOISE)
+            same = np.allclose(_signature(candidates), self.header.signature, 0, _SAME_NOISE)
         if not same:
             if self.on_device:
                 raise InputError(
@@ -261,8 +287,6 @@ class StoredRun:
                 f"is not what its shots were taken with. Give another directory, or go back to "
                 f"the backend and the libraries that made it ({made})."
             )
-        self._candidate = candidate
-        return candidate
 
     @cached_property
     def source(self) -> Arguments:
@@ -277,7 +301,7 @@ class StoredRun:
                 + NEEDS_BACKEND
             )
         if given is not None and backend is not None:
-            return Arguments(given.circuit, given.observables, backend, given.options)
+            return replace(given, backend=backend)
         options = dict(header.options)
         lacking = [
             f"the option '{n}'"
@@ -294,45 +318,78 @@ class StoredRun:
             )
         if "denoiser" in header.unstored_options:
             options["denoiser"] = self.denoiser
-        observables = [
-            Observable(label, PauliSum.from_dict(terms, width))
-            for label, width, terms in header.observables
-        ]
-        (circuit,) = self.directory.read_circuits("circuit.qpy.gz")
-        arguments = Arguments.read(circuit, observables, backend, options)
-        self.require_same(header.identity | {"circuit": circuit_digest(circuit)})
-        return arguments
+        checked, circuits = Options.read(options), self.circuits
+        self._require_identity(header.identity | {"circuit": circuit_digest(circuits[0][0])})
+        assert backend is not None
+        return Arguments([Entry(*each, checked) for each in circuits], backend)
 
-    def candidate(self) -> Candidate:
-        """The stored denoiser on the compiled circuit. Nothing is fitted."""
-        if isinstance(self.planned, JointEstimation):
-            raise several_circuits()
-        return self.first_candidate()
+    @property
+    def circuits(self) -> list[tuple[QuantumCircuit, list[Observable]]]:
+        """Each circuit as it was given, with its observables. A `JointRun` kept only its first."""
+        found = [(c, list[Observable]()) for c in self.directory.read_circuits("circuit.qpy.gz")]
+        rows = zip(self.header.observables, self.planned.readings, strict=False)
+        for (label, width, terms), reading in rows:
+            found[reading.circuit][1].append(Observable(label, PauliSum.from_dict(terms, width)))
+        return found
 
-    def first_candidate(self) -> Candidate:
-        """The same, or that of the first circuit of a joint run."""
-        if self._candidate is not None:
-            return self._candidate
-        # Whatever "auto" would decide today, the run goes on as it began.
-        planned, source = self.planned, self.source
+    def _as_it_began(self) -> Arguments:
+        """The job with what "auto" decided at its start, whatever that would decide today."""
+        planned, source, fitted_for = self.planned, self.source, self.denoiser.fitted_for
         changes: dict[str, Any] = {"calibrate": planned.noise == "calibrated"}
         if planned.refit is not None:
-            calibration = planned.refit.calibration
-            changes["twirled_gate"] = "rzz" if calibration.prior.model.fractional else "cz"
-            changes["calibrate"] = calibration if planned.refit.reused else True
-        layout = self.header.backend.get("layout")
-        if source.options.denoiser is None and source.circuit.num_qubits > KEPT_WHOLE:
+            design = planned.refit.design
+            changes["twirled_gate"] = "rzz" if design.prior.model.fractional else "cz"
+            changes["calibrate"] = design.calibration if design.reuse else True
+        layout, first = self.header.backend.get("layout"), source.entries[0].circuit
+        if source.options.denoiser is None and first.num_qubits > KEPT_WHOLE:
             # A run that kept its idle qubits has a layout for them all, and so keeps them again.
-            layout = layout or self.denoiser.fitted_for.layout_for(
-                source.circuit, self.header.backend["name"]
-            )
+            layout = layout or fitted_for.layout_for(first, self.header.backend["name"])
         if layout:
             changes["layout"] = layout
-        arguments = replace(source, options=source.options.model_copy(update=changes))
-        return self._unchanged(Candidate(arguments.problem, self.denoiser))
+        entries = source.entries[:1] if isinstance(planned, JointRun) else source.entries
+        began = replace(source, entries=entries, fewest_gates=fitted_for.fewest_gates)
+        return began.with_options(**changes)
+
+    def candidates(self) -> list[Candidate]:
+        """The stored denoisers on the compiled circuits. Nothing is fitted."""
+        if not self._candidates:
+            found = [
+                Candidate(problem, Denoiser.load(self.directory.path / _table_name(number)))
+                for number, problem in enumerate(self._as_it_began().problems)
+            ]
+            self._require_unchanged(found)
+            self._candidates = found
+        return self._candidates
+
+    def require_whole(self) -> None:
+        """Refuse what needs every circuit, in a run that did not keep them."""
+        if isinstance(self.planned, JointRun):
+            raise InputError(
+                "This run holds several circuits of an Estimator of version 0.2, which stored only "
+                "the first. It can be collected, watched and cancelled. For anything else, run the "
+                "circuits again in a new directory."
+            )
+
+    def present_design(self) -> CalibrationDesign:
+        """The calibration that the run reuses, with its age and the device's figures as of now."""
+        began = self._as_it_began()
+        design = (
+            replace(began, backend=(self.backend or began.backend).current()).problems[0].design
+        )
+        assert design is not None
+        return design
 
     def workload(self, estimation: Estimation) -> Workload:
-        return estimation.workload(self.candidate().denoised)
+        self.require_whole()
+        return estimation.workload([candidate.denoised for candidate in self.candidates()])
+
+
+def _table_name(circuit: int) -> str:
+    return f"table-{circuit}.json" if circuit else "table.json"
+
+
+def _signature(candidates: list[Candidate]) -> list[float]:
+    return [number for candidate in candidates for number in signature(candidate.denoised)]
 
 
 @cache
@@ -347,9 +404,9 @@ def _example(plan: Plan) -> list[QuantumCircuit]:
     def rank(index: int) -> tuple[bool, bool, bool, int]:
         setting = experiment.settings[index]
         branches = experiment.group_of(setting).branches(setting.pattern)
-        own = experiment.group_of(setting).calibrates is None
+        measures = not experiment.group_of(setting).calibrates
         return (
-            own,
+            measures,
             branches is not None and bool(branches.any()),
             branches is not None,
             setting.shots,

@@ -16,9 +16,9 @@ from pec_denoiser.execution.imperfect.device import ImperfectDevice
 from pec_denoiser.noise.backend import Backend
 from pec_denoiser.options import Options
 from pec_denoiser.planning.arguments import Arguments
-from pec_denoiser.planning.calibrating import problem_for
 from pec_denoiser.planning.choice import best_denoiser
 from pec_denoiser.planning.plan import Plan, make_plan
+from pec_denoiser.planning.problems import compile_problem
 from pec_denoiser.sweeps.store import PointResult
 
 Row = dict[str, Any]
@@ -63,7 +63,7 @@ def compute(point: Point) -> PointResult:
 
 def _fit(point: Point) -> tuple[list[Row], Denoiser | None]:
     options, backend = Options.read(point.options), Backend.of(point.backend)
-    problem = problem_for(point.circuit, point.observables, backend, options)
+    problem = compile_problem(point.circuit, point.observables, backend, options)
     found = best_denoiser(problem, **point.start)
     names = ("method", "epsilon_before", "epsilon", "epsilon_error", "gamma")
     return [{name: getattr(found, name) for name in names}], found

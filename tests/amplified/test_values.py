@@ -5,6 +5,7 @@ import pytest
 
 from pec_denoiser import InputError, depolarizing, mitigate, plan
 from pec_denoiser._util.cache import forget
+from pec_denoiser.estimation.recipe import write_recipe
 from tests.amplified.support import EXACT, NOISE, STARVED, ring, rms, stated
 from tests.calibration.support import ghz
 from tests.estimation.support import planned, repeated
@@ -38,8 +39,8 @@ def test_the_input_moves_no_coefficient_and_no_choice():
     for bits in ("01001", "00000"):
         forget()
         made = planned(ring(bits), "Z2", NOISE, shots=SHOTS, max_bases=4, seed=0, **STARVED)
-        content = made.estimation.to_json()
-        found.append((content["readings"][0].pop("bias")["size"], made.denoiser, content))
+        content = write_recipe(made.estimation)
+        found.append((content["readings"][0].pop("bias")["input_value"], made.denoiser, content))
     assert found[0][1:] == found[1][1:]
     assert abs(found[0][0] - found[1][0]) > 0.2
 

@@ -23,12 +23,12 @@ from pec_denoiser import (
     with_learned_noise,
 )
 from pec_denoiser._util import memory
-from pec_denoiser.denoisers.problem import compile_problem
 from pec_denoiser.engine.dense.means import pauli_means
 from pec_denoiser.operators.blocks import Block, ideal_channels, noisy_channels
 from pec_denoiser.operators.wires import to_wires
 from pec_denoiser.options import Options
 from pec_denoiser.planning.choice import choose
+from pec_denoiser.planning.problems import compile_problem
 from tests.estimation.support import planned
 from tests.support import ideal_values, random_circuit
 
@@ -103,8 +103,8 @@ def test_the_bias_on_the_users_input_after_imperfect_resets(method, seed):
     bias = made.candidate.biases[0]
     limit = analysis.expectation(circuit, "Z1 + X2", model, denoiser=made.denoiser)
     error = abs(limit[0] - ideal_values(circuit, ["Z1", "X2"]).sum())
-    assert bias.own == pytest.approx(error, abs=1e-5)
-    assert made.biases[0] >= bias.own > 0
+    assert bias.on_input == pytest.approx(error, abs=1e-5)
+    assert made.biases[0] >= bias.on_input > 0
 
 
 def test_a_reset_that_depends_on_the_state_before_it():
@@ -163,8 +163,8 @@ def test_the_bias_covers_an_operator_that_leaves_its_window(angle):
     chosen = choose(compile_problem(circuit, "Z5", NOISE, options)).chosen
     limit = analysis.expectation(circuit, "Z5", NOISE, denoiser=chosen.denoiser)
     error = abs(limit - ideal_values(circuit, ["Z5"]))[0]
-    assert chosen.biases[0].unseen > 0.1
-    assert error < 2 * chosen.biases[0].stated() < 0.3
+    assert chosen.biases[0].lost > 0.1
+    assert error < 2 * chosen.forecast(100_000, 0.01).biases[0] < 0.3
 
 
 @pytest.mark.parametrize(

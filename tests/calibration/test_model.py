@@ -9,9 +9,11 @@ from qiskit.circuit.library import CZGate
 from qiskit.quantum_info import DensityMatrix, Operator, Pauli, random_unitary
 
 from pec_denoiser import Calibration
-from pec_denoiser.calibration.outcomes import Outcome, calibration_from
+from pec_denoiser.calibration.design import CalibrationDesign
+from pec_denoiser.calibration.outcomes import TwirlCounts, calibration_from
+from pec_denoiser.calibration.response import response
 from pec_denoiser.calibration.sensitivity import Sensitivity
-from pec_denoiser.calibration.sequences import response, sequences_for
+from pec_denoiser.calibration.sequences import sequences_for
 from pec_denoiser.circuits.twirls import CzCircuit
 from pec_denoiser.estimation.histogram import Histogram
 from pec_denoiser.noise.rates import RateModel
@@ -69,7 +71,7 @@ def truth(blank):
 def measured(blank, distributions, seed, shots=1000, twirls=2):
     rng = np.random.default_rng(seed)
     outcomes = [
-        Outcome(index, rng.random(), Histogram(BITS, counts))
+        TwirlCounts(index, rng.random(), Histogram(BITS, counts))
         for index, row in enumerate(distributions)
         for counts in rng.multinomial(shots, row / row.sum(), twirls)
     ]
@@ -112,7 +114,7 @@ def test_known_rates_are_recovered_with_true_error_bars_and_no_false_alarm(blank
     slopes = np.hstack([np.vstack(checks).T, slopes_at(rates)])
     found = [measured(blank, distributions, seed) for seed in range(12)]
     errors = np.array([(each.rates - rates) @ slopes for each in found])
-    stated = np.array([each.errors(slopes, None) for each in found])
+    stated = np.array([CalibrationDesign(each).errors(each, slopes) for each in found])
     before = np.std((blank.prior.means - rates) @ slopes)
     assert np.sqrt(np.mean(errors**2)) < before / 4
     # The standard error is the scatter, and the bias covers what is left of the mean.
@@ -136,7 +138,8 @@ def test_noise_of_another_kind_in_the_checks_warns_and_enters_the_bias(blank, tr
     assert wrong.misfit == pytest.approx(0.4, abs=0.1)
     assert ["misjudges" in text for text in wrong.cautions()] == [True]
     slopes = slopes_at(rates)
-    assert wrong.errors(slopes, None)[1] > 3 * right.errors(slopes, None)[1]
+    larger, smaller = (CalibrationDesign(each).errors(each, slopes)[1] for each in (wrong, right))
+    assert larger > 3 * smaller
 
 
 def test_a_part_of_a_layer_has_crosstalk_only_beside_its_gates():

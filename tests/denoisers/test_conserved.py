@@ -125,7 +125,7 @@ def test_every_form_tells_runs_and_fits_apart(tmp_path, tables):
     forms = [None, [], "auto", TOTAL_Z, operator, SparsePauliOp(["IIIX", "IIXI", "IXII", "XIII"])]
     calls = [Arguments.read(chain(), "Z0", NOISE, {"conserved": form}) for form in forms]
     assert len({json.dumps(identity_of(call)) for call in calls}) == len(forms)
-    assert len({call.problem.digest for call in calls}) == len(forms)
+    assert len({call.problems[0].digest for call in calls}) == len(forms)
 
     path = tmp_path / "job.toml"
     path.write_text(

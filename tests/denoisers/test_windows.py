@@ -153,7 +153,7 @@ def test_a_sampled_denoiser_for_observables_that_no_window_holds(observable):
     result = mitigate(
         ghz(20), observable, depolarizing(0.01), denoiser=made.denoiser, shots=4000, seed=0
     )
-    assert made.candidate.biases[0].size == pytest.approx(1)
+    assert made.candidate.biases[0].input_value == pytest.approx(1)
     assert made.biases[0] < 0.01
     assert abs(result.values[0] - 1) < 4.5 * result.stds[0] < 0.3
 
@@ -200,5 +200,5 @@ def test_many_observables_get_the_narrowest_window_that_holds_them(steps, window
     """After k kicks a Z has spread over 2k − 1 qubits."""
     circuit = trotter_circuit(17, steps / 2, steps, model="kicked-ising", periodic=False)
     every_z = [f"Z{qubit}" for qubit in range(17)]
-    assert Arguments.read(circuit, every_z, depolarizing(0.01), {}).problem.window == window
-    assert Arguments.read(circuit, every_z[:9], depolarizing(0.01), {}).problem.window == 8
+    assert Arguments.read(circuit, every_z, depolarizing(0.01), {}).problems[0].window == window
+    assert Arguments.read(circuit, every_z[:9], depolarizing(0.01), {}).problems[0].window == 8

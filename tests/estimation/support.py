@@ -23,7 +23,7 @@ def repeated(plan, seeds, running=None):
     `running` is another plan, whose circuit and noise give the counts in place of the planned ones.
     """
     layout, denoised = (
-        plan.candidate.budget(plan.shots).layout,
+        plan.candidate.allocation(plan.shots).layout,
         (running or plan).candidate.denoised,
     )
     circuits = {g: replace(denoised, compiled=denoised.compiled.amplified(g)) for g in plan.gains}

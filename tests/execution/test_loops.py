@@ -54,9 +54,7 @@ def test_many_values_make_one_job_at_ibm_with_one_calibration(standin, monkeypat
     # The circuits of all values have one template, and so one item.
     depths = [item.circuit.count_ops().get("cz") for item in job.program.items]
     assert depths.count(3) == 1
-    for call in (lambda: Run(folder).add_shots(100), lambda: Run(folder).estimate("Z0")):
-        with pytest.raises(InputError, match="several circuits of an Estimator"):
-            call()
+    assert Run(folder).estimate("Z1").labels == ("0: Z1", "1: Z1", "2: Z1")
     with pytest.raises(InputError, match="different job: other circuits, parameter values"):
         values_of(Estimator(backend, **options), 0.3, 0.8, 2.7)
 

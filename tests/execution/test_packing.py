@@ -26,7 +26,7 @@ def packed(planned, shots, unit):
     settings = [Setting(index % 3, "", count) for index, count in enumerate(shots)]
     experiment = replace(planned.estimation.experiment, settings=settings, unit=unit)
     return packing.pack(
-        replace(planned.estimation, experiment=experiment).workload(planned.candidate.denoised), 0
+        replace(planned.estimation, experiment=experiment).workload([planned.candidate.denoised]), 0
     )
 
 

@@ -136,7 +136,7 @@ def test_coherent_errors_of_pulses_cancel_in_ibms_twirls():
     rows, places = packing.pack(made.workload, 1).rows(made.workload)
     experiment, rng = made.estimation.experiment, np.random.default_rng(0)
     groups = map(experiment.group_of, experiment.settings)
-    index = next(k for k, group in enumerate(groups) if group.calibrates is None)
+    index = next(k for k, group in enumerate(groups) if not group.calibrates)
     items = program_of([rows[places[index]]] * 600, 1, "label").items
     templates, tables, outputs = zip(*(drawn(item, rng) for item in items), strict=True)
     flips = np.concatenate([each["measurement_flips.outcome"][:, 0, 0] for each in outputs])
@@ -169,7 +169,7 @@ def test_a_calibrated_run_is_killed_and_resumed(standin, tmp_path, monkeypatch):
     assert len(standin.jobs) > 1 and set(standin.per_chunk().values()) == {1}
     assert_counted_once(standin, "run", 8000)
     assert result["noise"] == "calibrated"
-    ideal = ideal_values(stored("run").source.circuit, ["Z0", "X0 X1"])
+    ideal = ideal_values(stored("run").circuits[0][0], ["Z0", "X0 X1"])
     for row, value in zip(result["observables"], ideal, strict=True):
         assert abs(row["value"] - value) < 4 * np.hypot(row["std"], row["bias"]) < 0.6
 

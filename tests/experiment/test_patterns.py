@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy.stats import chisquare
 
 from pec_denoiser import InputError, depolarizing, plan, trotter_circuit
+from pec_denoiser._util.records import from_record, to_record
 from pec_denoiser.denoisers.sampled.bonds import channels_in_cones, half_layers
 from pec_denoiser.denoisers.sampled.brickwall import PARAMETERS, Brickwall
 from pec_denoiser.experiment.patterns import colouring, draw, heaviest
@@ -77,11 +78,11 @@ def test_exactly_the_shots_asked_for_are_planned(denoiser, shots, unit, independ
     options["sampling"] = "independent" if independent else "stratified"
     problem = Arguments.read(
         trotter_circuit(4, 1.0, 6), ["Z0", "X1 X2"], depolarizing(0.02), options
-    ).problem
-    experiment = Plan(choose(problem), Backend(depolarizing(0))).estimation.experiment
+    ).problems[0]
+    experiment = Plan([choose(problem)], Backend(depolarizing(0))).estimation.experiment
     assert experiment.shots == shots
     assert with_shots(experiment, 1234, 1).shots == shots + 1234
-    assert Experiment.from_json(experiment.to_json()).to_json() == experiment.to_json()
+    assert to_record(from_record(Experiment, to_record(experiment))) == to_record(experiment)
 
 
 def test_too_few_shots_are_refused(denoiser):

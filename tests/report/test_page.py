@@ -96,7 +96,7 @@ def test_a_hundred_qubits_fit_in_figures_of_a_pages_size():
     estimation, experiment = schedule.estimation, schedule.estimation.experiment
     result = estimation.estimate(random_bits(experiment, np.random.default_rng(1))).to_dict()
     example = schedule.workload.qiskit(0, physical=False)
-    operators = [(r.label, r.wanted, r.measured) for r in estimation.readings]
+    operators = [(r.label, r.wanted, r.measured[0]) for r in estimation.readings]
     for drawing in (
         plots.values(result),
         diagrams.windows(operators, range(100)),
@@ -113,7 +113,7 @@ def test_a_circuit_too_large_to_simulate_gets_no_ideal_values():
             circuit.rxx(0.1, first, second)
     result = {"observables": [{"label": "Z39"}]}
     with pytest.warns(MitigationWarning, match="No ideal values"):
-        assert with_ideal(result, circuit, ["Z39"]) == result
+        assert with_ideal(result, [(circuit, ["Z39"])]) == result
 
 
 @pytest.mark.parametrize("count", [1, 3])

@@ -94,7 +94,7 @@ def test_new_published_data_neither_stop_nor_move_a_calibrated_run(folder):
     assert_ideal(run.collect())
 
     recipe = json.loads((folder / "recipe.json").read_text())
-    recipe["refit"]["segments"][0][1][1][0][0] += 1e-4
+    recipe["refit"]["circuits"][0]["segments"][0][1][1][0][0] += 1e-4
     (folder / "recipe.json").write_text(json.dumps(recipe))
     with pytest.raises(InputError, match="cannot be compiled again"):
         Run(folder).add_shots(1000, confirm=True)
@@ -106,7 +106,7 @@ def test_a_reused_calibration_comes_from_the_directory(finished, tmp_path):
     assert run.calibration.to_json() == finished.calibration.to_json()
     run.add_shots(3000, confirm=True)
     assert_ideal(run.collect())
-    assert all(group.calibrates is None for group in stored(run).planned.experiment.groups)
+    assert not any(group.calibrates for group in stored(run).planned.experiment.groups)
 
 
 def test_a_run_that_is_read_a_month_later_has_the_same_bias(finished, tmp_path, monkeypatch):

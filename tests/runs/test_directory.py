@@ -227,8 +227,8 @@ def test_damaged_or_newer_files_are_named(old, name):
         (old / name).write_text(damaged)
         with pytest.raises(InputError, match=f"{name} is missing or damaged"):
             Run(old).collect()
-    (old / name).write_text(json.dumps(json.loads(text) | {"version": 3}))
-    with pytest.raises(InputError, match=r"version 3.*Upgrade"):
+    (old / name).write_text(json.dumps(json.loads(text) | {"version": 99}))
+    with pytest.raises(InputError, match=r"version 99.*Upgrade"):
         Run(old).collect()
 
 

@@ -1,7 +1,7 @@
 """How a value decays as the noise is amplified, and the way back to no noise.
 
 Over the ensemble of inputs, the ideal value t and the measured ones y are jointly Gaussian. The
-engine gives their covariance for the share of the operator that it could follow. The rest is taken
+engine gives their covariance for the share of the operator that it kept. The rest is taken
 to decay somewhat faster, at rates that scatter. All rates have one common uncertain factor s, which
 the measured decay then pins down. With an exact model this is the linear fit; with none, it is an
 exponential extrapolation.
@@ -10,29 +10,30 @@ exponential extrapolation.
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
 
+from pec_denoiser._util.records import Floats
 from pec_denoiser.denoisers.loss import Ensemble
 from pec_denoiser.engine.protocol import Engine, Window
 from pec_denoiser.operators.paulis import PauliSum, overlap
 
-#: Strings that were lost are long, and from then on decay this many times faster than those kept.
-_FASTER = 1.5
-#: The logarithms of their rates scatter by this much.
-_SCATTER = 0.3
+#: Strings that were lost are longer than those kept, and a string's rate grows with its length. So
+#: they are assumed to decay this many times faster from then on, with this scatter of ln(rate): no
+#: faster at −1.4σ, and twice as fast at 1σ. benchmarks/overflow.py measures the resulting errors.
+_FASTER, _SCATTER = 1.5, 0.3
 #: The uncertainty of ln s is this times √L, beside the model's own, if the share L of the squared
 #: norm was lost. That is how far the rate from |0…0⟩ was from the predicted one, in simulations of
 #: 9 and 12 kicked Ising steps on a heavy-hexagon lattice with L from 0.07 to 0.74.
-_UNSEEN_DOUBT = 0.45
-#: No model is trusted further than this.
-_LEAST_DOUBT = 0.01
+_LOST_UNCERTAINTY = 0.45
+#: No model is trusted further than this, which keeps the grid of s from collapsing to a point.
+_LEAST_UNCERTAINTY = 0.01
 #: Below this share of the squared norm, the signal is too small to tell its own rate of decay.
 _FAINT = 1e-6
-#: How many sizes of the value are weighed against the data. The usual one is taken as at least this
-#: share of the norm.
+#: How many sizes of the value are weighed against the data: a factor of 1.5 apart for one Pauli
+#: string. The usual one is at least this share of the norm, the shot noise of a thousand shots.
 _SIZES, _SMALLEST = 10, 0.03
 #: The prior of a size falls as this power of it. Any less, and sizes that the data do not ask for
 #: would dominate the posterior variance.
@@ -46,7 +47,8 @@ _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 _GRID = np.linspace(-8, 8, 161)
 _LOG_PRIOR = -2.5 * np.log1p(_GRID**2 / 2)
 
-#: Noise is not off by more than the exponential of this, about fivefold.
+#: Noise is not off by more than the exponential of this, about fivefold. Published errors are
+#: off by a factor of 1.6.
 _FARTHEST = 1.6
 #: A χ² of this many times its usual bound is a clash. Chance gives that once in 2,000 times.
 _CLASHING = 2.5
@@ -57,7 +59,7 @@ class Decay(NamedTuple):
 
     Attributes:
         rates: κ for each y, which the factor s shrinks by a further exp(−(s − 1)·κ).
-        doubt: the uncertainty of ln s.
+        uncertainty: the uncertainty of ln s.
         spreading: what s adds to the covariance in first and second order of s − 1, because the
             strings of an operator do not all decay at the rate κ.
         sizes: the usual size of t over the ensemble, and the greatest that it can have.
@@ -65,15 +67,15 @@ class Decay(NamedTuple):
             fitted for other noise, or for another way to amplify it.
     """
 
-    covariance: np.ndarray
-    rates: np.ndarray
-    doubt: float
-    spreading: np.ndarray
+    covariance: Floats
+    rates: Floats
+    uncertainty: float
+    spreading: Floats
     sizes: tuple[float, float]
-    offsets: np.ndarray | float = 0.0
+    offsets: Floats = np.zeros(())
 
     def _at(self, deviations: np.ndarray) -> np.ndarray:
-        changes = np.expm1(np.clip(self.doubt * deviations, -_FARTHEST, _FARTHEST))
+        changes = np.expm1(np.clip(self.uncertainty * deviations, -_FARTHEST, _FARTHEST))
         factors = np.exp(-np.outer(changes, [0, *self.rates]))
         spread = self.covariance + np.tensordot(changes[:, None] ** [1, 2], self.spreading, 1)
         return np.asarray(spread * factors[:, :, None] * factors[:, None])
@@ -130,14 +132,6 @@ class Decay(NamedTuple):
         bias = math.sqrt(max(misfit * variance - std**2, apart**2))
         return Extrapolated(value, std, bias, slopes, misfit > _CLASHING)
 
-    def to_json(self) -> list[Any]:
-        return [np.asarray(field).tolist() for field in self]
-
-    @classmethod
-    def from_json(cls, content: list[Any]) -> Decay:
-        covariance, rates, doubt, spreading, sizes, offsets = map(np.array, content)
-        return cls(covariance, rates, float(doubt), spreading, tuple(sizes.tolist()), offsets)
-
 
 def sizes_of(wanted: PauliSum, signal: float) -> tuple[float, float]:
     greatest = float(np.abs(wanted.coefficients).sum())
@@ -154,40 +148,42 @@ class Extrapolated(NamedTuple):
     misfit: bool
 
 
-class Followed(NamedTuple):
-    """One part of an observable, followed through the circuit at several gains.
+class PartDecay(NamedTuple):
+    """One part of an observable, carried back through the circuit at several gains.
 
     Attributes:
         signal: the mean square of the ideal value over the ensemble.
-        lost: the share of the operator's squared norm that could not be followed.
+        lost: the share of the operator's squared norm that the engine lost.
         offsets: the mean of each measured operator over all inputs, which a constant cancels.
-        own: t and each y on the user's own input. They may be stated, but choose nothing.
+        on_input: t and each y on the user's own input. They may be stated, but choose nothing.
     """
 
     decay: Decay
     signal: float
     lost: float
     offsets: np.ndarray
-    own: np.ndarray
+    on_input: np.ndarray
 
-    def scaled(self, factors: np.ndarray) -> Followed:
+    def scaled(self, factors: np.ndarray) -> PartDecay:
         """The same for each measured operator times its factor."""
         both, decay = np.append(1, factors), self.decay
         pairs = np.outer(both, both)
         decay = decay._replace(
             covariance=decay.covariance * pairs, spreading=decay.spreading * pairs
         )
-        return self._replace(decay=decay, offsets=self.offsets * factors, own=self.own * both)
+        return self._replace(
+            decay=decay, offsets=self.offsets * factors, on_input=self.on_input * both
+        )
 
 
-def follow(
+def decay_in_window(
     engine: Engine,
     wanted: PauliSum,
     windows: list[Window],
     measured: list[tuple[int, PauliSum]],
     model_error: float,
     state: np.ndarray,
-) -> Followed:
+) -> PartDecay:
     """The decay of operators that are each measured in one of `windows`, the first at gain 1."""
     count, square = len(windows), wanted.norm**2
     further = [(k, operator) for k, operator in measured if operator.key != wanted.key]
@@ -205,7 +201,7 @@ def follow(
     gains = [*range(count), *(k for k, _ in further)]
     rates = -np.log(np.clip(gram[0, 1:] / gram[0, 0], 1e-12, None))[gains]
     signal, covariance = gram[0, 0] + unseen.variance * square, gram.copy()
-    own = np.array([overlap(wanted, operator) / square for _, operator in features])
+    parallel = np.array([overlap(wanted, operator) / square for _, operator in features])
     if unseen.variance > 1e-12:
         # Each image's lost part is a multiple of the ideal one's, and a rest of its own.
         other = np.maximum(unseen.norms / unseen.variance - along**2, 0)
@@ -215,21 +211,23 @@ def follow(
             response = [1, *(along * shrunk)]
             covariance += weight * unseen.variance * square * np.outer(response, response)
         # For the observable's own terms that rest is the scatter, which is counted already.
-        other = np.maximum(other - own**2 * other[gains], 0)
+        other = np.maximum(other - parallel**2 * other[gains], 0)
         covariance[1:, 1:] += unseen.variance * square * np.diag(other * np.exp(-2 * ahead))
         rates = -np.log(np.clip(covariance[0, 1:] / signal, 1e-12, None))[gains]
-    doubt = math.hypot(model_error, _UNSEEN_DOUBT * math.sqrt(unseen.share), _LEAST_DOUBT)
+    uncertainty = math.hypot(
+        model_error, _LOST_UNCERTAINTY * math.sqrt(unseen.share), _LEAST_UNCERTAINTY
+    )
     # The part of O's image that is no multiple of t grows with s, as far as s is the noise's true
     # strength and not a stand-in for what was lost.
     uneven = np.eye(len(gram))[1:] - np.outer(gram[0, 1:] / gram[0, 0], np.eye(len(gram))[0])
-    real = (model_error**2 + _LEAST_DOUBT**2) / doubt**2
-    growth = np.vstack([0 * uneven[0], real * own[:, None] * uneven[gains]])
+    real = (model_error**2 + _LEAST_UNCERTAINTY**2) / uncertainty**2
+    growth = np.vstack([0 * uneven[0], real * parallel[:, None] * uneven[gains]])
     spreading = np.array([growth @ gram + gram @ growth.T, growth @ gram @ growth.T])
     later = iter(range(count, len(gains)))
     places = [k if operator.key == wanted.key else next(later) for k, operator in measured]
     rows = [0, *(1 + place for place in places)]
     covariance, spreading = (m[..., rows, :][..., rows] / signal for m in (covariance, spreading))
-    decay = Decay(covariance, rates[places], doubt, spreading, sizes_of(wanted, signal))
+    decay = Decay(covariance, rates[places], uncertainty, spreading, sizes_of(wanted, signal))
     offsets = vectors[:, ensemble.identity].sum(axis=1, dtype=float)
-    own_values = vectors @ images.strings.means(state) - offsets
-    return Followed(decay, float(signal), unseen.share, offsets[rows[1:]], own_values[rows])
+    on_input = vectors @ images.strings.means(state) - offsets
+    return PartDecay(decay, float(signal), unseen.share, offsets[rows[1:]], on_input[rows])

@@ -11,11 +11,12 @@ from pec_denoiser._util.memory import require_memory
 from pec_denoiser._util.progress import tracked
 from pec_denoiser.denoisers.folded.regression import Quadratic, select_strings
 from pec_denoiser.denoisers.loss import Part
+from pec_denoiser.denoisers.model import CircuitModel
+from pec_denoiser.denoisers.variance import FixedBases
 from pec_denoiser.engine.dense.engine import MOST_STRINGS
 from pec_denoiser.engine.light_cones import LightCones, split
 from pec_denoiser.engine.protocol import ask_once
-from pec_denoiser.noise.readout import Readout, spreads
-from pec_denoiser.operators.blocks import Block
+from pec_denoiser.noise.readout import spreads
 from pec_denoiser.operators.grouping import (
     BasisSearch,
     Measurements,
@@ -25,7 +26,16 @@ from pec_denoiser.operators.grouping import (
 )
 from pec_denoiser.operators.paulis import PauliSum, distinct_strings
 
+#: At most this many rounds of proposing bases. The last three only share out the shots.
 _ROUNDS = 24
+#: The search ends when two rounds lower the loss by less than this share, 0.1% of the error.
+_SETTLED = 0.002
+#: A basis gets a trial if shots gain this many times more there than where they are. Nearer to 1,
+#: the same bases would be tried and dropped in turn.
+_PROMISING = 1.05
+#: Strings are picked before the bases are known. This share of the bases is assumed to be random,
+#: so that every string gets a chance, and the rest to favour the observables' letters.
+_RANDOM_BASES = 0.4
 
 
 class Folded(NamedTuple):
@@ -36,15 +46,25 @@ class Folded(NamedTuple):
     history: list[float]
 
 
-class Taken(NamedTuple):
-    """Bases with their shares, and the share of the shots that each Pauli string is worth."""
+class FreeBases(NamedTuple):
+    """Bases that a fit may still choose.
 
-    bases: np.ndarray
-    shares: np.ndarray
-    coverage: Callable[[np.ndarray], np.ndarray]
+    Attributes:
+        most: how many it may ask for.
+        least_shots: the fewest that each may get.
+        warm: those of a like circuit, to start the search from.
+        overhead: the factor γ² on the variance of each Pauli string, after sampled channels.
+    """
+
+    most: int
+    least_shots: int
+    warm: Measurements | None = None
+    overhead: Callable[[np.ndarray], np.ndarray] | None = None
 
 
-class _Piece(NamedTuple):
+class _PartLoss(NamedTuple):
+    """A part of observable number `owner`, whose loss is `weight` times `form`."""
+
     owner: int
     wanted: PauliSum
     form: Quadratic
@@ -52,48 +72,32 @@ class _Piece(NamedTuple):
     weight: float
 
 
-def best_design(
-    blocks: Sequence[Block],
-    readout: Readout,
+def fit_windows(
+    model: CircuitModel,
     observables: Sequence[PauliSum],
-    *,
     shots: int,
-    window: int,
-    max_bases: int,
-    taken: Taken | None = None,
-    warm: Measurements | None = None,
-    least_shots: int = 1,
-    variance_caps: Sequence[float] = (),
-    own: bool = False,
-    strings: int | None = None,
-    overhead: Callable[[np.ndarray], np.ndarray] | None = None,
+    bases: FreeBases | FixedBases,
+    variance_caps: Sequence[float],
+    own_terms: bool,
 ) -> Folded:
-    """Minimise the sum of bias² + variance over `observables`, each relative to its norm.
+    """The first step of `fit_weights`: each part on its window, with the noise as it is.
 
     Args:
-        taken: the measurements, if they are given because their shots have been taken.
-        warm: those of a like circuit, to start the search for bases from.
-        own: measure the observables' own terms only.
-        strings: the cap of the sparse engine.
-        least_shots: the fewest that a basis may get.
-        variance_caps: the largest variance for one shot that each observable may have.
-        overhead: the factor γ² on the variance of each Pauli string, if the blocks are sampled.
+        variance_caps: the largest variance for one shot that each observable may have, if any.
+        own_terms: measure no strings but the observables' terms.
     """
-    width = len(readout.scores)
-    light_cones = LightCones([*blocks, *readout.blocks()], width, strings)
+    light_cones, window, width = model.light_cones, model.window, model.width
     terms = np.concatenate([observable.letters for observable in observables])
     sizes = np.concatenate([o.coefficients / (o.norm or 1) for o in observables])
-    usage = np.stack([sizes**2 @ (terms == letter) for letter in range(4)], axis=1)
-    usage[:, 0] = 1e-9
-    guess = usage / usage.sum(axis=1, keepdims=True)
-    guess = 0.6 * guess + (0.4 + 0.6 * guess[:, :1]) / 3
-    guess[:, 0] = 1
-    guess, weights = guess[None], np.ones(1)
-    if taken is not None:
-        guess, weights = (taken.bases[..., None] == np.arange(4)) + np.eye(4)[0], taken.shares
+    if isinstance(bases, FixedBases):
+        plain = bases.measurements.gains == 1
+        chosen, shares = bases.measurements.bases[plain], bases.shares[plain]
+        chances = (chosen[..., None] == np.arange(4)) + np.eye(4)[0]
+    else:
+        chances, shares = _likely_letters(terms, sizes)[None], np.ones(1)
     # A wire that was left behind at a reset cannot be measured.
-    unmeasured = np.tile(np.eye(4)[0], (len(guess), light_cones.wires.width - width, 1))
-    guess = np.concatenate([guess, unmeasured], axis=1)
+    unmeasured = np.tile(np.eye(4)[0], (len(chances), light_cones.wires.width - width, 1))
+    chances = np.concatenate([chances, unmeasured], axis=1)
 
     wanted = [
         (k, part) for k, o in enumerate(observables) for part in split(o, light_cones, window)
@@ -101,25 +105,28 @@ def best_design(
     require_memory(
         len(wanted) * MOST_STRINGS * 3 * width, f"Fitting {len(wanted):,} groups of terms"
     )
-    forms = _forms(light_cones, [part for _, part in wanted], guess, shots * weights, window, own)
+    operators = [part for _, part in wanted]
+    forms = _forms(light_cones, operators, chances, shots * shares, window, own_terms)
     listed = [terms, *(form.letters for form in forms)]
     letters, where = distinct_strings(np.concatenate(listed))
-    own_rows, *rows = np.split(where, np.cumsum(list(map(len, listed)))[:-1])
+    term_rows, *rows = np.split(where, np.cumsum(list(map(len, listed)))[:-1])
     pieces = [
-        _Piece(owner, part, form, strings, observables[owner].norm ** -2)
+        _PartLoss(owner, part, form, strings, observables[owner].norm ** -2)
         for (owner, part), form, strings in zip(wanted, forms, rows, strict=True)
     ]
-    variances = spreads(readout.scores, letters) * (overhead(letters) if overhead else 1)
+    variances = spreads(model.scores, letters)
+    if isinstance(bases, FreeBases) and bases.overhead:
+        variances = variances * bases.overhead(letters)
     design = _Design(pieces, letters, shots / variances)
     with one_blas_thread():
-        if taken is None:
-            required = covering_bases(terms, sizes)
-            bases, shares = design.optimise(
-                required, own_rows, max_bases, least_shots / shots, warm
-            )
-            coverage = shares @ covers(bases, letters)
+        if isinstance(bases, FixedBases):
+            coverage = bases.coverage(letters, 1)
         else:
-            bases, shares, coverage = taken.bases, taken.shares, taken.coverage(letters)
+            required = covering_bases(terms, sizes)
+            chosen, shares = design.optimise(
+                required, term_rows, bases.most, bases.least_shots / shots, bases.warm
+            )
+            coverage = shares @ covers(chosen, letters)
         solutions = design.solve(coverage)
         for owner, cap in enumerate(variance_caps):
             for index, solution in design.capped(coverage, owner, cap / shots):
@@ -132,7 +139,17 @@ def best_design(
             letters[piece.strings], piece.form.per_string(coefficients), offset
         )
         parts[piece.owner].append(Part(piece.wanted, found))
-    return Folded(parts, Measurements.plain(bases, shares), design.history)
+    return Folded(parts, Measurements.plain(chosen, shares), design.history)
+
+
+def _likely_letters(terms: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """For each qubit and letter, the chance that a basis will measure it."""
+    usage = np.stack([sizes**2 @ (terms == letter) for letter in range(4)], axis=1)
+    usage[:, 0] = 1e-9  # Counts only on a qubit that no term has, where all letters are alike.
+    favoured = (1 - _RANDOM_BASES) * usage / usage.sum(axis=1, keepdims=True)
+    chances = favoured + (_RANDOM_BASES + favoured[:, :1]) / 3
+    chances[:, 0] = 1
+    return chances
 
 
 def _forms(
@@ -141,22 +158,22 @@ def _forms(
     shares: np.ndarray,
     shots: np.ndarray,
     window: int,
-    own: bool,
+    own_terms: bool,
 ) -> list[Quadratic]:
     """Each part's form, with strings on the circuit's qubits."""
-    jobs = []
+    tasks = []
     for part in parts:
         # Strings may stand wherever the observable itself reaches.
         reached = light_cones.cone(part.support)[: max(window, len(part.support))]
         engine = light_cones.engine(part, reached, window)
         qubits = list(engine.window.qubits)
-        jobs.append((engine, part.on(qubits), shares[:, qubits], shots, own))
-    keys = [(engine.key, part.key, share.round(9).tobytes()) for engine, part, share, *_ in jobs]
-    rooms = {key: job[0].room for key, job in zip(keys, jobs, strict=True)}
+        tasks.append((engine, part.on(qubits), shares[:, qubits], shots, own_terms))
+    keys = [(engine.key, part.key, share.round(9).tobytes()) for engine, part, share, *_ in tasks]
+    rooms = {key: task[0].room for key, task in zip(keys, tasks, strict=True)}
     require_memory(sum(8 * room**2 for room in rooms.values()), f"Fitting {len(rooms):,} windows")
-    numbers = max((engine.room * engine.size for engine, *_ in jobs), default=0)
-    forms = ask_once(select_strings, jobs, keys, "Fitting windows", numbers=numbers)
-    for index, (form, (engine, *_)) in enumerate(zip(forms, jobs, strict=True)):
+    numbers = max((engine.room * engine.size for engine, *_ in tasks), default=0)
+    forms = ask_once(select_strings, tasks, keys, "Fitting windows", numbers=numbers)
+    for index, (form, (engine, *_)) in enumerate(zip(forms, tasks, strict=True)):
         letters = np.zeros((len(form.letters), light_cones.wires.width), np.uint8)
         letters[:, list(engine.window.qubits)] = form.letters
         forms[index] = form._replace(letters=letters[:, : parts[index].width])
@@ -166,7 +183,9 @@ def _forms(
 class _Design:
     """Alternates between the coefficients for given bases and the bases for given coefficients."""
 
-    def __init__(self, pieces: list[_Piece], letters: np.ndarray, precisions: np.ndarray) -> None:
+    def __init__(
+        self, pieces: list[_PartLoss], letters: np.ndarray, precisions: np.ndarray
+    ) -> None:
         self._pieces = pieces
         self._letters = letters
         self._precisions = precisions
@@ -206,19 +225,19 @@ class _Design:
 
     def _demand(self, coverage: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each string, its variance times its coverage, and the gain from covering it more."""
-        squares, worth = np.zeros((2, len(self._letters)))
+        squares, benefit = np.zeros((2, len(self._letters)))
         for piece, coefficients in zip(self._pieces, self.solve(coverage), strict=True):
             slopes = piece.form.linear - piece.form.gram @ coefficients
             # The slope of a sum of strings is shared among them by their part in its variance.
             slopes /= np.bincount(piece.form.members, piece.form.sizes**2)
             squares[piece.strings] += piece.weight * piece.form.per_string(coefficients) ** 2
-            worth[piece.strings] += piece.weight * piece.form.per_string(slopes) ** 2
-        return squares / self._precisions, worth * self._precisions
+            benefit[piece.strings] += piece.weight * piece.form.per_string(slopes) ** 2
+        return squares / self._precisions, benefit * self._precisions
 
     def optimise(
         self,
         required: np.ndarray,
-        own_rows: np.ndarray,
+        term_rows: np.ndarray,
         most: int,
         least_share: float,
         warm: Measurements | None,
@@ -235,19 +254,18 @@ class _Design:
             shares = shares / shares.sum()
         covered = covers(bases, letters)
         for round_ in tracked(range(_ROUNDS), "Choosing bases", _ROUNDS):
-            squares, worth = self._demand(shares @ covered)
-            if round_ > 2 and self.history[-1] > 0.998 * self.history[-3]:
+            squares, benefit = self._demand(shares @ covered)
+            if round_ > 2 and self.history[-1] > (1 - _SETTLED) * self.history[-3]:
                 break
             shares = optimised_shares(shares, covered, squares, 4)
-            kept = self._kept(shares, covered[:, own_rows], most, least_share)
+            kept = self._kept(shares, covered[:, term_rows], most, least_share)
             bases, covered, shares = bases[kept], covered[kept], shares[kept] / shares[kept].sum()
             if round_ >= _ROUNDS - 3:
                 continue
-            fresh = np.unique(proposer.propose(worth, max(2, most // 8)), axis=0)
+            fresh = np.unique(proposer.propose(benefit, max(2, most // 8)), axis=0)
             fresh = fresh[~(fresh[:, None] == bases).all(axis=2).any(axis=1)]
             reach = covers(fresh, letters)
-            # A basis is worth a trial only if shots would gain more there than where they are.
-            useful = reach @ worth > 1.05 * (shares @ covered) @ worth
+            useful = reach @ benefit > _PROMISING * (shares @ covered) @ benefit
             if useful.any():
                 trial = min(0.5 / (len(bases) + useful.sum()), 0.05)
                 bases = np.vstack([bases, fresh[useful]])
@@ -255,14 +273,14 @@ class _Design:
                 shares = np.concatenate([shares, np.full(useful.sum(), trial)])
                 shares /= shares.sum()
         shares = optimised_shares(shares, covered, squares, 2)
-        kept = self._kept(shares, covered[:, own_rows], most, least_share)
+        kept = self._kept(shares, covered[:, term_rows], most, least_share)
         shares = np.maximum(shares[kept], min(least_share, 0.5 / len(kept)))
         return bases[kept], shares / shares.sum()
 
     @staticmethod
-    def _kept(shares: np.ndarray, own: np.ndarray, most: int, least_share: float) -> np.ndarray:
+    def _kept(shares: np.ndarray, terms: np.ndarray, most: int, least_share: float) -> np.ndarray:
         """The busiest bases, and any that the observables' own terms need for their raw values."""
         order = np.argsort(-shares, kind="stable")
         keep = (np.arange(len(order)) < most) & (shares[order] >= least_share)
-        keep[np.argmax(own[order], axis=0)] = True
+        keep[np.argmax(terms[order], axis=0)] = True
         return order[keep]

@@ -27,9 +27,10 @@ _BATCH = (16, 256)
 #: A batch must lower the loss by this share, and a string promise this one, to be worth its time.
 _LEAST_BATCH_GAIN, _LEAST_STRING_GAIN = 0.01, 2e-5
 #: About this share of a further string's image is not spanned by those that are chosen already.
+#: It only ranks the candidates: their weights come from the exact images.
 _NEW_SHARE = 0.1
-#: If less of an operator than this could be followed, its damping is unknown and left as it is.
-_LEAST_FOLLOWED = 0.01
+#: If the engine keeps less of an operator than this, its damping is unknown and left as it is.
+_LEAST_KEPT = 0.01
 
 
 class Quadratic(NamedTuple):
@@ -74,16 +75,16 @@ class Quadratic(NamedTuple):
 
 
 def select_strings(
-    engine: Engine, wanted: PauliSum, shares: np.ndarray, shots: np.ndarray, own: bool
+    engine: Engine, wanted: PauliSum, shares: np.ndarray, shots: np.ndarray, own_terms: bool
 ) -> Quadratic:
     """Add strings in growing batches until a batch gains next to nothing.
 
     Args:
         shares: for each kind of measurement, qubit and letter, the chance of measuring it.
         shots: those of each kind.
-        own: take no strings but the observable's own.
+        own_terms: take no strings but the observable's own.
     """
-    if own or len(wanted) > engine.room:
+    if own_terms or len(wanted) > engine.room:
         return _rescaling(engine, wanted)
     letters = fresh = wanted.letters
     precisions = shots @ shares[:, np.arange(wanted.width), letters].prod(axis=2)
@@ -94,7 +95,7 @@ def select_strings(
         if not engine.fixed_strings:
             fresh, rows, gram, linear, offsets = letters, [], gram[:0, :0], linear[:0], offsets[:0]
         images = engine.backpropagate(wanted, single_strings(fresh))
-        if dot(images.ideal, images.ideal) < _LEAST_FOLLOWED * wanted.norm**2:
+        if dot(images.ideal, images.ideal) < _LEAST_KEPT * wanted.norm**2:
             return _rescaling(engine, wanted)
         if not rows:
             metric = Metric(images, wanted, engine.window, free_offset=True)
@@ -145,7 +146,7 @@ def _rescaling(engine: Engine, wanted: PauliSum) -> Quadratic:
         members = _classes(survival, min(engine.room, _MOST_CLASSES))
     sums = [wanted.select(members == k) for k in np.unique(members)]
     images = engine.backpropagate(wanted, sums)
-    if dot(images.ideal, images.ideal) < _LEAST_FOLLOWED * wanted.norm**2:
+    if dot(images.ideal, images.ideal) < _LEAST_KEPT * wanted.norm**2:
         squares = np.array([part.norm**2 for part in sums])
         terms = (np.diag(squares), squares, wanted.norm**2, np.zeros(len(sums)))
         return Quadratic(wanted.letters, members, wanted.coefficients, *terms)

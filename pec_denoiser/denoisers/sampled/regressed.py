@@ -8,45 +8,34 @@ from dataclasses import replace
 from functools import partial
 
 from pec_denoiser.denoisers.base import RegressedDenoiser, summary
-from pec_denoiser.denoisers.bias import biases_of
+from pec_denoiser.denoisers.bias import biases_under
 from pec_denoiser.denoisers.denoised import DenoisedCircuit
-from pec_denoiser.denoisers.folded.design import Taken, best_design
-from pec_denoiser.denoisers.folded.fit import basis_limits
+from pec_denoiser.denoisers.folded.fit import fit_weights, free_bases
 from pec_denoiser.denoisers.loss import measured_sums
+from pec_denoiser.denoisers.model import CircuitModel
 from pec_denoiser.denoisers.problem import Problem
-from pec_denoiser.denoisers.sampled.brickwall import ETA, Brickwall, Stage
+from pec_denoiser.denoisers.sampled.brickwall import ETA, Brickwall, CompiledWall
 from pec_denoiser.denoisers.sampled.search import ansaetze
-from pec_denoiser.denoisers.variance import overheads
+from pec_denoiser.denoisers.variance import FixedBases, overheads
 
 #: The paper's plain table is kept unless the regression lowers the squared error by this share.
 _WORTHWHILE = 0.1
 
 
 def regress(
-    problem: Problem, wall: Brickwall, shots: int, taken: Taken | None = None
+    problem: Problem, wall: Brickwall, shots: int, fixed: FixedBases | None = None
 ) -> tuple[RegressedDenoiser, float]:
-    """The best operators after `wall`, and their loss. The bases may be `taken` already."""
-    compiled, (most, least) = problem.compiled, basis_limits(problem)
-    denoised = DenoisedCircuit(compiled, [Stage(wall, compiled.noise)])
-    fit = best_design(
-        denoised.blocks(),
-        compiled.readout,
-        problem.operators,
-        shots=shots,
-        window=problem.window,
-        max_bases=most,
-        taken=taken,
-        least_shots=least,
-        strings=problem.options.max_strings,
-        # The coverage of shots that are taken has γ in it.
-        overhead=None if taken else partial(overheads, denoised),
-    )
+    """The best operators after `wall`, and their loss. The bases may be `fixed` already."""
+    denoised = DenoisedCircuit(problem.compiled, [CompiledWall(wall, problem.compiled.noise)])
+    model = CircuitModel.of(problem, denoised)
+    bases = fixed or free_bases(problem)._replace(overhead=partial(overheads, denoised))
+    fit = fit_weights(model, problem.operators, shots, bases, extrapolated=())
     found = RegressedDenoiser(
         gamma=wall.gamma,
         walls=[wall],
         fitted=list(zip(problem.labels, fit.parts, strict=True)),
         measurements=fit.measurements,
-        **summary(problem, biases_of(problem, denoised, fit.parts), fit.history, shots),
+        **summary(problem, biases_under(model, fit.parts), fit.history, shots),
     )
     sums = [measured_sums(o, row, 1) for o, row in zip(problem.operators, fit.parts, strict=True)]
     return replace(found, gamma=float(found.gammas(denoised, problem, sums).max())), fit.history[-1]
