@@ -106,8 +106,13 @@ class Book:
 
     def attempts(self, *states: str) -> list[tuple[int, Attempt]]:
         """The attempts in these states at chunks without counts, each with its chunk's number."""
-        wanting = (item for item in self.entries.items() if item[0] not in self.collected)
-        return [(number, found) for number, entry in wanting for found in entry.having(*states)]
+        return [
+            (number, attempt)
+            for number, entry in self.entries.items()
+            if number not in self.collected
+            for attempt in entry.attempts
+            if attempt.state in states
+        ]
 
     def spent(self) -> float:
         """The QPU seconds that the jobs have taken, or may still take, as far as is on file."""

@@ -189,10 +189,9 @@ class Ledger(Tracker):
             return ""
         totals = [self.book.entries[number].chunk.total for number, _ in missing]
         shots = f"{sum(totals):,} shots" if all(totals) else "Some shots"
-        jobs = "; ".join(
-            f"chunk {number}{f', job {attempt.id}' if attempt.id else ''}: {attempt.reason}"
-            for number, attempt in missing[:MOST_LISTED]
-        )
+        names = (attempt.id or f"chunk {number}" for number, attempt in missing[:MOST_LISTED])
+        reasons = dict.fromkeys(str(attempt.reason) for _, attempt in missing[:MOST_LISTED])
+        jobs = f"{', '.join(names)}: {'; '.join(reasons)}"
         doubt = f"{shots} were sent before and cannot be found, and may be charged too"
         told = self.provider.free or all(attempt.told for _, attempt in missing)
         if not told and not is_asked(confirm):
@@ -210,7 +209,7 @@ class Ledger(Tracker):
             )
         if confirm and not is_asked(confirm):
             warn([f"{doubt} ({jobs}). They are bought again."])
-        return f" ({doubt}: {jobs})"
+        return f" ({doubt}; {jobs})"
 
     def _spent(self) -> float:
         """The QPU seconds that the run's jobs have taken, or may still take."""
@@ -311,6 +310,5 @@ class Ledger(Tracker):
 
     def _unless_cancelled(self) -> None:
         if self.directory.cancelled:
-            # A job may have gone out while the other process was cancelling.
-            self.cancel_jobs()
+            self.stop()
             raise Unfinished(f"The run was cancelled. Collect it {_AGAIN} to send the rest.")

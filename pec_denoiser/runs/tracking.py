@@ -126,7 +126,8 @@ class Tracker:
         if not self.book.lacking.any():
             return
         self.directory.cancelled = True
-        if beyond := self.cancel_jobs():
+        self._look()
+        if beyond := self._drop_jobs():
             how = "Use Run(directory, backend).cancel(), or c" if self.provider.obstacle else "C"
             message = (
                 "Nothing more is sent, but the device could not be told to drop the jobs "
@@ -135,34 +136,33 @@ class Tracker:
             )
             warn([message])
 
-    def cancel_jobs(self) -> list[str]:
-        """Drop the jobs under way, and return the ids of those that could not be reached."""
-        self._look()
-        tickets = [Ticket(n, str(attempt.id)) for n, attempt in self.book.attempts(*UNDER_WAY)]
-        return [ticket.id for ticket in tickets if not self.provider.cancel(ticket)]
+    def stop(self) -> None:
+        """Heed a cancellation by another process, which may not have known of every job."""
+        self.update()
+        self._drop_jobs()
+        self.update()
 
     def catch_up(self) -> None:
         """Find out what became of every job since the last call, and wait for none."""
         if not self.watched:
             self._giving_up = self.directory.cancelled and not self.provider.obstacle
             self.directory.cancelled = False
+        self._find("sending", "missing")
         self._read_rows()
         # A download may have been at fault, and another costs nothing.
         for number, attempt in self.book.attempts(*_ALIVE, "missing", "unusable"):
-            if attempt.id and (
-                attempt.state != "unusable" or (number, attempt.id) not in self.watched
-            ):
-                attempt.state, attempt.reason = "sent", None
+            just_seen = attempt.state == "unusable" and (number, attempt.id) in self.watched
+            if attempt.id and not just_seen:
+                self._poll(number, attempt)
+        self._drop_twins()
         self.settle()
 
     def settle(self) -> None:
         """Find out whether submissions without an answer became jobs."""
-        self._find(number for number, a in self.book.attempts("sending", "missing") if not a.id)
-        self.update(find=False)
         seconds = self.provider.settle
-        for _ in range(_LOOKS):
-            if seconds is not None and self.book.attempts("sending"):
-                time.sleep(seconds / _LOOKS)
+        for _ in range(_LOOKS if seconds else 1):
+            if self.book.attempts("sending"):
+                time.sleep((seconds or 0) / _LOOKS)
                 self.update()
         for number, attempt in self.book.attempts("sending"):
             attempt.state = "missing" if seconds is None else "absent"
@@ -173,8 +173,7 @@ class Tracker:
         """Note the job that a submission has just made."""
         attempt.id, attempt.state, attempt.sent = ticket.id, "sent", time.time()
         self.watched.add(ticket)
-        if self.provider.durable:
-            self.book.leave_receipt(ticket)
+        self.book.leave_receipt(ticket)
         self.book.entries[ticket.chunk].note(*self.provider.notes())
         self.book.save(ticket.chunk)
         # The counts of a job that has run already may be in memory alone.
@@ -192,8 +191,7 @@ class Tracker:
         if not (awaited := self.awaited()):
             return False
         if self.directory.cancelled:
-            self.cancel_jobs()
-            self.update()
+            self.stop()
             return False
         done, (number, oldest) = len(self.book.collected), awaited[0]
         report(f"Waiting for {self.provider.name}", done, done + len(awaited))
@@ -205,17 +203,25 @@ class Tracker:
             report(f"Waiting for {self.provider.name}", done + len(awaited), done + len(awaited))
         return True
 
-    def update(self, *, find: bool = True) -> None:
-        """Ask about every job under way. Of two jobs for one chunk, one is dropped."""
-        if find:
-            self._find(())
+    def update(self) -> None:
+        """Ask about every job under way."""
+        self._find("sending")
+        for number, attempt in self.awaited():
+            self._poll(number, attempt)
+        self._drop_twins()
+
+    def _drop_jobs(self) -> list[str]:
+        """Cancel the jobs under way, and return the ids of those that could not be reached."""
+        tickets = [Ticket(n, str(attempt.id)) for n, attempt in self.book.attempts(*UNDER_WAY)]
+        return [ticket.id for ticket in tickets if not self.provider.cancel(ticket)]
+
+    def _drop_twins(self) -> None:
+        """Of several jobs for one chunk, one counts."""
         for number, entry in self.book.entries.items():
-            for attempt in entry.having(*UNDER_WAY):
-                if attempt.reason is None:
-                    self._poll(number, attempt)
-            if len(alive := entry.having(*_ALIVE)) > 1:
+            if len(entry.attempts) > 1 and len(alive := entry.having(*_ALIVE)) > 1:
                 for twin in (twin for twin in alive[1:] if twin.state in UNDER_WAY):
                     self.provider.cancel(Ticket(number, str(twin.id)))
+                    self._poll(number, twin)
                 entry.note(
                     f"{self.provider.name} had {len(alive)} jobs for chunk {number} "
                     f"({', '.join(sorted(str(attempt.id) for attempt in alive))}). The shots of "
@@ -224,13 +230,15 @@ class Tracker:
                 )
                 self.book.save(number)
 
-    def _find(self, chunks: Iterable[int]) -> None:
-        for ticket in self.provider.find(list(chunks)):
+    def _find(self, *states: str) -> None:
+        """Attach the jobs that the provider lists, above all for attempts in these states."""
+        wanted = [number for number, attempt in self.book.attempts(*states) if not attempt.id]
+        for ticket in self.provider.find(wanted):
             self.book.attach(ticket)
 
     def _look(self) -> None:
         """Learn how the jobs stand, without fetching or writing. Ended ones stay to be fetched."""
-        self._find(())
+        self._find()
         for number, attempt in self.book.attempts(*UNDER_WAY):
             status = self.provider.status(Ticket(number, str(attempt.id)))
             # The process that sent the job may still have it in hand.
@@ -241,10 +249,13 @@ class Tracker:
         """Bring an attempt up to date, and return its state."""
         ticket = Ticket(number, str(attempt.id))
         status = self.provider.status(ticket)
+        if status == Status("sent") and attempt.state in ("missing", "unusable"):
+            status = Status("done")  # It had ended, and its provider tells no states.
         if status.state in ("done", "failed", "cancelled") and number not in self.book.collected:
             status = self._fetch(ticket, status)
-        if status.state in UNDER_WAY and status.reason and self._giving_up:
-            status, attempt.told = Status("missing", status.reason), True
+        silent = status.state in UNDER_WAY and status.reason is not None
+        if silent and (self._giving_up or attempt.state == "missing"):
+            status, attempt.told = Status("missing", status.reason), attempt.told or self._giving_up
         # The user hears of a job that ran out of time, even if it did so unobserved.
         if status.state in UNDER_WAY or status.reason == OUT_OF_TIME:
             self.watched.add(ticket)

@@ -106,6 +106,8 @@ class StandIn:
         fractional: the names of those that offer the fractional gates in their calibration.
         calibrations: the calibration data for each `calibration_id`.
         usage: the instance's allowance, as the service reports it.
+        plan: the name of the instance's plan, if it is told.
+        sessions: whether sessions are allowed.
         miscount: what is added to the count in a listing of jobs.
         violations: every limit or rule that a request broke.
     """
@@ -118,6 +120,7 @@ class StandIn:
         self.rate, self.stalls, self._closed = (5, 60.0), [], threading.Event()
         self.devices, self.fractional = list(DEVICES), DEVICES[:1]
         self.calibrations, self.usage, self.miscount = {}, {}, 0
+        self.plan, self.sessions = None, True
         self._lock, self._rng = threading.RLock(), np.random.default_rng(20)
         self._server = ThreadingHTTPServer(("127.0.0.1", 0), _Handler)
         self._server.standin = self
@@ -176,7 +179,8 @@ class StandIn:
                 item = {"crn": INSTANCE, "name": "tests", "tags": [], "doc": {"extensions": [1]}}
                 return 200, {"items": [item | {"service_plan_unique_id": "plan"}]}
             case "GET", "plan":
-                return 200, {"metadata": {"pricing": {"type": "free"}}}
+                named = {"overview_ui": {"en": {"display_name": self.plan}}} if self.plan else {}
+                return 200, {"metadata": {"pricing": {"type": "free"}}} | named
             case "GET", "instances", "usage":
                 return 200, self.usage
             case "GET", "backends":
@@ -192,6 +196,8 @@ class StandIn:
                 return 200, {"state": True, "status": "active"}
             case "GET", "sessions", name:
                 return 200, self.batches[name] | {"id": name, "state": "open"}
+            case "POST", "sessions" if not self.sessions and json.loads(body)["mode"] != "batch":
+                return 400, {"errors": [{"message": "not authorized to run a session"}]}
             case "POST", "sessions":
                 name = f"batch{len(self.batches)}"
                 self.batches[name] = json.loads(body) | {"accepting_jobs": True}
