@@ -118,31 +118,31 @@ class Engine(Protocol):
 
 
 Answer = TypeVar("Answer")
-#: Jobs run side by side if they hold no more coefficients than this, which take 64 MiB.
-_SMALL_JOB = 2**24
+#: Tasks run side by side if they hold no more coefficients than this, which take 64 MiB.
+_SMALL_TASK = 2**24
 
 
 def ask_once(
     question: Callable[..., Answer],
-    jobs: Sequence[tuple],
+    tasks: Sequence[tuple],
     keys: Sequence[Hashable],
     stage: str,
     *,
     numbers: float = math.inf,
 ) -> list[Answer]:
-    """`question(*job)` for each job. Along a uniform chain most keys are equal, and share one.
+    """`question(*task)` for each task. Along a uniform chain most keys are equal, and share one.
 
     Args:
-        numbers: about the most coefficients that a job holds at once.
+        numbers: about the most coefficients that a task holds at once.
     """
-    distinct = dict(zip(keys, jobs, strict=True))
+    distinct = dict(zip(keys, tasks, strict=True))
     found = run_tasks(
-        partial(_asked, question), list(distinct.values()), stage, small=numbers <= _SMALL_JOB
+        partial(_asked, question), list(distinct.values()), stage, small=numbers <= _SMALL_TASK
     )
     answers = dict(zip(distinct, found, strict=True))
     return [answers[key] for key in keys]
 
 
-def _asked(question: Callable[..., Answer], job: tuple) -> Answer:
+def _asked(question: Callable[..., Answer], task: tuple) -> Answer:
     # With copies of the engines, so that the propagators of a hundred windows are not all kept.
-    return question(*map(copy.copy, job))
+    return question(*map(copy.copy, task))

@@ -119,20 +119,22 @@ class ObservablesLoss:
             k: termwise(light_cones, parts[k][1], bonds, parts[k][0])
             for k in np.flatnonzero(wide).tolist()
         }
-        narrow, jobs, numbers = [parts[k] for k in self._narrow], [], 0
+        narrow, tasks, numbers = [parts[k] for k in self._narrow], [], 0
         for _, part in narrow:
             channels, at = reach(part)
             engine = light_cones.dense(at, window)
             inside = engine.window.qubits
-            jobs.append((engine, part.on(inside), [inside.index(qubit) for qubit in at]))
+            tasks.append((engine, part.on(inside), [inside.index(qubit) for qubit in at]))
             numbers += (len(channels) + 3) * 4 ** len(at)
-        keys = [(engine.key, part.key, *places) for engine, part, places in jobs]
+        keys = [(engine.key, part.key, *places) for engine, part, places in tasks]
         # Each window keeps three operators, and each part one for every channel of its cone.
-        numbers += sum(3 * 4 ** job[1].width for job in dict(zip(keys, jobs, strict=True)).values())
-        what = f"A sampled denoiser for {len(jobs):,} groups of terms"
+        numbers += sum(
+            3 * 4 ** task[1].width for task in dict(zip(keys, tasks, strict=True)).values()
+        )
+        what = f"A sampled denoiser for {len(tasks):,} groups of terms"
         require_memory(8 * numbers, what, "Lower `window` or `depth`")
-        most = max((4**_TABULATED_QUBITS * engine.size for engine, *_ in jobs), default=0)
-        losses = ask_once(_prepare, jobs, keys, "Fitting windows", numbers=most)
+        most = max((4**_TABULATED_QUBITS * engine.size for engine, *_ in tasks), default=0)
+        losses = ask_once(_prepare, tasks, keys, "Fitting windows", numbers=most)
         tilts = noisy_channels(readout.blocks())
         self._dense: list[_DensePart] = []
         for (weight, part), loss in zip(narrow, losses, strict=True):

@@ -8,11 +8,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from pec_denoiser._util.memory import require_memory
 from pec_denoiser.engine.protocol import Images, Leak, Strings, Unseen, Window
 from pec_denoiser.engine.sparse.propagation import Propagated, propagate
 from pec_denoiser.operators.blocks import expected_errors
@@ -33,23 +32,6 @@ _SHORT = 500
 #: this times d·2^(−w). On four 12-qubit circuits, at 300 to 60,000 strings and from bit strings,
 #: the factor was between 0.1 and 1.
 _RETURNING = 0.4
-
-
-class ListedStrings(NamedTuple):
-    found: Propagated
-
-    def letters(self, rows: np.ndarray) -> np.ndarray:
-        return self.found.letters(rows)
-
-    def means(self, state: np.ndarray) -> np.ndarray:
-        return self.found.means(state)
-
-    def factored_means(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        count = len(self.found.values)
-        require_memory(
-            16 * len(states) * count, f"A fit on {count:,} Pauli strings", "Lower `max_strings`"
-        )
-        return np.ones((len(states), 1)), np.array([self.means(state) for state in states])
 
 
 class SparseEngine:
@@ -124,7 +106,7 @@ class SparseEngine:
         overlaps, norms = np.einsum("g,gki->ik", felt, lost)
         errors = np.cumsum([abs(expected_errors([block])) for block in self.window.blocks])[::-1]
         ahead = float((felt * squares) @ errors / max(norms[0] * errors.max(initial=0), 1e-300))
-        images = Images(ListedStrings(found), found.values[:, 0], found.values[:, 1:].T)
+        images = Images(found, found.values[:, 0], found.values[:, 1:].T)
         return images, Unseen(
             min(float(squares.sum()), 1.0),
             float(norms[0]),
@@ -134,18 +116,13 @@ class SparseEngine:
         )
 
     def propagate(self, strings: Strings, values: np.ndarray) -> tuple[Strings, np.ndarray]:
-        assert isinstance(strings, ListedStrings)
+        assert isinstance(strings, Propagated)
         gates = [(block.qubits, block.noisy[None]) for block in self.window.blocks]
         smallest = _THRESHOLD * float(np.linalg.norm(values))
         found = propagate(
-            gates,
-            strings.found,
-            values[:, None],
-            kinds=[0],
-            threshold=smallest,
-            max_strings=self.most,
+            gates, strings, values[:, None], kinds=[0], threshold=smallest, max_strings=self.most
         )
-        return ListedStrings(found), found.values[:, 0]
+        return found, found.values[:, 0]
 
     def leak(self, wanted: PauliSum) -> Leak:
         """The strings that are dropped are the many long ones, which feel nearly every error."""

@@ -57,6 +57,12 @@ class Propagated:
         """The mean of each string in a product state, given as (1, ⟨X⟩, ⟨Y⟩, ⟨Z⟩) by qubit."""
         return string_means(self.strings, self.width, state)
 
+    def factored_means(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As the protocol `Strings` asks. A list has no factors, so the first is 1."""
+        what = f"A fit on {len(self.strings):,} Pauli strings"
+        require_memory(16 * len(states) * len(self.strings), what, "Lower `max_strings`")
+        return np.ones((len(states), 1)), np.array([self.means(state) for state in states])
+
 
 def string_means(strings: np.ndarray, width: int, state: ArrayLike) -> np.ndarray:
     """The means of packed strings, from a table of the 256 products for every four qubits."""

@@ -77,8 +77,8 @@ def _layout(
     if qubits is not None and (not isinstance(qubits, Integral) or qubits < 1):
         raise InputError(f"`qubits` must be a whole number from 1 up, but it is {qubits!r}.")
     if couplers is None:
-        own = [pair for pair in noisy if qubits is None or max(pair) < qubits]
-        couplers = own or [(q, q + 1) for q in range((qubits or 0) - 1)]
+        named = [pair for pair in noisy if qubits is None or max(pair) < qubits]
+        couplers = named or [(q, q + 1) for q in range((qubits or 0) - 1)]
     pairs = set()
     for pair in couplers:
         ends = tuple(pair) if isinstance(pair, Iterable) else ()
