@@ -21,16 +21,16 @@ from scipy.stats import chisquare
 from pec_denoiser import depolarizing
 from pec_denoiser.circuits.steps import to_circuit
 from pec_denoiser.denoisers.denoised import DenoisedCircuit
-from pec_denoiser.denoisers.sampled.bonds import half_layers
-from pec_denoiser.denoisers.sampled.brickwall import (
+from pec_denoiser.denoisers.sampled.channels import WallChannels
+from pec_denoiser.denoisers.walls.bonds import half_layers
+from pec_denoiser.denoisers.walls.brickwall import (
     ALPHA,
     ETA,
     PARAMETERS,
     Ansatz,
     Brickwall,
-    Stage,
+    CompiledWall,
 )
-from pec_denoiser.denoisers.sampled.channels import WallChannels
 from pec_denoiser.engine.dense.propagator import evolve
 from pec_denoiser.execution.simulators.routes import simulate
 from pec_denoiser.noise.backend import Backend
@@ -159,7 +159,10 @@ def test_signed_sum_of_real_circuits_is_the_fitted_channel(kind, ansatz):
     rows = np.random.default_rng(2).uniform(-2, 2, (2, PARAMETERS))
     rows[:, ETA], rows[:, ALPHA] = (-0.3, -0.6), (0.2, 0.5)
     wall = Brickwall(layers, rows, ansatz)
-    program, basis = DenoisedCircuit(compiled, [Stage(wall, compiled.noise)]), np.array([1, 2, 3])
+    program, basis = (
+        DenoisedCircuit(compiled, [CompiledWall(wall, compiled.noise)]),
+        np.array([1, 2, 3]),
+    )
 
     chances = np.zeros(8)
     for pattern in product((0, 1), repeat=2):

@@ -23,9 +23,9 @@ from pec_denoiser.circuits.inputs import split_input
 from pec_denoiser.circuits.steps import Step, ideal_matrix, is_pair_gate, to_circuit
 from pec_denoiser.denoisers.base import Denoiser
 from pec_denoiser.denoisers.provenance import check_match
-from pec_denoiser.denoisers.sampled.brickwall import Bond, Brickwall
 from pec_denoiser.denoisers.sampled.epsilon import Epsilon
 from pec_denoiser.denoisers.sampled.fit import frobenius_denoiser
+from pec_denoiser.denoisers.walls.brickwall import Bond, Brickwall
 from pec_denoiser.engine.dense.propagator import Propagator
 from pec_denoiser.errors import InputError, warn
 from pec_denoiser.noise.backend import Backend

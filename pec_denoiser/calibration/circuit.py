@@ -19,9 +19,9 @@ from pec_denoiser.circuits.folding import layer_repeats
 from pec_denoiser.circuits.twirls import CzCircuit, euler_table, unitaries_of
 from pec_denoiser.denoisers.model import CircuitModel
 from pec_denoiser.denoisers.problem import Problem
-from pec_denoiser.denoisers.sampled.brickwall import Brickwall
 from pec_denoiser.denoisers.sampled.calibrated import CalibratedWalls
 from pec_denoiser.denoisers.table import WallRecord
+from pec_denoiser.denoisers.walls.brickwall import Brickwall
 from pec_denoiser.noise.lindblad import TwirledReadout
 from pec_denoiser.noise.rates import Site, blocks_at
 from pec_denoiser.operators.blocks import Block

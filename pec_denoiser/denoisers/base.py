@@ -20,7 +20,6 @@ from pec_denoiser.denoisers.loss import Part
 from pec_denoiser.denoisers.model import CircuitModel
 from pec_denoiser.denoisers.problem import Problem
 from pec_denoiser.denoisers.provenance import Provenance, provenance
-from pec_denoiser.denoisers.sampled.brickwall import ETA, Brickwall
 from pec_denoiser.denoisers.table import (
     FoldedRecord,
     Method,
@@ -31,6 +30,7 @@ from pec_denoiser.denoisers.table import (
     read_table,
 )
 from pec_denoiser.denoisers.variance import gammas_in, overheads
+from pec_denoiser.denoisers.walls.brickwall import ETA, Brickwall
 from pec_denoiser.errors import InputError
 from pec_denoiser.noise.readout import spreads
 from pec_denoiser.operators.grouping import Measurements, covers, term_bases

@@ -257,7 +257,3 @@ def key_of(observables: Sequence[Sequence[Part]]) -> str:
     """Equal for the same parts, with the same operators measured at every gain."""
     sides = [[(*part[:2], *(part.amplified or ())) for part in parts] for parts in observables]
     return digest(repr([[[(o.key, o.constant) for o in part] for part in row] for row in sides]))
-
-
-def biases_of(problem, denoised, parts):  # type: ignore[no-untyped-def]
-    return biases_under(CircuitModel.of(problem, denoised), parts)

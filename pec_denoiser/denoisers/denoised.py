@@ -8,8 +8,8 @@ import numpy as np
 
 from pec_denoiser.circuits.concrete import ConcreteCircuit, Piece
 from pec_denoiser.circuits.steps import barrier
-from pec_denoiser.denoisers.sampled.bonds import channels_in_cones
-from pec_denoiser.denoisers.sampled.brickwall import CompiledWall
+from pec_denoiser.denoisers.walls.bonds import channels_in_cones
+from pec_denoiser.denoisers.walls.brickwall import CompiledWall
 from pec_denoiser.noise.noisy import NoisyCircuit
 from pec_denoiser.operators.blocks import Block, as_errors
 

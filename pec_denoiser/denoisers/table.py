@@ -17,7 +17,7 @@ from pec_denoiser._util.validation import Frozen, require_format, validated
 from pec_denoiser.aliases import PathLike
 from pec_denoiser.denoisers.loss import Part
 from pec_denoiser.denoisers.provenance import Provenance
-from pec_denoiser.denoisers.sampled.brickwall import (
+from pec_denoiser.denoisers.walls.brickwall import (
     ALPHA,
     ETA,
     PARAMETERS,

@@ -21,8 +21,8 @@ from pec_denoiser.circuits.twirls import (
     identities,
 )
 from pec_denoiser.denoisers.denoised import DenoisedCircuit
-from pec_denoiser.denoisers.sampled.brickwall import Builder
-from pec_denoiser.denoisers.sampled.local import HalfLayer, Probe, half_layers_of
+from pec_denoiser.denoisers.walls.brickwall import Builder
+from pec_denoiser.denoisers.walls.local import HalfLayer, Probe, half_layers_of
 from pec_denoiser.noise.calibrated import layer_body, wait_ticks
 from pec_denoiser.noise.lindblad import RateNoise
 

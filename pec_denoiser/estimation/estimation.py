@@ -19,8 +19,8 @@ from pec_denoiser.circuits.concrete import ConcreteCircuit, Workload
 from pec_denoiser.circuits.twirls import TwirledCircuit, flipped_bits
 from pec_denoiser.denoisers.denoised import DenoisedCircuit
 from pec_denoiser.denoisers.problem import NoiseKind
-from pec_denoiser.denoisers.sampled.local import probes_of
 from pec_denoiser.denoisers.twirled import Twirls
+from pec_denoiser.denoisers.walls.local import probes_of
 from pec_denoiser.error_budget import joined
 from pec_denoiser.estimation.histogram import Histogram
 from pec_denoiser.estimation.reading import Reading

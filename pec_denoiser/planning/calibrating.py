@@ -12,7 +12,7 @@ from pec_denoiser.calibration.circuit import LayeredCircuit
 from pec_denoiser.calibration.design import CalibrationDesign
 from pec_denoiser.calibration.sensitivity import probe_inputs, slopes_of
 from pec_denoiser.denoisers.sampled.calibrated import CalibratedWalls
-from pec_denoiser.denoisers.sampled.local import probes_of
+from pec_denoiser.denoisers.walls.local import probes_of
 from pec_denoiser.operators.paulis import PauliSum
 
 #: How many observables steer the split. All qubits are calibrated by the same circuits, so more

@@ -14,7 +14,7 @@ from pec_denoiser.denoisers.denoised import DenoisedCircuit
 from pec_denoiser.denoisers.folded.fit import Prediction, predict
 from pec_denoiser.denoisers.loss import SCALE_WEIGHT, SIGNAL_FLOOR, measured_sums
 from pec_denoiser.denoisers.model import CircuitModel
-from pec_denoiser.denoisers.sampled.brickwall import CompiledWall
+from pec_denoiser.denoisers.walls.brickwall import CompiledWall
 from pec_denoiser.error_budget import joined
 from pec_denoiser.estimation.reading import Reading
 from pec_denoiser.experiment.settings import Experiment, Scoring

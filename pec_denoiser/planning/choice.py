@@ -9,8 +9,8 @@ import numpy as np
 
 from pec_denoiser.denoisers.base import Denoiser, unmitigated
 from pec_denoiser.denoisers.folded.fit import fit_folded
-from pec_denoiser.denoisers.sampled.brickwall import Brickwall
 from pec_denoiser.denoisers.sampled.fit import fit_sampled
+from pec_denoiser.denoisers.walls.brickwall import Brickwall
 from pec_denoiser.errors import InputError
 from pec_denoiser.operators.grouping import Measurements
 from pec_denoiser.options import DEFAULT_SHOTS

@@ -6,7 +6,7 @@ from qiskit_ibm_runtime.fake_provider import FakeBoston, FakeFez, FakeManilaV2, 
 from pec_denoiser import InputError, depolarizing, trotter_circuit
 from pec_denoiser.circuits.observables import observables_on
 from pec_denoiser.circuits.steps import to_circuit
-from pec_denoiser.denoisers.sampled.brickwall import PARAMETERS, Ansatz, Builder
+from pec_denoiser.denoisers.walls.brickwall import PARAMETERS, Ansatz, Builder
 from pec_denoiser.engine.dense.means import pauli_means
 from pec_denoiser.noise.backend import Backend
 from pec_denoiser.operators.blocks import ideal_channels

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from pec_denoiser import analysis, depolarizing, fit, trotter_circuit
-from pec_denoiser.denoisers.sampled.bonds import half_layers
-from pec_denoiser.denoisers.sampled.brickwall import ETA, PARAMETERS, Ansatz
 from pec_denoiser.denoisers.sampled.channels import WallChannels
 from pec_denoiser.denoisers.sampled.frobenius import with_gamma
 from pec_denoiser.denoisers.sampled.growth import _deepened
+from pec_denoiser.denoisers.walls.bonds import half_layers
+from pec_denoiser.denoisers.walls.brickwall import ETA, PARAMETERS, Ansatz
 from pec_denoiser.engine.dense.chain import Chain
 from pec_denoiser.noise.backend import Backend
 

@@ -7,12 +7,12 @@ from qiskit_aer.noise import depolarizing_error
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 from pec_denoiser import depolarizing, fit, trotter_circuit
-from pec_denoiser.denoisers.sampled.bonds import half_layers
-from pec_denoiser.denoisers.sampled.brickwall import ETA, PARAMETERS, Ansatz
 from pec_denoiser.denoisers.sampled.channels import WallChannels
 from pec_denoiser.denoisers.sampled.frobenius import Frobenius
 from pec_denoiser.denoisers.sampled.observables_loss import ObservablesLoss
 from pec_denoiser.denoisers.sampled.optimiser import log_gammas
+from pec_denoiser.denoisers.walls.bonds import half_layers
+from pec_denoiser.denoisers.walls.brickwall import ETA, PARAMETERS, Ansatz
 from pec_denoiser.engine.dense.distance import distance
 from pec_denoiser.noise.backend import Backend
 from pec_denoiser.operators.observables import parse

@@ -11,9 +11,9 @@ from qiskit.quantum_info import PTM, random_quantum_channel, random_unitary
 
 from pec_denoiser import InputError, MitigationWarning, depolarizing, fit, trotter_circuit
 from pec_denoiser.denoisers.sampled import frobenius
-from pec_denoiser.denoisers.sampled.bonds import half_layers
-from pec_denoiser.denoisers.sampled.brickwall import CompiledWall
 from pec_denoiser.denoisers.sampled.tensor import TensorFrobenius, distance, line
+from pec_denoiser.denoisers.walls.bonds import half_layers
+from pec_denoiser.denoisers.walls.brickwall import CompiledWall
 from pec_denoiser.engine.dense.distance import distance as dense_distance
 from pec_denoiser.noise.backend import Backend
 from pec_denoiser.operators.blocks import Block, as_errors

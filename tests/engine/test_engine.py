@@ -162,6 +162,12 @@ def test_expectation_matches_reference(seed, width, count, terms):
     np.testing.assert_allclose(pauli_means(channels, state, paulis), expected, atol=1e-11)
 
 
+def test_a_chain_on_one_qubit_has_no_gates():
+    chain, vectors = Chain([], 1), np.arange(8.0).reshape(2, 4)
+    np.testing.assert_array_equal(chain.forward(np.zeros((0, 16, 16)), vectors), vectors)
+    assert chain.backward(vectors).shape == (0, 16, 16)
+
+
 def test_expectation_on_a_wide_chain():
     rng = np.random.default_rng(1)
     channels, state = brickwall(rng, 80, 4), random_state(rng, 80)

@@ -1,6 +1,6 @@
 from pec_denoiser.denoisers.sampled import fit
 from pec_denoiser.denoisers.sampled import search as sampled
-from pec_denoiser.denoisers.sampled.brickwall import Ansatz
+from pec_denoiser.denoisers.walls.brickwall import Ansatz
 
 
 def only_measuring(patch):

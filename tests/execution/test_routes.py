@@ -13,8 +13,8 @@ from scipy.stats import chi2
 from pec_denoiser import InputError, MitigationWarning, Run, depolarizing, mitigate
 from pec_denoiser.circuits.concrete import Workload
 from pec_denoiser.denoisers.denoised import DenoisedCircuit
-from pec_denoiser.denoisers.sampled.brickwall import PARAMETERS, Brickwall, CompiledWall
 from pec_denoiser.denoisers.twirled import Twirls
+from pec_denoiser.denoisers.walls.brickwall import PARAMETERS, Brickwall, CompiledWall
 from pec_denoiser.engine.dense.propagator import evolve
 from pec_denoiser.engine.tensor import sampling, state
 from pec_denoiser.engine.tensor.order import crossings, line_order
@@ -26,9 +26,9 @@ from pec_denoiser.execution.simulators.pieces import CircuitShots
 from pec_denoiser.execution.simulators.routes import simulate
 from pec_denoiser.execution.simulators.tensor import SharedChain, Truncation
 from pec_denoiser.noise.backend import Backend
-from pec_denoiser.noise.calibrated import compile_for_calibration
 from pec_denoiser.operators.paulis import product_vector
 from pec_denoiser.operators.wires import ZERO
+from tests.calibration.support import layered
 
 NOISE = depolarizing(0.03)
 
@@ -249,9 +249,7 @@ def noisy_gates(*names):
     ids=["u", "rz and sx", "r"],
 )
 def test_twirls_on_the_dense_engine_agree_with_aer(backend, monkeypatch):
-    compiled = compile_for_calibration(
-        kicked(3, 2), backend=Backend(backend()), known=None, waits=False
-    )
+    compiled = layered(kicked(3, 2), backend())
     circuit, noise = Twirls(DenoisedCircuit(compiled)).circuit(None, [1, 2, 3], 5), compiled.noise
     chances = WholeTwirls(compiled.device, noise.simulated).probabilities(circuit)
     workload = workload_of(compiled, [circuit], 100_000, [5])

@@ -8,8 +8,8 @@ from scipy.stats import chisquare
 
 from pec_denoiser import InputError, depolarizing, plan, trotter_circuit
 from pec_denoiser._util.records import from_record, to_record
-from pec_denoiser.denoisers.sampled.bonds import channels_in_cones, half_layers
-from pec_denoiser.denoisers.sampled.brickwall import PARAMETERS, Brickwall
+from pec_denoiser.denoisers.walls.bonds import channels_in_cones, half_layers
+from pec_denoiser.denoisers.walls.brickwall import PARAMETERS, Brickwall
 from pec_denoiser.experiment.patterns import colouring, draw, heaviest
 from pec_denoiser.experiment.settings import Experiment
 from pec_denoiser.experiment.shots import distinct_draws, with_shots

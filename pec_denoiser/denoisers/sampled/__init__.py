@@ -1,4 +1,4 @@
-"""The sampled denoiser of arXiv:2302.05457: a brickwall of quasiprobability channels.
+"""Fitting the sampled denoiser of arXiv:2302.05457. The wall itself is in `denoisers/walls/`.
 
-Outside `denoisers/`, a wall is a `brickwall.Brickwall`, and `fit` makes denoisers of walls.
+Other folders call `fit`, `regressed` and `calibrated`, and `epsilon` and `runaway` to judge a wall.
 """

@@ -10,15 +10,15 @@ import numpy as np
 from scipy.optimize import minimize
 
 from pec_denoiser.circuits.twirls import WAIT, identities
-from pec_denoiser.denoisers.sampled.brickwall import ETA, Brickwall
-from pec_denoiser.denoisers.sampled.local import (
+from pec_denoiser.denoisers.sampled.observables_loss import ObservablesLoss
+from pec_denoiser.denoisers.sampled.optimiser import log_gammas
+from pec_denoiser.denoisers.walls.brickwall import ETA, Brickwall
+from pec_denoiser.denoisers.walls.local import (
     branch_matrices,
     ideal_slots,
     learned_slots,
     probes_of,
 )
-from pec_denoiser.denoisers.sampled.observables_loss import ObservablesLoss
-from pec_denoiser.denoisers.sampled.optimiser import log_gammas
 from pec_denoiser.noise.rates import RateModel, Site
 from pec_denoiser.noise.readout import Readout
 from pec_denoiser.operators.blocks import Block, as_errors

@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from pec_denoiser.denoisers.sampled.brickwall import (
+from pec_denoiser.denoisers.walls.brickwall import (
     ALPHA,
     ETA,
     PARAMETERS,

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pec_denoiser._util.memory import require_memory
-from pec_denoiser.denoisers.sampled.brickwall import Bond
 from pec_denoiser.denoisers.sampled.epsilon import DENSE_QUBITS
 from pec_denoiser.denoisers.sampled.optimiser import Objective
+from pec_denoiser.denoisers.walls.brickwall import Bond
 from pec_denoiser.engine.dense.chain import Chain
 from pec_denoiser.engine.dense.propagator import Propagator
 from pec_denoiser.engine.light_cones import LightCones

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pec_denoiser.denoisers.sampled import tensor
-from pec_denoiser.denoisers.sampled.brickwall import Bond
 from pec_denoiser.denoisers.sampled.frobenius import Frobenius
 from pec_denoiser.denoisers.sampled.optimiser import Objective
+from pec_denoiser.denoisers.walls.brickwall import Bond
 from pec_denoiser.engine.dense.distance import distance
 from pec_denoiser.errors import InputError
 from pec_denoiser.operators.blocks import Block

@@ -8,14 +8,13 @@ import numpy as np
 
 from pec_denoiser._util.cache import remembered
 from pec_denoiser.denoisers.base import Denoiser, SampledDenoiser, summary, thinned
-from pec_denoiser.denoisers.bias import biases_of
+from pec_denoiser.denoisers.bias import biases_under
 from pec_denoiser.denoisers.denoised import DenoisedCircuit
 from pec_denoiser.denoisers.loss import Part
+from pec_denoiser.denoisers.model import CircuitModel
 from pec_denoiser.denoisers.problem import Problem
 from pec_denoiser.denoisers.provenance import provenance
 from pec_denoiser.denoisers.sampled import conserved
-from pec_denoiser.denoisers.sampled.bonds import half_layers, is_uniform
-from pec_denoiser.denoisers.sampled.brickwall import ETA, Bond, Brickwall
 from pec_denoiser.denoisers.sampled.channels import WallChannels
 from pec_denoiser.denoisers.sampled.epsilon import Epsilon
 from pec_denoiser.denoisers.sampled.growth import grow_wall
@@ -23,6 +22,8 @@ from pec_denoiser.denoisers.sampled.observables_loss import ObservablesLoss
 from pec_denoiser.denoisers.sampled.optimiser import Fitted, Objective, log_gammas
 from pec_denoiser.denoisers.sampled.regressed import best_regression
 from pec_denoiser.denoisers.sampled.search import Effort, ansaetze, fit_wall
+from pec_denoiser.denoisers.walls.bonds import half_layers, is_uniform
+from pec_denoiser.denoisers.walls.brickwall import ETA, Bond, Brickwall, CompiledWall
 from pec_denoiser.errors import InputError
 from pec_denoiser.noise.noisy import NoisyCircuit
 from pec_denoiser.operators.blocks import Block, expected_errors
@@ -39,7 +40,7 @@ def frobenius_denoiser(
     history: Sequence[float] = (),
 ) -> Denoiser:
     """The denoiser with these walls, and its ε by `distance`."""
-    stages = [wall.compiled(compiled.noise) for wall in walls]
+    stages = [CompiledWall(wall, compiled.noise) for wall in walls]
     epsilon, error, discarded = distance(DenoisedCircuit(compiled, stages).blocks())
     return SampledDenoiser(
         objective="frobenius",
@@ -101,12 +102,7 @@ def _observed(
     compiled, blocks = problem.compiled, problem.compiled.blocks()
     layers = half_layers(blocks, compiled.width) * depth
     objective = ObservablesLoss(
-        compiled.blocks(),
-        compiled.readout,
-        layers,
-        problem.operators,
-        shots=shots,
-        window=problem.window,
+        blocks, compiled.readout, layers, problem.operators, shots=shots, window=problem.window
     )
     fitted = fit_wall(
         compiled.noise,
@@ -131,8 +127,9 @@ def _observed(
         names = ("gamma", "epsilon", "epsilon_before", "fitted_for", "history")
         facts = {name: getattr(found, name) for name in names}
         return SampledDenoiser(walls=[fitted.wall], fitted=rescaled, regressed=found, **facts)
-    denoised = DenoisedCircuit(compiled, [fitted.wall.compiled(compiled.noise)])
-    facts = summary(problem, biases_of(problem, denoised, parts), fitted.history, shots)
+    denoised = DenoisedCircuit(compiled, [CompiledWall(fitted.wall, compiled.noise)])
+    biases = biases_under(CircuitModel.of(problem, denoised), parts)
+    facts = summary(problem, biases, fitted.history, shots)
     return SampledDenoiser(gamma=fitted.wall.gamma, walls=[fitted.wall], fitted=rescaled, **facts)
 
 

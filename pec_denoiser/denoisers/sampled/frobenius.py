@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pec_denoiser._util.memory import require_memory
-from pec_denoiser.denoisers.sampled.brickwall import Bond
+from pec_denoiser.denoisers.walls.brickwall import Bond
 from pec_denoiser.engine.dense.chain import Chain
 from pec_denoiser.engine.dense.distance import random_signs
 from pec_denoiser.engine.dense.propagator import Propagator

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pec_denoiser.denoisers.sampled.brickwall import ALPHA, ETA, PARAMETERS, ROTATIONS, Bond
 from pec_denoiser.denoisers.sampled.channels import WallChannels
 from pec_denoiser.denoisers.sampled.optimiser import Fitted, Objective, Search, best_of
 from pec_denoiser.denoisers.sampled.search import Effort, ansaetze, fit_wall, search_for
+from pec_denoiser.denoisers.walls.brickwall import ALPHA, ETA, PARAMETERS, ROTATIONS, Bond
 from pec_denoiser.noise.base import Noise
 from pec_denoiser.operators.blocks import Block, expected_errors
 

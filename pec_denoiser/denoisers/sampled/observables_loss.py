@@ -7,9 +7,9 @@ import numpy as np
 
 from pec_denoiser._util.memory import require_memory
 from pec_denoiser.denoisers.loss import Metric
-from pec_denoiser.denoisers.sampled.bonds import channels_in_cones
-from pec_denoiser.denoisers.sampled.brickwall import PARAMETERS, Bond, Brickwall
 from pec_denoiser.denoisers.sampled.termwise import Termwise, needs_strings, termwise
+from pec_denoiser.denoisers.walls.bonds import channels_in_cones
+from pec_denoiser.denoisers.walls.brickwall import PARAMETERS, Bond, Brickwall
 from pec_denoiser.engine.dense.chain import Chain
 from pec_denoiser.engine.dense.engine import REAL, DenseEngine
 from pec_denoiser.engine.dense.propagator import evolve

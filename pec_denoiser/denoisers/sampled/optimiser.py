@@ -11,8 +11,8 @@ from scipy.optimize import OptimizeResult, brentq, minimize
 from pec_denoiser._util import progress
 from pec_denoiser._util.blas import one_blas_thread
 from pec_denoiser._util.tasks import run_tasks
-from pec_denoiser.denoisers.sampled.brickwall import ALPHA, ETA, PARAMETERS, Brickwall
 from pec_denoiser.denoisers.sampled.channels import WallChannels
+from pec_denoiser.denoisers.walls.brickwall import ALPHA, ETA, PARAMETERS, Brickwall
 
 #: The angles of the measuring branch: three each for its basis, its flip and its preparation.
 _MEASURING = slice(8, PARAMETERS)

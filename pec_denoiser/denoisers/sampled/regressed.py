@@ -14,12 +14,12 @@ from pec_denoiser.denoisers.folded.fit import fit_weights, free_bases
 from pec_denoiser.denoisers.loss import measured_sums
 from pec_denoiser.denoisers.model import CircuitModel
 from pec_denoiser.denoisers.problem import Problem
-from pec_denoiser.denoisers.sampled.brickwall import ETA, Brickwall, CompiledWall
 from pec_denoiser.denoisers.sampled.search import ansaetze
 from pec_denoiser.denoisers.variance import FixedBases, overheads
+from pec_denoiser.denoisers.walls.brickwall import ETA, Brickwall, CompiledWall
 
 #: The paper's plain table is kept unless the regression lowers the squared error by this share.
-_WORTHWHILE = 0.1
+_LEAST_GAIN = 0.1
 
 
 def regress(
@@ -51,7 +51,7 @@ def best_regression(
     """
     for trial in (_unitary(problem, wall), wall):
         found, loss = regress(problem, trial, shots)
-        if loss < (1 - _WORTHWHILE) * plain_loss:
+        if loss < (1 - _LEAST_GAIN) * plain_loss:
             return found
     return None
 

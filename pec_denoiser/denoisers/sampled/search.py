@@ -6,14 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pec_denoiser.circuits.device import Device
-from pec_denoiser.denoisers.sampled.brickwall import (
-    PARAMETERS,
-    Ansatz,
-    Bond,
-    Brickwall,
-    Builder,
-    obstacle,
-)
 from pec_denoiser.denoisers.sampled.channels import WallChannels
 from pec_denoiser.denoisers.sampled.optimiser import (
     Fitted,
@@ -21,6 +13,14 @@ from pec_denoiser.denoisers.sampled.optimiser import (
     Search,
     best_of,
     starting_point,
+)
+from pec_denoiser.denoisers.walls.brickwall import (
+    PARAMETERS,
+    Ansatz,
+    Bond,
+    Brickwall,
+    Builder,
+    obstacle,
 )
 from pec_denoiser.noise.base import Noise
 

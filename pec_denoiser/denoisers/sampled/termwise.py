@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pec_denoiser.denoisers.sampled.brickwall import Bond
+from pec_denoiser.denoisers.walls.brickwall import Bond
 from pec_denoiser.engine.dense.engine import WIDEST
 from pec_denoiser.engine.light_cones import LightCones
 from pec_denoiser.engine.sparse.engine import SparseEngine

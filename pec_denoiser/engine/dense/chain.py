@@ -37,9 +37,14 @@ class Chain:
         """A copy starts without the tape, which is large."""
         return Chain, (self.bonds, self.width, self.dtype)
 
+    @property
+    def _compiled(self) -> bool:
+        """The kernels take whole lines of two qubits."""
+        return self.width >= 2 and kernels.available(self.dtype, gradients=True)
+
     def _allocate(self, shape: tuple[int, ...]) -> None:
         length = 4**self.width
-        if self.width < 2 or len(shape) not in (1, 2) or shape[-1] != length:
+        if len(shape) not in (1, 2) or shape[-1] != length:
             raise ValueError(f"shape {shape} does not hold vectors on {self.width} qubits")
         total = length * (shape[0] if len(shape) == 2 else 1)
         unit = max(length, 4**MIN_WIDTH)
@@ -60,7 +65,7 @@ class Chain:
         if vectors.shape != self._shape:
             self._allocate(vectors.shape)
         self._matrices[...] = matrices
-        if not kernels.available(self.dtype, gradients=True):
+        if not self._compiled:
             self._plain = vectors.copy(), list(map(Channel, self.bonds, self._matrices)), self.width
             return reference.evolve(*self._plain).astype(self.dtype)
         out = np.empty(vectors.shape, self.dtype)
@@ -73,7 +78,7 @@ class Chain:
         cotangent = kernel_input(cotangent, self.dtype)
         if cotangent.shape != self._shape:
             raise ValueError("backward needs a cotangent shaped like the output of forward")
-        if not kernels.available(self.dtype, gradients=True):
+        if not self._compiled:
             return reference.gradients(*self._plain, cotangent)
         pieces = len(self._tape)
         gradients = np.empty((pieces, len(self.bonds), 16, 16))

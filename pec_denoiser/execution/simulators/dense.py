@@ -1,7 +1,8 @@
 """The dense simulator: exact probabilities from a density matrix, for plain and twirled circuits.
 
 It is the only one whose time does not grow with the shots: 10⁹ of them on 8 qubits take under a
-second, where Aer takes 29 s for 10⁴ (the benchmark `scale`).
+second, where Aer takes 29 s for 10⁴ (the benchmark `scale`). A twirl of 6 qubits and 6
+kicked Ising steps took a twentieth of Aer's time at 100 shots.
 """
 
 from collections.abc import Iterator, Sequence

@@ -12,11 +12,11 @@ import numpy as np
 
 from pec_denoiser._util.blas import one_blas_thread
 from pec_denoiser._util.memory import require_memory
-from pec_denoiser.denoisers.sampled.brickwall import Bond
 from pec_denoiser.denoisers.sampled.frobenius import with_gamma
 from pec_denoiser.denoisers.sampled.tensor import line
 from pec_denoiser.denoisers.sampled.tensor.mpo import MPO, Sandwich
 from pec_denoiser.denoisers.sampled.tensor.network import Trace
+from pec_denoiser.denoisers.walls.brickwall import Bond
 from pec_denoiser.errors import InputError, warn
 from pec_denoiser.operators.blocks import Block
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pec_denoiser.circuits.colouring import edge_colours
-from pec_denoiser.denoisers.sampled.brickwall import Bond, Brickwall
+from pec_denoiser.denoisers.walls.brickwall import Bond, Brickwall
 from pec_denoiser.operators.blocks import Block
 
 

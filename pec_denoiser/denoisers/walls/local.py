@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pec_denoiser.circuits.twirls import identities, unitaries_of
-from pec_denoiser.denoisers.sampled.brickwall import ROTATIONS, Ansatz, Brickwall
+from pec_denoiser.denoisers.walls.brickwall import ROTATIONS, Ansatz, Brickwall
 from pec_denoiser.operators.channels import side_by_side
 from pec_denoiser.operators.paulis import Z, transfer_matrix
 from pec_denoiser.operators.wires import ZERO
