@@ -1,1 +1,1 @@
-"""A brickwall of quasiprobability channels, and the instructions that run it. `sampled/` fits it."""
+"""A brickwall of quasiprobability channels and its instructions. `sampled/` fits it."""
