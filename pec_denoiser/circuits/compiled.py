@@ -6,7 +6,6 @@ device's gates: as they are, or in layers for twirling. No two of the user's two
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -26,7 +25,7 @@ from pec_denoiser.circuits.instructions import unfolded_size
 from pec_denoiser.circuits.layers import Layered, LayerKey, local_layers
 from pec_denoiser.circuits.physical import final_qubits, is_pinned, is_transpiled
 from pec_denoiser.circuits.placement import place_segments
-from pec_denoiser.circuits.steps import Step, ideal_matrix, is_pair_gate
+from pec_denoiser.circuits.steps import Step, ideal_matrix, is_pair_gate, pair_depths
 from pec_denoiser.circuits.synthesis import shortened
 from pec_denoiser.errors import InputError
 from pec_denoiser.operators.paulis import PauliSum
@@ -120,13 +119,6 @@ class _Routed:
     def fingerprints(self) -> list[str]:
         return list(map(fingerprint, self.parts))
 
-    @property
-    def depth(self) -> int:
-        depths: Counter[int] = Counter()
-        for a, b in (step.qubits for step in chain(*self.parts) if is_pair_gate(step)):
-            depths[a] = depths[b] = 1 + max(depths[a], depths[b])
-        return max(depths.values(), default=0)
-
     def moved(self, places: Sequence[int]) -> _Routed:
         """The same with qubit k at `places[k]`."""
         starts, ends = (
@@ -158,7 +150,7 @@ class Placement:
     @cached_property
     def depth(self) -> int:
         """The most two-qubit gates that follow each other in a circuit, before it is translated."""
-        return max(circuit.depth for circuit in self.circuits)
+        return max(max(pair_depths(chain(*each.parts)), default=0) for each in self.circuits)
 
     def plain(self) -> list[Compiled]:
         """The circuits in the device's gates, with idle time made explicit."""
@@ -267,21 +259,6 @@ def qubits_in_use(steps: Sequence[Step], observed: Collection[int]) -> list[int]
     return sorted({*(qubit for step in steps for qubit in step.qubits), *observed} or {0})
 
 
-class _Read(NamedTuple):
-    """A circuit with its steps, the qubits that it cannot do without, and what it says of them.
-
-    Attributes:
-        transpiled: whether it runs on the backend as it is.
-        layout: the device's qubits that it must take, if any.
-    """
-
-    circuit: QuantumCircuit
-    steps: list[Step]
-    active: list[int]
-    transpiled: bool
-    layout: Sequence[int] | None
-
-
 def place_circuits(
     circuits: Sequence[QuantumCircuit],
     backend: Chip,
@@ -311,45 +288,43 @@ def place_circuits(
     if count <= MAX_GATES * len(circuits):  # `read_steps` refuses more.
         require_memory(_BYTES_A_GATE * count, f"compiling {count:,} gates", "Use fewer gates")
     steps = steps or [read_steps(circuit, backend.noisy_labels) for circuit in circuits]
-    given = zip(circuits, steps, observed or [()] * len(circuits), strict=True)
-    read = [_read(*each, backend, layout) for each in given]
+    given = list(zip(circuits, steps, observed or [()] * len(circuits), strict=True))
     free = [k for k, circuit in enumerate(circuits) if not is_pinned(circuit, backend)]
-    groups = [free] * bool(free) + [[k] for k in sorted(set(range(len(read))) - set(free))]
-    placed = [_placed([read[k] for k in group], backend, segments, drop_idle) for group in groups]
+    groups = [free] * bool(free) + [[k] for k in range(len(given)) if k not in free]
+    placed = [
+        _placed([given[k] for k in group], backend, layout, segments, drop_idle) for group in groups
+    ]
     qubits = list(dict.fromkeys(qubit for places, _ in placed for qubit in places))
     routed = {
         k: circuit.moved([qubits.index(qubit) for qubit in places])
         for group, (places, found) in zip(groups, placed, strict=True)
         for k, circuit in zip(group, found, strict=True)
     }
-    chosen = len(free) == len(read) and not routed[0].transpiled
-    in_order = [routed[k] for k in range(len(read))]
+    chosen = len(free) == len(given) and not routed[0].transpiled
+    in_order = [routed[k] for k in range(len(given))]
     return Placement(backend.device(qubits), in_order, qubits if chosen else None, fewest_gates)
 
 
-def _read(
-    circuit: QuantumCircuit,
-    steps: list[Step],
-    observed: Collection[int],
+def _placed(
+    group: list[tuple[QuantumCircuit, list[Step], Collection[int]]],
     backend: Chip,
     layout: Sequence[int] | None,
-) -> _Read:
-    active = qubits_in_use(steps, {*(final_qubits(circuit) or ()), *observed})
-    transpiled = is_transpiled(circuit, steps, backend, layout)
-    return _Read(
-        circuit, steps, active, transpiled, active if is_pinned(circuit, backend) else layout
-    )
-
-
-def _placed(
-    group: list[_Read], backend: Chip, segments: int, drop_idle: bool
+    segments: int,
+    drop_idle: bool,
 ) -> tuple[list[int], list[_Routed]]:
-    """The device's qubits for circuits whose own qubits correspond, and each circuit on those."""
-    layout, transpiled = group[0].layout, all(each.transpiled for each in group)
-    used = list(range(max(each.circuit.num_qubits for each in group)))
-    active = sorted({qubit for each in group for qubit in each.active})
+    """The device's qubits for circuits whose qubits correspond, and each circuit on those.
+
+    Args:
+        group: each circuit with its steps and its observed qubits.
+    """
+    circuits, steps, observed = zip(*group, strict=True)
+    transpiled = all(is_transpiled(circuit, read, backend, layout) for circuit, read, _ in group)
+    used = list(range(max(circuit.num_qubits for circuit in circuits)))
+    kept = chain(*observed, *(final_qubits(circuit) or () for circuit in circuits))
+    active = qubits_in_use(list(chain(*steps)), set(kept))
+    layout = active if is_pinned(circuits[0], backend) else layout
     spare = drop_idle if layout is None else len(layout) == len(active)
-    laid_out = any(each.circuit.layout is not None for each in group)
+    laid_out = any(circuit.layout is not None for circuit in circuits)
     if transpiled or laid_out or (spare and len(used) > KEPT_WHOLE):
         # A circuit as wide as a device is cut down to the qubits that it uses.
         used = active
@@ -359,16 +334,16 @@ def _placed(
             f"The layout {list(layout)} must name {width} different qubits, one for each of "
             "the circuit's."
         )
-    cuts = [cut(_renumbered(each.steps, local), segments) for each in group]
+    cuts = [cut(_renumbered(read, local), segments) for read in steps]
     routing = backend.target is not None and not transpiled
     if routing and layout is None and len(group) > 1:
         layout = place_segments(list(chain(*cuts)), width, backend, None)[1]
     qubits, found = list(layout or used), []
-    for each, parts in zip(group, cuts, strict=True):
-        last, gates = list(range(width)), sum(map(is_pair_gate, each.steps))
+    for circuit, parts in zip(circuits, cuts, strict=True):
+        last, gates = list(range(width)), sum(map(is_pair_gate, chain(*parts)))
         if routing:
             parts, qubits, last = place_segments(parts, width, backend, layout)
-        starts = [local.get(qubit, -1) for qubit in range(each.circuit.num_qubits)]
+        starts = [local.get(qubit, -1) for qubit in range(circuit.num_qubits)]
         ends = [last[start] if start >= 0 else -1 for start in starts]
         swapped = sum(map(is_pair_gate, chain(*parts))) > gates
         found.append(_Routed(parts, starts, ends, transpiled, swapped))

@@ -26,7 +26,7 @@ from pec_denoiser.circuits.instructions import (
     unfolded_size,
     unrolled,
 )
-from pec_denoiser.circuits.steps import Step, ideal_matrix, is_pair_gate
+from pec_denoiser.circuits.steps import Step, ideal_matrix, is_pair_gate, pair_depths
 from pec_denoiser.errors import InputError
 
 #: Far beyond any device. These stop a mistyped size before it fills the memory.
@@ -247,11 +247,8 @@ def cut(steps: list[Step], count: int) -> list[list[Step]]:
         segments = _pieces(steps, edges)
         if len({fingerprint(segment) for segment in segments}) == 1:
             return segments
-    depths: dict[int, int] = {}
     layer_starts: list[int] = []
-    for index in pairs:
-        depth = 1 + max(depths.get(qubit, 0) for qubit in steps[index].qubits)
-        depths.update(dict.fromkeys(steps[index].qubits, depth))
+    for index, depth in zip(pairs, pair_depths(steps), strict=True):
         if depth > len(layer_starts):
             layer_starts.append(index)
     if len(layer_starts) < count:

@@ -10,7 +10,7 @@ from pec_denoiser.circuits.colouring import edge_colours
 from pec_denoiser.circuits.device import Device
 from pec_denoiser.circuits.entanglers import as_cx
 from pec_denoiser.circuits.gates import euler_angles
-from pec_denoiser.circuits.steps import Step
+from pec_denoiser.circuits.steps import Step, is_pair_gate, pair_depths
 from pec_denoiser.circuits.twirls import Body, CzCircuit
 from pec_denoiser.operators.paulis import transfer_matrix
 
@@ -61,7 +61,7 @@ class Layered:
     ) -> None:
         self._device = device
         steps = [step for step in steps if step.name != "delay"]
-        colours, first = _colour_classes(steps, device.width), _first_layers(steps, device.width)
+        colours, first = _colour_classes(steps, device.width), _first_layers(steps)
         options = [self._arranged(steps, colours, ()), self._arranged(steps, first, first)]
         if known:
             fitting = [found for found in options if all(layer_key(k) in known for k in found[0])]
@@ -123,16 +123,12 @@ class Layered:
         return CzCircuit([body.layer for body in bodies], rounds)
 
 
-def _first_layers(steps: Sequence[Step], width: int) -> list[LayerKey]:
+def _first_layers(steps: Sequence[Step]) -> list[LayerKey]:
     """Each distinct gate in the earliest layer that its first use allows: one Trotter step."""
-    depths, places = [0] * width, dict[tuple[str, tuple[int, ...]], int]()
-    for step in steps:
-        if len(step.qubits) == 2 and (key := gate_key(step.name, step.qubits)) not in places:
-            places[key] = max(depths[qubit] for qubit in step.qubits)
-            for qubit in step.qubits:
-                depths[qubit] = places[key] + 1
+    gates = {gate_key(step.name, step.qubits): step for step in steps if is_pair_gate(step)}
+    depths = dict(zip(gates, pair_depths(gates.values()), strict=True))
     return [
-        frozenset(key for key in places if places[key] == k) for k in range(max(depths, default=0))
+        frozenset(g for g in gates if depths[g] == depth) for depth in sorted(set(depths.values()))
     ]
 
 

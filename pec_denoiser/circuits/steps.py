@@ -5,6 +5,7 @@ The fit's channels and the submitted circuits are both made from the same steps.
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -54,6 +55,16 @@ def barrier(width: int) -> Step:
 
 def is_pair_gate(step: Step) -> bool:
     return len(step.qubits) == 2 and step.name != "barrier"
+
+
+def pair_depths(steps: Iterable[Step]) -> list[int]:
+    """For each two-qubit gate, the length of the longest chain of such gates that ends with it."""
+    reached: Counter[int] = Counter()
+    depths = []
+    for a, b in (step.qubits for step in steps if is_pair_gate(step)):
+        reached[a] = reached[b] = 1 + max(reached[a], reached[b])
+        depths.append(reached[a])
+    return depths
 
 
 def to_circuit(

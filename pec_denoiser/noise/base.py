@@ -12,9 +12,8 @@ from pec_denoiser.circuits.compiled import Compiled, Segment
 from pec_denoiser.circuits.device import Device
 from pec_denoiser.circuits.gates import key_of
 from pec_denoiser.circuits.steps import Step, ideal_matrix
-from pec_denoiser.noise.merging import merged_blocks
 from pec_denoiser.noise.readout import Readout
-from pec_denoiser.operators.blocks import Block
+from pec_denoiser.operators.blocks import Block, merged
 from pec_denoiser.operators.channels import Channel, on_pair
 
 
@@ -60,9 +59,7 @@ class Noise(ABC):
     def blocks(self, steps: Iterable[Step]) -> list[Block]:
         """The steps' channels with their ideal ones, merged."""
         gates = (step for step in steps if step.name != "barrier")
-        return merged_blocks(
-            gates, key_of, lambda s: Block(s.qubits, self.matrix(s), ideal_matrix(s))
-        )
+        return merged(gates, key_of, lambda s: Block(s.qubits, self.matrix(s), ideal_matrix(s)))
 
     def product(self, steps: Iterable[Step], qubits: Sequence[int]) -> np.ndarray:
         """The noisy channel of steps that all act within one or two `qubits`."""

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
-from qiskit.circuit import QuantumCircuit
 
 from pec_denoiser.circuits.compiled import Compiled, Placement, Segment
 from pec_denoiser.circuits.device import Device
@@ -16,7 +14,7 @@ from pec_denoiser.circuits.steps import Step
 from pec_denoiser.circuits.twirls import WAIT, Body, Layer, Pair, Twirler, gates_of
 from pec_denoiser.errors import InputError
 from pec_denoiser.noise.backend import Backend
-from pec_denoiser.noise.lindblad import RateNoise, TwirledReadout  # noqa: F401
+from pec_denoiser.noise.lindblad import RateNoise
 from pec_denoiser.noise.noisy import NoisyCircuit, with_noise
 from pec_denoiser.noise.prior import Prior, prior_of
 from pec_denoiser.noise.rates import RateModel, Site
@@ -155,18 +153,3 @@ def _twirler(model: RateModel, device: Device) -> Twirler:
 def _sites(model: RateModel, segment: Segment) -> list[Site]:
     assert segment.layered is not None
     return model.sites(segment.layered.in_cz, segment.repeats)
-
-
-def compile_for_calibration(
-    circuit: QuantumCircuit,
-    *,
-    backend: Backend,
-    known: tuple[Prior, np.ndarray] | None,
-    waits: bool,
-    fractional: bool = False,
-    observed: Collection[int] = (),
-    **options: Any,
-) -> NoisyCircuit:
-    """`Backend.place` and `with_rates` for one circuit."""
-    placement = backend.place([circuit], observed=[observed], **options)
-    return with_rates(placement, backend, fractional=fractional, known=known, waits=waits)[0]

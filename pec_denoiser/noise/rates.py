@@ -29,8 +29,7 @@ from pec_denoiser.circuits.twirls import (
     identities,
     is_fractional,
 )
-from pec_denoiser.noise.merging import merged_blocks
-from pec_denoiser.operators.blocks import Block
+from pec_denoiser.operators.blocks import Block, merged
 from pec_denoiser.operators.channels import side_by_side
 from pec_denoiser.operators.paulis import COMMUTES, transfer_matrix
 
@@ -274,4 +273,4 @@ class RateModel:
 
 
 def blocks_at(parts: Iterable[Site | Block], rates: np.ndarray) -> list[Block]:
-    return merged_blocks(list(parts), id, lambda p: p.block(rates) if isinstance(p, Site) else p)
+    return merged(list(parts), id, lambda p: p.block(rates) if isinstance(p, Site) else p)

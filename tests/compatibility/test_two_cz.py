@@ -45,7 +45,12 @@ def test_a_run_is_collected_resumed_and_topped_up(name):
     run.add_shots(2000, confirm=True)
     more = run.collect()
     assert more.shots == first.shots + 2000
-    assert_ideal(more)
+    # The old shots are among the new, so the values move by less than the old error.
+    stored_values = [observable["value"] for observable in then["observables"]]
+    assert np.all(np.abs(first.values - stored_values) < first.stds / 10)
+    assert np.all(np.abs(more.values - stored_values) < 3 * first.stds)
+    if name != "learned":  # Its maps are made up, and are not the device's noise.
+        assert_ideal(more)
 
 
 @pytest.mark.parametrize(
