@@ -15,13 +15,11 @@ from typing import NamedTuple
 import numpy as np
 from qiskit.circuit import QuantumCircuit
 
-from pec_denoiser._util.memory import require_memory
 from pec_denoiser.circuits.chip import Chip
 from pec_denoiser.circuits.device import Device
-from pec_denoiser.circuits.flatten import MAX_GATES, cut, fingerprint, read_steps
+from pec_denoiser.circuits.flatten import cut, fingerprint, read_steps, require_room
 from pec_denoiser.circuits.gates import FIXED_ENTANGLERS
 from pec_denoiser.circuits.inputs import split_input
-from pec_denoiser.circuits.instructions import unfolded_size
 from pec_denoiser.circuits.layers import Layered, LayerKey, local_layers
 from pec_denoiser.circuits.physical import final_qubits, is_pinned, is_transpiled
 from pec_denoiser.circuits.placement import place_segments
@@ -33,8 +31,6 @@ from pec_denoiser.operators.wires import ZERO
 
 #: Up to this width idle qubits stay: they cost little, and a finished run can be asked about them.
 KEPT_WHOLE = 12
-#: The least that a gate takes: its step, and a share in the 4 KiB of a two-qubit `Block`.
-_BYTES_A_GATE = 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -284,10 +280,8 @@ def place_circuits(
         fewest_gates: False writes each gate by its definition, even where fewer gates would do.
         steps: each circuit's `read_steps` with the backend's `noisy_labels`, if they are at hand.
     """
-    count = sum(map(len, steps)) or sum(unfolded_size(c, MAX_GATES, {}) for c in circuits)
-    if count <= MAX_GATES * len(circuits):  # `read_steps` refuses more.
-        require_memory(_BYTES_A_GATE * count, f"compiling {count:,} gates", "Use fewer gates")
     steps = steps or [read_steps(circuit, backend.noisy_labels) for circuit in circuits]
+    require_room(sum(map(len, steps)))
     given = list(zip(circuits, steps, observed or [()] * len(circuits), strict=True))
     free = [k for k, circuit in enumerate(circuits) if not is_pinned(circuit, backend)]
     groups = [free] * bool(free) + [[k] for k in range(len(given)) if k not in free]

@@ -16,6 +16,7 @@ from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
 from pec_denoiser._util.hashing import digest
+from pec_denoiser._util.memory import require_memory
 from pec_denoiser.circuits.entanglers import STANDARD
 from pec_denoiser.circuits.gates import key_of, unitary_gate
 from pec_denoiser.circuits.inputs import split_input
@@ -32,6 +33,13 @@ from pec_denoiser.errors import InputError
 #: Far beyond any device. These stop a mistyped size before it fills the memory.
 MAX_QUBITS = 10_000
 MAX_GATES = 2_000_000
+#: The least that a gate takes: its step, and a share in the 4 KiB of a two-qubit `Block`.
+_BYTES_A_GATE = 2048
+
+
+def require_room(gates: int) -> None:
+    """Refuse more gates than the memory can hold once they are compiled."""
+    require_memory(_BYTES_A_GATE * gates, f"compiling {gates:,} gates", "Use fewer gates")
 
 
 def read_steps(circuit: QuantumCircuit, noisy_labels: Collection[str] = ()) -> list[Step]:
@@ -60,11 +68,12 @@ def all_steps(circuit: QuantumCircuit, noisy_labels: Collection[str] = ()) -> It
             f"The circuit has unbound parameters: {names}. Give them values with "
             "assign_parameters, or pass the values to Estimator."
         )
-    if unfolded_size(circuit, MAX_GATES, {}) > MAX_GATES:
+    if (size := unfolded_size(circuit, MAX_GATES, {})) > MAX_GATES:
         raise InputError(
             f"The circuit has more than {MAX_GATES:,} gates once its loops and definitions are "
             "written out, which is the limit. Use a shorter one."
         )
+    require_room(size)
     return _flattened(circuit, range(circuit.num_qubits), noisy_labels)
 
 

@@ -12,7 +12,7 @@ from qiskit.quantum_info import Statevector
 from qiskit.transpiler import CouplingMap
 from qiskit_aer.noise import NoiseModel, depolarizing_error
 
-from pec_denoiser import Estimator, InputError, depolarizing, imperfect
+from pec_denoiser import Estimator, InputError, depolarizing, imperfect, mitigate
 from pec_denoiser._util import memory
 from pec_denoiser.engine.dense.means import pauli_means
 from pec_denoiser.noise.backend import Backend
@@ -100,7 +100,7 @@ def test_a_circuit_too_large_for_the_memory_is_refused_before_it_is_read(monkeyp
     with circuit.for_loop(range(10**6)):
         circuit.cx(0, 1)
     with pytest.raises(InputError, match=r"Compiling 1,000,001 gates needs about .* fewer gates"):
-        Backend(depolarizing(0.01)).place([circuit])
+        mitigate(circuit, "Z0", depolarizing(0.01))
 
 
 @pytest.mark.parametrize("first", [0, pi / 2, 0.8])
