@@ -73,9 +73,7 @@ class Propagator:
         batch = tiles // per_vector
         work = 4 * target.size * (len(operations) + len(passes))
         program = (self._matrices, self._members, operations)
-        if len(passes) == 1:
-            share(kernels.sweep, (source, target, *program, passes, size, 1), tiles, work)
-        elif batch >= _VECTORS_PER_THREAD * thread_count():
+        if len(passes) > 1 and batch >= _VECTORS_PER_THREAD * thread_count():
             # Whole vectors per thread stay in cache between passes, and nobody waits.
             arguments = (source, target, *program, passes, size, per_vector)
             share(kernels.sweep, arguments, batch, work, per_vector)

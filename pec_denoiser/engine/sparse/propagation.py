@@ -186,9 +186,9 @@ def _branching(reach: np.ndarray) -> int:
 
 def _affordable(most: int, gates: Gates, strings: np.ndarray, values: np.ndarray) -> int:
     """The cap, lowered until a list of that length fits in memory with all its working copies."""
-    # The list is held as dealt, as grown and as returned, the first two with half to spare. The
-    # sizes that a cut sorts count as three more numbers, and the workspaces as one more copy.
-    copies = 1.5 * (max(_GROWTH, _branching(gates.reach)) + 2) + 2
+    # The list is held as grown, with half to spare, and three times over while it is dealt. The
+    # sizes that a cut sorts count as three more numbers, and the workspaces as two more copies.
+    copies = 1.5 * max(_GROWTH, _branching(gates.reach)) + 5
     each = 8 * (strings.shape[1] + values.shape[1] + 3) * copies
     require_memory(each * len(strings), f"Propagating {len(strings):,} Pauli strings")
     available = available_memory() if each * most > ALWAYS_FITS else None

@@ -85,73 +85,25 @@ def _stretch(sample: np.ndarray, qubits: np.ndarray, outside: np.ndarray) -> int
 
 
 @compiled
-def _label(
-    strings: np.ndarray,
-    spans: np.ndarray,
-    outside: np.ndarray,
-    labels: np.ndarray,
-    counts: np.ndarray,
-    start: int,
-    stop: int,
-) -> None:
-    """Find each string's new shard, and count how many go from each old shard to each new one."""
-    for shard in range(start, stop):
-        for row in range(spans[shard, 0], spans[shard, 1]):
-            label = hash_outside(strings, row, outside) * u64(counts.shape[1]) >> u64(32)
-            labels[u64(row)] = label
-            counts[shard, label] += 1
-
-
-@compiled
-def _deal(
-    source: tuple[np.ndarray, np.ndarray],
-    target: tuple[np.ndarray, np.ndarray],
-    spans: np.ndarray,
-    labels: np.ndarray,
-    places: np.ndarray,
-    start: int,
-    stop: int,
-) -> None:
-    (strings, values), (new_strings, new_values) = source, target
-    for shard in range(start, stop):
-        for row in range(u64(spans[shard, 0]), u64(spans[shard, 1])):
-            place = u64(places[shard, labels[row]])
-            places[shard, labels[row]] += 1
-            for w in range(strings.shape[1]):
-                new_strings[place, w] = strings[row, w]
-            for k in range(values.shape[1]):
-                new_values[place, k] = values[row, k]
-
-
-@compiled
-def _measure(strings: np.ndarray, values: np.ndarray, rule: Rule, sizes: np.ndarray) -> None:
+def _labels(strings: np.ndarray, outside: np.ndarray, shards: int) -> np.ndarray:
+    """Each string's shard."""
+    labels = np.empty(len(strings), np.uint8)
     for row in range(len(strings)):
-        weight, size = u64(0), 0.0
-        for w in range(strings.shape[1]):
-            weight += weight_of(strings[row, w])
-        for k in range(values.shape[1]):
-            size += rule.importance[k] * values[row, k] ** 2
-        sizes[row] = size * rule.penalties[weight] if weight else np.inf
+        labels[row] = hash_outside(strings, row, outside) * u64(shards) >> u64(32)
+    return labels
 
 
 @compiled
-def _prune(strings: np.ndarray, values: np.ndarray, keep: np.ndarray, lost: np.ndarray) -> int:
-    """Close up the rows to `keep`, count them, and add the others to `lost` as `advance` does."""
-    count = 0
+def _measured(strings: np.ndarray, values: np.ndarray, rule: Rule) -> tuple[np.ndarray, np.ndarray]:
+    """Each string's size by `rule`, and its weight. The identity is larger than any other."""
+    sizes, weights = np.zeros(len(strings)), np.zeros(len(strings), np.int64)
     for row in range(len(strings)):
-        if keep[row]:
-            for w in range(strings.shape[1]):
-                strings[u64(count), w] = strings[row, w]
-            for k in range(values.shape[1]):
-                values[u64(count), k] = values[row, k]
-            count += 1
-            continue
-        for k in range(values.shape[1]):
-            lost[2 * k] += values[row, 0] * values[row, k]
-            lost[2 * k + 1] += values[row, k] ** 2
         for w in range(strings.shape[1]):
-            lost[-1] += values[row, 0] ** 2 * weight_of(strings[row, w])
-    return count
+            weights[row] += np.int64(weight_of(strings[row, w]))
+        for k in range(values.shape[1]):
+            sizes[row] += rule.importance[k] * values[row, k] ** 2
+        sizes[row] = sizes[row] * rule.penalties[weights[row]] if weights[row] else np.inf
+    return sizes, weights
 
 
 class Shards:
@@ -168,9 +120,6 @@ class Shards:
         self._rows = strings.copy(), values.copy()
         self._spans = np.array([[0, len(strings)]])
 
-    def __len__(self) -> int:
-        return int((self._spans[:, 1] - self._spans[:, 0]).sum())
-
     def rehash(self) -> None:
         """Choose another hash function for finding groups. No result depends on the choice."""
         self._multipliers = self._random.integers(2**64, size=(self._words, 2), dtype=u64)
@@ -180,28 +129,20 @@ class Shards:
         strings, values = (np.concatenate([x[a:b] for a, b in self._spans]) for x in self._rows)
         return strings, values
 
-    def _enlarged(self, rows: tuple[np.ndarray, np.ndarray], count: int) -> tuple:
-        if count <= len(rows[0]):
-            return rows
-        count += count // 2  # Fresh pages are slow to touch, so do not ask for them every time.
-        return np.empty((count, self._words), u64), np.empty((count, self._operators))
-
     def deal(self, qubits: np.ndarray) -> int:
         """Cut the list anew for the gates on `qubits`. Returns how many of them the cut serves."""
-        total, length, strings, spans = len(self), len(qubits), self._rows[0], self._spans
-        shards = min(max(1, total // self._size), _MOST_SHARDS)
-        outside = np.full(self._words, ~u64(0))
+        self._dealt = strings, _ = self.gathered()
+        shards, length = min(max(1, len(strings) // self._size), _MOST_SHARDS), len(qubits)
+        self._bounds = np.array([0, len(strings)])
         if shards > 1:
-            ends = np.cumsum(spans[:, 1] - spans[:, 0])
-            picks = np.arange(_SAMPLE) * total // _SAMPLE
-            picks += (spans[:, 1] - ends)[np.searchsorted(ends, picks, "right")]
-            length = _stretch(strings[picks], qubits, outside)
-        labels, counts = np.empty(len(strings), np.uint8), np.zeros((len(spans), shards), np.int64)
-        share(_label, (strings, spans, outside, labels, counts), len(spans), _WORK * total)
-        self._bounds = np.concatenate([[0], np.cumsum(counts.sum(axis=0))])
-        places = self._bounds[:-1] + np.cumsum(counts, axis=0) - counts
-        self._dealt = self._enlarged(self._dealt, total)
-        share(_deal, (self._rows, self._dealt, spans, labels, places), len(spans), _WORK * total)
+            outside = np.full(self._words, ~u64(0))
+            length = _stretch(
+                strings[np.arange(_SAMPLE) * len(strings) // _SAMPLE], qubits, outside
+            )
+            labels = _labels(strings, outside, shards)
+            order = np.argsort(labels, kind="stable")
+            self._dealt = strings.take(order, 0), self._dealt[1].take(order, 0)
+            self._bounds = np.append(0, np.bincount(labels, minlength=shards).cumsum())
         return length
 
     def advance(
@@ -213,7 +154,9 @@ class Shards:
         """
         bounds, shards = self._bounds, len(self._bounds) - 1
         rooms = growth * bounds + self._size * np.arange(shards + 1)
-        self._rows = self._enlarged(self._rows, rooms[-1])
+        if rooms[-1] > len(self._rows[0]):
+            count = rooms[-1] * 3 // 2  # Fresh pages are slow to touch, so ask for them seldom.
+            self._rows = np.empty((count, self._words), u64), np.empty((count, self._operators))
         counts = np.zeros((shards, length), np.int64)
         lost = np.zeros((shards, length, 2 * self._operators + 1))
         largest = int(np.diff(rooms).max())
@@ -244,27 +187,19 @@ class Shards:
 
         Returns the floor that this amounts to, or None if `rule` alone left few enough.
         """
-        (strings, values), spans = self._rows, self._spans
-        bounds = np.concatenate([[0], np.cumsum(spans[:, 1] - spans[:, 0])])
-        sizes, losses = np.empty(bounds[-1]), np.zeros((len(spans), len(lost)))
-
-        def measure(first: int, last: int) -> None:
-            for shard in range(first, last):
-                rows = slice(*spans[shard])
-                _measure(strings[rows], values[rows], rule, sizes[bounds[shard] :])
-
-        def prune(first: int, last: int) -> None:
-            for shard in range(first, last):
-                rows = slice(*spans[shard])
-                count = _prune(strings[rows], values[rows], keep[bounds[shard] :], losses[shard])
-                spans[shard, 1] = rows.start + count
-
-        share(measure, (), len(spans), _WORK * len(sizes))
+        strings, values = self.gathered()
+        sizes, weights = _measured(strings, values, rule)
         keep, floor = sizes >= rule.floor, None
         if np.count_nonzero(keep) > most:
             floor = float(np.partition(sizes, -most)[-most])
             keep = sizes > floor
             keep[np.flatnonzero(sizes == floor)[: most - np.count_nonzero(keep)]] = True
-        share(prune, (), len(spans), _WORK * len(sizes))
-        lost += losses.sum(axis=0)
+        # No BLAS, whose sums depend on its threads.
+        gone, kept = values.compress(~keep, 0), np.flatnonzero(keep)
+        lost[:-1:2] += np.einsum("s,sk->k", gone[:, 0], gone)
+        lost[1::2] += np.einsum("sk,sk->k", gone, gone)
+        lost[-1] += np.sum(gone[:, 0] ** 2 * weights[~keep])
+        for rows, into in zip((strings, values), self._rows, strict=True):
+            rows.take(kept, 0, into[: len(kept)], "clip")
+        self._spans = np.array([[0, len(kept)]])
         return floor
