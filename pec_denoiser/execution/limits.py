@@ -82,11 +82,9 @@ def _lowered(blame: str, text: str, noun: str, least: int, refused: int) -> tupl
 
     named = numbers(rf"(\d[\d,]*) {noun}") or numbers(r"\b\d[\d,]*\b")
     lower = [number for number in named if least <= number < refused]
-    if re.search("between|range", blame) and max(named, default=0) > refused:
+    if max(named, default=0) > refused and (not lower or re.search("between|range", blame)):
         return None
-    if lower:
-        return max(lower), True
-    return None if max(named, default=0) > refused else (max(refused // 2, least), False)
+    return max(lower, default=max(refused // 2, least)), bool(lower)
 
 
 def member(owner: Any, name: str) -> Any:

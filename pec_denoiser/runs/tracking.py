@@ -182,21 +182,20 @@ class Tracker:
                 break
 
     def awaited(self) -> list[tuple[int, Attempt]]:
-        """The jobs under way, oldest first, less those that gave no answer in this call."""
-        found = (item for item in self.book.attempts(*UNDER_WAY) if item[1].reason is None)
-        return sorted(found, key=lambda item: item[1].sent)
+        """The jobs under way, less those that gave no answer in this call."""
+        return [item for item in self.book.attempts(*UNDER_WAY) if item[1].reason is None]
 
     def wait(self) -> bool:
-        """Wait a while for the oldest job, and keep any that ends. False if there is no point."""
+        """Wait a while for the first job, and keep any that ends. False if there is no point."""
         if not (awaited := self.awaited()):
             return False
         if self.directory.cancelled:
             self.stop()
             return False
-        done, (number, oldest) = len(self.book.collected), awaited[0]
+        done, (number, first) = len(self.book.collected), awaited[0]
         report(f"Waiting for {self.provider.name}", done, done + len(awaited))
-        if self.provider.wait(Ticket(number, str(oldest.id)), next(self._pauses)):
-            self._poll(number, oldest)
+        if self.provider.wait(Ticket(number, str(first.id)), next(self._pauses)):
+            self._poll(number, first)
         else:
             self.update()
         if not self.awaited():

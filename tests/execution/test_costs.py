@@ -5,7 +5,6 @@ import re
 from pathlib import Path
 
 import pytest
-from qiskit import QuantumCircuit
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 import pec_denoiser
@@ -14,6 +13,7 @@ from pec_denoiser._util.causes import cause_of
 from pec_denoiser._util.ibm_account import named_backend
 from pec_denoiser.execution.limits import Limits
 from pec_denoiser.planning.display import plan_html, plan_text
+from tests.execution.device import Device
 from tests.execution.standin import INSTANCE
 from tests.execution.test_ibm import CIRCUIT, SMALL, send, with_ibms_limits
 from tests.execution.test_other_devices import pair
@@ -50,16 +50,13 @@ def test_only_a_refusal_that_blames_the_size_makes_jobs_smaller(message, limits)
 
 
 def test_a_circuit_that_cannot_run_is_confirmed_once_and_its_advice_is_whole(tmp_path):
-    circuit, bills = QuantumCircuit(11), []
-    circuit.rx(0.3, range(11))
-    device = imperfect(depolarizing(0.01), qubits=11)
-    options = {"method": "none", "shots": 1000, "directory": tmp_path / "run"}
-    with pytest.raises(ExecutionError) as ours:
-        observables = [f"Z{qubit}" for qubit in range(11)]
-        mitigate(circuit, observables, device, confirm=lambda b: bills.append(b) or True, **options)
-    with pytest.raises(InputError) as its:
-        device.run(list(plan(circuit, observables, device, **options).to_circuits()))
-    assert len(bills) == 1 and str(its.value) in str(ours.value)
+    advice = "Circuits on more than 1 qubit must be Clifford circuits. " + "Read our guide. " * 20
+    device, bills = Device(), []
+    device.refusals[0] = ValueError(advice)
+    options = SMALL | {"directory": tmp_path / "run", "confirm": lambda b: bills.append(b) or True}
+    with pytest.raises(ExecutionError, match=advice):
+        mitigate(pair(), "Z0", device, **options)
+    assert len(bills) == 1
     assert re.fullmatch("(advice )+…", cause_of("advice " * 500))
 
 
