@@ -2,9 +2,10 @@
 
 import contextlib
 import ctypes
+import math
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from pec_denoiser.errors import InputError
@@ -22,8 +23,8 @@ def require_memory(nbytes: float, what: str, remedy: str = "Use fewer qubits or 
     if available is not None and nbytes > available:
         limited = nbytes > min(_process_limits(), default=nbytes)
         raise InputError(
-            f"{what[:1].upper()}{what[1:]} needs about {_size(nbytes)} of memory, but "
-            f"{_size(available)} is available"
+            f"{what[:1].upper()}{what[1:]} needs about {_size(nbytes, math.ceil)} of memory, "
+            f"but {_size(available, math.floor)} is available"
             + (" under this process's `ulimit`" if limited else "")
             + f". {remedy}, or "
             + ("raise that limit." if limited else "take a machine with more memory.")
@@ -37,13 +38,13 @@ def available_memory() -> int | None:
     return max(0, min(limits)) if limits else None
 
 
-def _size(nbytes: float) -> str:
+def _size(nbytes: float, rounded: Callable[[float], int]) -> str:
     if nbytes >= 1 << 70:
         return f"2^{int(nbytes).bit_length() - 1} bytes"
     for unit in ("KiB", "MiB", "GiB", "TiB", "PiB", "EiB"):
         nbytes /= 1024
         if nbytes < 1024:
-            return f"{nbytes:.1f} {unit}"
+            return f"{rounded(10 * nbytes) / 10} {unit}"
     return "1 ZiB"
 
 
