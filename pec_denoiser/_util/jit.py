@@ -2,7 +2,9 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
+from pickle import UnpicklingError
 from typing import Any
 
 import numba
@@ -28,5 +30,14 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
         files = [Path(__file__), *sorted(Path(function.__code__.co_filename).parent.glob("*.py"))]
         sources = digest(*(file.read_bytes() for file in files))
         cache._cache_file._source_stamp = (cache._cache_file._source_stamp, sources)
+        cache._cache_file._load_index = partial(_index_or_none, cache._cache_file._load_index)
         kernel._cache = cache
     return kernel
+
+
+def _index_or_none(load: Callable[[], dict[Any, Any]]) -> dict[Any, Any]:
+    """Numba unpickles an index before it checks the stamp, and an upgrade leaves old ones."""
+    try:
+        return load()
+    except (AttributeError, ImportError, EOFError, UnpicklingError):
+        return {}

@@ -1,5 +1,6 @@
 """The cache of the compiled kernels, and what happens where they cannot be compiled."""
 
+import pickle
 import runpy
 
 import numba
@@ -33,6 +34,16 @@ def test_the_cache_follows_every_file_of_the_folder(tmp_path):
         kernel = compiled(names["kernel"])
         found.append((kernel(), kernel.stats.cache_hits.total()))
     assert found == [(1, 0), (1, 1), (2, 0)]
+
+
+def test_an_index_that_names_a_class_of_another_release_is_passed_over(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.core.config, "CACHE_DIR", str(tmp_path / "cache"))
+    (tmp_path / "kernel.py").write_text("def kernel():\n    return 3\n")
+    function = runpy.run_path(str(tmp_path / "kernel.py"), run_name=__name__)["kernel"]
+    assert compiled(function)() == 3
+    (index,) = tmp_path.rglob("*.nbi")
+    index.write_bytes(pickle.dumps(numba.__version__) + b"cpec_denoiser.errors\nGone\n.")
+    assert compiled(function)() == 3
 
 
 def test_no_writable_cache_is_needed(monkeypatch):
