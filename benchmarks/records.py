@@ -24,7 +24,6 @@ LIBRARIES = (
     "qiskit-aer",
     "qiskit-ibm-runtime",
     "samplomatic",
-    "quimb",
     "qiskit-mitigation",
     "qiskit-addon-pna",
     "qiskit-noise-learning",

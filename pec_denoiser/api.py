@@ -65,7 +65,7 @@ def mitigate(
     """Estimate the noise-free expectation values of `observables` after `circuit`.
 
     Args:
-        circuit: any circuit without classical control. Final measurements are ignored.
+        circuit: any circuit without mid-circuit measurements. Final measurements are ignored.
         observables: one or a list of `SparsePauliOp`, `Pauli`, dict, label such as "IZZ", or sum
             such as "0.5 X0 X1 - Z2".
         backend: `depolarizing(p)`, an `AerSimulator` with its noise model, or any `BackendV2`.

@@ -94,7 +94,8 @@ class Keywords(TypedDict, total=False):
             0.6 for published data.
         mode: how jobs are sent to IBM: "job", the default, queues each alone, and "batch" together.
             "session" reserves the device, and IBM charges for the time between jobs too.
-        max_qpu_seconds: nothing is sent to IBM if the estimated QPU time is above this.
+        max_qpu_seconds: nothing is sent to IBM, or to a rehearsal of one of its devices, if the
+            estimated QPU time is above this.
     """
 
     shots: int | None

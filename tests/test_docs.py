@@ -20,8 +20,8 @@ NUMBER = r"-?\d(?:[\d,]*\d)?(?:\.\d+)?(?:e-?\d+)?"
 #: Members without an underscore that are for the package's own use, and not in the reference.
 INTERNAL = {
     "Calibration": "age_text rates posterior responses cautions to_json from_json",
-    "Denoiser": "corrects_readout objective regressed discarded_weight serving serves parts fitted_parts "
-    "measured_in gammas description segments_for table",
+    "Denoiser": "corrects_readout objective regressed discarded_weight serving serves parts "
+    "fitted_parts measured_in gammas description segments_for table",
     "Plan": "as_printed workload packing",
 }
 

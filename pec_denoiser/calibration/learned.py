@@ -299,6 +299,10 @@ class Calibration:
     def from_json(cls, content: dict[str, Any]) -> Calibration:
         return from_record(cls, content)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of version 0.2 has the name that the file has."""
+        vars(self).update({"effective_shots": state.pop("worth", []), **state})
+
     def __getstate__(self) -> dict[str, Any]:
         """Without the fit, whose sparse factors cannot be pickled."""
         return {each.name: getattr(self, each.name) for each in fields(self)}

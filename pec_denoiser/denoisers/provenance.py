@@ -38,6 +38,10 @@ class Provenance(Frozen):
         """A table that does not need `fewest_gates` stays readable by releases that lack it."""
         return {k: v for k, v in dump(self).items() if k != "fewest_gates" or v}
 
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """A pickle of version 0.2 lacks `fewest_gates`."""
+        super().__setstate__(state | {"__dict__": {"fewest_gates": False} | state["__dict__"]})
+
     def layout_for(
         self, circuit: QuantumCircuit, backend: str, width: int | None = None
     ) -> list[int] | None:

@@ -29,8 +29,8 @@ def colouring(cones: np.ndarray, *, independent: bool) -> np.ndarray:
     # split of the shots. Saturation order sometimes needs fewer colours.
     layered: dict[int, int] = {}
     for node in reversed(range(len(used))):
-        taken = {layered.get(other) for other in graph.neighbors(node)}
-        layered[node] = next(colour for colour in range(len(used)) if colour not in taken)
+        used_up = {layered.get(other) for other in graph.neighbors(node)}
+        layered[node] = next(colour for colour in range(len(used)) if colour not in used_up)
     saturated = dict(rx.graph_greedy_color(graph, strategy=rx.ColoringStrategy.Saturation))
     best = min(layered, saturated, key=lambda found: max(found.values()))
     colours[used] = [best[node] for node in range(len(used))]
@@ -83,11 +83,11 @@ def draw(
     prefixes, counts = np.zeros((1, 0), np.uint8), np.array([count])
     for digit, chance in enumerate(chances):
         children = 2 * nodes + barred[:, digit].astype(int)
-        taken = np.bincount(children, odds[:, digit + 1 :].prod(axis=1), 2 * len(counts))
-        full = np.bincount(children, minlength=len(taken)) >= 2.0 ** min(
+        excluded_mass = np.bincount(children, odds[:, digit + 1 :].prod(axis=1), 2 * len(counts))
+        full = np.bincount(children, minlength=len(excluded_mass)) >= 2.0 ** min(
             len(chances) - digit - 1, 60
         )
-        free = np.where(full, 0, np.maximum(1 - taken, 1e-300)).reshape(-1, 2) * [
+        free = np.where(full, 0, np.maximum(1 - excluded_mass, 1e-300)).reshape(-1, 2) * [
             1 - chance,
             chance,
         ]

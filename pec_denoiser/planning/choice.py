@@ -10,6 +10,7 @@ import numpy as np
 from pec_denoiser.denoisers.base import Denoiser, unmitigated
 from pec_denoiser.denoisers.folded.fit import fit_folded
 from pec_denoiser.denoisers.sampled.fit import fit_sampled
+from pec_denoiser.denoisers.sampled.search import why_not_sampled
 from pec_denoiser.denoisers.walls.brickwall import Brickwall
 from pec_denoiser.errors import InputError
 from pec_denoiser.operators.grouping import Measurements
@@ -152,11 +153,15 @@ class _Fitter:
         self, name: str, shots: int, *, depth: int = 1, quick: bool = True, segments: int = 0
     ) -> list[Candidate]:
         """One candidate, or none if the backend or the circuit rules it out."""
+        if name == "sampled" and (reason := why_not_sampled(self._problem.compiled.device)):
+            self.failures[name] = reason
+            return []
         try:
             problem = self._problem.recut(segments) if segments else self._problem
             candidate = self._fitted(problem, name, shots, depth, quick)
             candidate.allocation(shots)
         except InputError as error:
+            # A rival beyond a limit of size, memory or shots is listed, and stops no other.
             self.failures[f"{name}, {segments} segments" if segments else name] = str(error)
             return []
         return [candidate]

@@ -47,7 +47,7 @@ class Attempt(BaseModel):
     told: bool = False
 
 
-class Entry(BaseModel):
+class ChunkRecord(BaseModel):
     """A chunk, its attempts, and warnings for the result. It has no rows if they are lost."""
 
     shots: int = 0
@@ -80,7 +80,7 @@ class Book:
 
     def __init__(self, directory: RunDirectory, shots: Sequence[int]) -> None:
         self.directory, self.lacking = directory, np.array(shots, np.int64)
-        self.entries: dict[int, Entry] = {}
+        self.entries: dict[int, ChunkRecord] = {}
         self.collected: dict[int, dict[int, int]] = {}
         self.unwritten: dict[str, dict[str, Any]] = {}
         self._read_chunks()
@@ -125,7 +125,7 @@ class Book:
 
     def attach(self, ticket: Ticket) -> Attempt:
         """The attempt that made a job. One that lacks an id gets it, or else one is added."""
-        entry = self.entries.setdefault(ticket.chunk, Entry())
+        entry = self.entries.setdefault(ticket.chunk, ChunkRecord())
         if known := [attempt for attempt in entry.attempts if attempt.id == ticket.id]:
             return known[-1]
         nameless = [a for a in entry.having("absent", "missing", "sending") if a.id is None]
@@ -137,7 +137,7 @@ class Book:
 
     def begin(self, number: int, chunk: Chunk, attempt: Attempt) -> None:
         """Write down a submission. Nothing may be sent unless this returns."""
-        entry = self.entries.setdefault(number, Entry(**chunk._asdict()))
+        entry = self.entries.setdefault(number, ChunkRecord(**chunk._asdict()))
         content = entry.model_copy(update={"attempts": [*entry.attempts, attempt]}).model_dump()
         self.directory.write(f"jobs/{number:05d}.json", {"version": _VERSION, **content})
         entry.attempts.append(attempt)
@@ -186,7 +186,9 @@ class Book:
         content["boxed"] = [place for place, row in enumerate(rows) if row.boxed]
         content["chunks"] = [chunk._asdict() for chunk in packing.chunks]
         self.directory.write(f"{stem}.json", content)
-        self.entries |= enumerate((Entry(**c._asdict()) for c in packing.chunks), self.next_number)
+        self.entries |= enumerate(
+            (ChunkRecord(**c._asdict()) for c in packing.chunks), self.next_number
+        )
 
     def stored_rows(self, first: int) -> list[JobRow]:
         """A row for each of the circuits that were stored together, from index `first` on."""
@@ -213,7 +215,7 @@ class Book:
             with suppress(Damaged), self.directory.reading(name):
                 content, first = self.directory.read(name), int(found[1])
                 if first < len(self.lacking) and ("number" in content or first == expected):
-                    entries = [Entry(**chunk) for chunk in content["chunks"]]
+                    entries = [ChunkRecord(**chunk) for chunk in content["chunks"]]
                     self.entries |= enumerate(entries, content.get("number", self.next_number))
                     expected = -1 if "number" in content else first + len(content["circuits"])
 
@@ -222,7 +224,7 @@ class Book:
         with suppress(Damaged), self.directory.reading(_IBM_FILE):
             content = self.directory.read(_IBM_FILE)
             for attempt in content["attempts"]:
-                entry = self.entries.setdefault(int(attempt["chunk"]), Entry())
+                entry = self.entries.setdefault(int(attempt["chunk"]), ChunkRecord())
                 entry.attempts.append(Attempt(**attempt))
                 entry.note(*content["notes"].values())
 
@@ -230,13 +232,15 @@ class Book:
         try:
             with self.directory.reading(name):
                 content = self.directory.read(name)
-                entry = Entry(**content) if "attempts" in content else _from_version_1(content)
+                entry = (
+                    ChunkRecord(**content) if "attempts" in content else _from_version_1(content)
+                )
                 if not all(0 <= row < len(self.lacking) for row in entry.rows):
                     raise ValueError("it names a circuit that the run does not have")
             self.entries[number] = entry
         except Damaged:
             unknown = Attempt(reason=f"its file {name} is damaged")
-            self.entries.setdefault(number, Entry()).attempts.append(unknown)
+            self.entries.setdefault(number, ChunkRecord()).attempts.append(unknown)
 
     def _count(self, ticket: Ticket, notes: Sequence[str], arrived: dict[int, int]) -> None:
         self.lacking[list(arrived)] -= np.array(list(arrived.values()), np.int64)
@@ -249,14 +253,14 @@ def receipt_name(number: int, job_id: str) -> str:
     return f"jobs/{number:05d}.{job_id}.id"
 
 
-def _from_version_1(job: dict[str, Any]) -> Entry:
+def _from_version_1(job: dict[str, Any]) -> ChunkRecord:
     """The file of a job outside IBM, where every attempt had a number of its own."""
     state = job["state"]
     if state in ("sent", "collected"):
         state = "sent" if job["id"] else "sending"
     attempt = Attempt(state=state, id=job["id"], reason=job["reason"])
     notes = [job["note"]] if job["note"] else []
-    return Entry(shots=job["shots"], rows=job["rows"], attempts=[attempt], notes=notes)
+    return ChunkRecord(shots=job["shots"], rows=job["rows"], attempts=[attempt], notes=notes)
 
 
 @lru_cache(2**12)

@@ -19,7 +19,7 @@ from pec_denoiser.operators.observables import Observable
 from pec_denoiser.options import DEFAULT_SHOTS, Options
 from pec_denoiser.planning.arguments import Arguments
 from pec_denoiser.planning.problems import Entry
-from pec_denoiser.runs.snapshots import has_own_noise
+from pec_denoiser.runs.snapshots import has_learned_maps
 
 #: Options that say where and how a run is computed, not what it is.
 _INCIDENTAL = ("cluster", "max_shots", "route")
@@ -56,7 +56,7 @@ def _identity(entry: Entry, backend: Backend) -> dict[str, Any]:
         found["calibrate"] = options.calibrate.to_json()["checksum"]
     if found.get("shots") == DEFAULT_SHOTS:
         del found["shots"]
-    found |= {"noise": "learned"} if has_own_noise(backend) else {}
+    found |= {"noise": "learned"} if has_learned_maps(backend) else {}
     terms = _terms_digest(observables_on(circuit, observables))
     return found | {
         "circuit": circuit_digest(circuit),

@@ -192,10 +192,10 @@ class Ledger(Tracker):
         names = (attempt.id or f"chunk {number}" for number, attempt in missing[:MOST_LISTED])
         reasons = dict.fromkeys(str(attempt.reason) for _, attempt in missing[:MOST_LISTED])
         jobs = f"{', '.join(names)}: {'; '.join(reasons)}"
-        doubt = f"{shots} were sent before and cannot be found, and may be charged too"
+        lost = f"{shots} were sent before and cannot be found, and may be charged too"
         told = self.provider.free or all(attempt.told for _, attempt in missing)
         if not told and not is_asked(confirm):
-            self._question = f"{doubt} ({jobs}). Nothing was sent, so that you can look first."
+            self._question = f"{lost} ({jobs}). Nothing was sent, so that you can look first."
             if self.provider.durable and (nameless := [n for n, a in missing if a.id is None]):
                 file = receipt_name(nameless[0], "ID")
                 self._question += (
@@ -208,8 +208,8 @@ class Ledger(Tracker):
                 "--yes."
             )
         if confirm and not is_asked(confirm):
-            warn([f"{doubt} ({jobs}). They are bought again."])
-        return f" ({doubt}; {jobs})"
+            warn([f"{lost} ({jobs}). They are bought again."])
+        return f" ({lost}; {jobs})"
 
     def _spent(self) -> float:
         """The QPU seconds that the run's jobs have taken, or may still take."""
@@ -281,7 +281,7 @@ class Ledger(Tracker):
             book.begin(number, chunk, attempt := Attempt(sent=time.time(), limit=limit))
             answer = provider.submit(order)
             if isinstance(answer, Ticket):
-                self.follow(answer, attempt)
+                self.note_sent(answer, attempt)
                 return None
             attempt.state, attempt.reason = (
                 "refused" if answer.certain else "sending",

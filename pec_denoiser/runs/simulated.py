@@ -93,16 +93,16 @@ class MemoryRun:
         planned = _counts(self._candidates, estimation, truncation)
         if options.precision is None:
             return estimation.estimate(planned)
-        taken = list(planned)
-        result = estimation.estimate(taken)
+        first = list(planned)
+        result = estimation.estimate(first)
         needed = min(result.shots * (result.stds.max() / options.precision) ** 2, options.max_shots)
         if needed <= _SHORTFALL * result.shots:
             return result
         more = with_shots(estimation.experiment, round(needed) - result.shots, estimation.seed)
         estimation = replace(estimation, experiment=more)
-        added = range(len(taken), len(more.settings))
+        added = range(len(first), len(more.settings))
         return estimation.estimate(
-            [*taken, *_counts(self._candidates, estimation, truncation, added)]
+            [*first, *_counts(self._candidates, estimation, truncation, added)]
         )
 
 

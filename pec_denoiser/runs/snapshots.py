@@ -36,7 +36,7 @@ def keep(backend: Backend, device: Device, directory: RunDirectory) -> dict[str,
     """Describe `backend` for `restore`. IBM's published data go into a file of their own."""
     kind, source = kind_of(backend), backend.source
     facts: dict[str, Any] = {"kind": kind, "name": device.name, "qubits": list(device.qubits)}
-    facts |= {"calibrated": device.calibrated, "learned": has_own_noise(backend)}
+    facts |= {"calibrated": device.calibrated, "learned": has_learned_maps(backend)}
     if isinstance(backend, LearnedBackend):
         directory.write(_LEARNED, {"layers": backend.to_json()})
     if isinstance(source, ImperfectDevice) and source.recipe["backend"] is not None:
@@ -53,7 +53,7 @@ def keep(backend: Backend, device: Device, directory: RunDirectory) -> dict[str,
     return facts
 
 
-def has_own_noise(backend: Backend | None) -> bool:
+def has_learned_maps(backend: Backend | None) -> bool:
     """Whether learned maps were attached to the backend."""
     return isinstance(backend, LearnedBackend)
 
@@ -65,7 +65,7 @@ def restore(kept: dict[str, Any], directory: RunDirectory, given: Backend | None
         given: the user's backend as it is now. Its learned maps are carried over, and IBM's gives
             way to the stored data.
     """
-    if given is not None and not given.ibm and (has_own_noise(given) or not kept.get("learned")):
+    if given is not None and not given.ibm and (has_learned_maps(given) or not kept.get("learned")):
         return given
     source = _source(kept, directory) if given is None or given.ibm else given.source
     if source is None:

@@ -169,7 +169,7 @@ class Tracker:
             attempt.reason = attempt.reason or "its submission was interrupted"
             self.book.save(number)
 
-    def follow(self, ticket: Ticket, attempt: Attempt) -> None:
+    def note_sent(self, ticket: Ticket, attempt: Attempt) -> None:
         """Note the job that a submission has just made."""
         attempt.id, attempt.state, attempt.sent = ticket.id, "sent", time.time()
         self.watched.add(ticket)

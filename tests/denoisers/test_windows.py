@@ -72,20 +72,18 @@ def test_truncation_error_is_fair(method):
     # It also keeps a sampled table plain, so the best fit has it too.
     options = {"method": method, "starts": 1, "max_gamma": 100}
     table = fit(circuit, noise, "Z3", window=4, **options)
-    stated, truth, best = (
-        made.candidate.biases[0]
-        for made in (
-            planned(circuit, labels, noise, denoiser=table, window=4),
-            planned(circuit, "Z3", noise, denoiser=table, window=8),
-            planned(circuit, "Z3", noise, window=8, **options),
-        )
+    plans = (
+        planned(circuit, labels, noise, denoiser=table, window=4),
+        planned(circuit, "Z3", noise, denoiser=table, window=8),
+        planned(circuit, "Z3", noise, window=8, **options),
     )
+    stated, truth, best = (made.candidate.biases[0] for made in plans)
     lost = np.sqrt(abs(truth.typical**2 - best.typical**2))
     assert truth.truncation == 0 < stated.truncation
     assert abs(stated.truncation - lost) < truth.typical / 3
     assert 1 / 1.5 < stated.typical / truth.typical < 1.5
     # What leaves the window is added to that, and must not inflate the whole bias twofold.
-    assert 1 / 1.5 < stated.stated() / truth.stated() < 2
+    assert 1 / 1.5 < plans[0].biases[0] / plans[1].biases[0] < 2
 
 
 def test_a_window_that_is_too_small_is_reported():

@@ -21,7 +21,7 @@ from pec_denoiser.denoisers.sampled.growth import grow_wall
 from pec_denoiser.denoisers.sampled.observables_loss import ObservablesLoss
 from pec_denoiser.denoisers.sampled.optimiser import Fitted, Objective, log_gammas
 from pec_denoiser.denoisers.sampled.regressed import best_regression
-from pec_denoiser.denoisers.sampled.search import Effort, ansaetze, fit_wall
+from pec_denoiser.denoisers.sampled.search import Effort, ansaetze, fit_wall, why_not_sampled
 from pec_denoiser.denoisers.walls.bonds import half_layers, is_uniform
 from pec_denoiser.denoisers.walls.brickwall import ETA, Bond, Brickwall, CompiledWall
 from pec_denoiser.errors import InputError
@@ -67,6 +67,8 @@ def fit_sampled(
     """Fit a sampled denoiser, to the observables if there are any and the options allow."""
     options = problem.options
     kinds = tuple(ansaetze(problem.compiled.device))
+    if reason := why_not_sampled(problem.compiled.device):
+        raise InputError(reason)
     if options.objective == "observables" and not problem.observables:
         raise InputError("The observables objective needs observables. Give them, or leave it out.")
     observed = (

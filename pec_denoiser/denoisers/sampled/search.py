@@ -19,7 +19,6 @@ from pec_denoiser.denoisers.walls.brickwall import (
     Ansatz,
     Bond,
     Brickwall,
-    Builder,
     obstacle,
 )
 from pec_denoiser.noise.base import Noise
@@ -60,7 +59,12 @@ def ansaetze(device: Device) -> list[Ansatz]:
     possible = [
         kind for kind in kinds[: 2 if device.local_walls else 4] if obstacle(device, kind) is None
     ]
-    return possible or [Builder(device, Ansatz()).ansatz]
+    return possible or [Ansatz()]
+
+
+def why_not_sampled(device: Device) -> str | None:
+    """Why the device runs no kind of channel, or None if it runs one."""
+    return obstacle(device, ansaetze(device)[0])
 
 
 def search_for(

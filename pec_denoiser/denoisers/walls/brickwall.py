@@ -87,10 +87,15 @@ class Brickwall:
 def obstacle(device: Device, ansatz: Ansatz) -> str | None:
     """Why the device cannot run channels of this kind, or None if it can."""
     if ansatz.measuring and not device.control_flow:
-        return "it has no control flow (if_test) to act on a mid-circuit measurement"
-    if not ansatz.measuring and device.reset is None:
-        return "it has no mid-circuit reset"
-    return None
+        lack = "control flow (if_test) to act on a mid-circuit measurement"
+    elif not ansatz.measuring and device.reset is None:
+        lack = "mid-circuit reset"
+    else:
+        return None
+    return (
+        f'{device.name} cannot run a sampled denoiser: it has no {lack}. Use method="folded" or '
+        '"auto", which need no dynamic circuits.'
+    )
 
 
 class Builder:
@@ -98,10 +103,7 @@ class Builder:
 
     def __init__(self, device: Device, ansatz: Ansatz) -> None:
         if reason := obstacle(device, ansatz):
-            raise InputError(
-                f'{device.name} cannot run a sampled denoiser: {reason}. Use method="folded" or '
-                '"auto", which need no dynamic circuits.'
-            )
+            raise InputError(reason)
         self.device = device
         self.ansatz = ansatz
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from pec_denoiser._util.memory import require_memory
 from pec_denoiser.engine.sparse.kernels import IDLE, compiled
-from pec_denoiser.engine.sparse.packing import Gate, Gates, prepare
+from pec_denoiser.engine.sparse.packing import Gate, PackedGates, prepare
 from pec_denoiser.engine.sparse.propagation import (
     run_stretch,
     starting_strings,
@@ -109,7 +109,7 @@ def gradient(
     return means, slopes.transpose(2, 0, 1)
 
 
-def _misses(strings: np.ndarray, gates: Gates, gate: int) -> bool:
+def _misses(strings: np.ndarray, gates: PackedGates, gate: int) -> bool:
     """Whether the gate meets the identity in every string, and leaves it alone."""
     met = (strings[:, q // 32] & u64(3 << 2 * (q % 32)) for q in gates.qubits[gate].tolist())
     return gates.blocks[gates.tables[gate], 0] == IDLE and not any(map(np.any, met))

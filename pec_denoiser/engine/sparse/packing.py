@@ -16,7 +16,7 @@ _NEGLIGIBLE = 1e-15
 _SHIFTS = np.array([0, 2, 4, 6], np.uint8)
 
 
-class Gates(NamedTuple):
+class PackedGates(NamedTuple):
     """The gates within the light cone. Those that were given the same array share a table."""
 
     positions: np.ndarray  # (gates,): where each stood in the given list
@@ -53,7 +53,7 @@ def merged(strings: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndar
     return strings[rows], sums
 
 
-def prepare(gates: Sequence[Gate], strings: np.ndarray, width: int, variants: int) -> Gates:
+def prepare(gates: Sequence[Gate], strings: np.ndarray, width: int, variants: int) -> PackedGates:
     """The gates that can change `strings`, with the first `variants` matrices of each."""
     support = unpack(np.bitwise_or.reduce(strings, axis=0), width)
     cone = set(np.flatnonzero(support).tolist())
@@ -96,7 +96,7 @@ def prepare(gates: Sequence[Gate], strings: np.ndarray, width: int, variants: in
     columns = np.array(inside, np.int64).reshape(-1, 4)
     reach = (1 << np.arange(16, dtype=np.int64)) @ feeds
     positions, pairs, tables = columns[:, 0].copy(), columns[:, 1:3].copy(), columns[:, 3].copy()
-    return Gates(positions, pairs, tables, matrices, reach, _blocks(feeds, unchanged))
+    return PackedGates(positions, pairs, tables, matrices, reach, _blocks(feeds, unchanged))
 
 
 def _blocks(feeds: np.ndarray, unchanged: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from pec_denoiser._util.memory import ALWAYS_FITS, available_memory, require_memory
 from pec_denoiser.engine.sparse.kernels import COLLISION, NO_ROOM, compiled
-from pec_denoiser.engine.sparse.packing import Gate, Gates, merged, pack, prepare, unpack
+from pec_denoiser.engine.sparse.packing import Gate, PackedGates, merged, pack, prepare, unpack
 from pec_denoiser.engine.sparse.shards import Rule, Shards
 from pec_denoiser.errors import warn
 
@@ -155,7 +155,7 @@ def propagate(
 
 
 def run_stretch(
-    shards: Shards, gates: Gates, start: int, length: int, rule: Rule, floor: float, cap: int
+    shards: Shards, gates: PackedGates, start: int, length: int, rule: Rule, floor: float, cap: int
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Apply as many of `length` gates as keep the count of strings in bounds, and at least one.
 
@@ -184,7 +184,7 @@ def _branching(reach: np.ndarray) -> int:
     return 1 + int(np.bitwise_count(reach).max(initial=0))
 
 
-def _affordable(most: int, gates: Gates, strings: np.ndarray, values: np.ndarray) -> int:
+def _affordable(most: int, gates: PackedGates, strings: np.ndarray, values: np.ndarray) -> int:
     """The cap, lowered until a list of that length fits in memory with all its working copies."""
     # The list is held as grown, with half to spare, and three times over while it is dealt. The
     # sizes that a cut sorts count as three more numbers, and the workspaces as two more copies.

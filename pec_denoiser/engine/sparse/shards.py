@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from pec_denoiser._util.threads import share
 from pec_denoiser.engine.sparse import kernels
 from pec_denoiser.engine.sparse.kernels import GOLDEN, Workspace, compiled, weight_of
-from pec_denoiser.engine.sparse.packing import Gates
+from pec_denoiser.engine.sparse.packing import PackedGates
 
 # A shard of this many bytes, with its workspace, stays in a core's second-level cache.
 _SHARD_BYTES = 1 << 18
@@ -146,7 +146,7 @@ class Shards:
         return length
 
     def advance(
-        self, gates: Gates, start: int, length: int, rule: Rule, growth: int
+        self, gates: PackedGates, start: int, length: int, rule: Rule, growth: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """Apply `length` gates to the list as it was last dealt, with room to grow `growth` times.
 

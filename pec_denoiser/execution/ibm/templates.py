@@ -14,7 +14,7 @@ from qiskit.circuit.library import RZGate
 from pec_denoiser.execution.ibm.packing import flattened
 
 
-class Template(NamedTuple):
+class AlikeCircuits(NamedTuple):
     """`circuit` with `angles[k]` is the circuit at place `rows[k]`. A lone row needs no angles."""
 
     circuit: QuantumCircuit
@@ -22,7 +22,7 @@ class Template(NamedTuple):
     rows: list[int]
 
 
-def templates(circuits: Sequence[QuantumCircuit]) -> list[Template]:
+def templates(circuits: Sequence[QuantumCircuit]) -> list[AlikeCircuits]:
     """The fewest templates for `circuits`. The rows of each keep their order."""
     distinct = {id(circuit): circuit for circuit in circuits}
     rows_of_form: dict[Hashable, list[int]] = {}
@@ -49,10 +49,10 @@ def _form(circuit: QuantumCircuit) -> Hashable:
     return tuple(circuit.cregs), every, conditional
 
 
-def _template(circuits: Sequence[QuantumCircuit], rows: list[int]) -> Template:
+def _template(circuits: Sequence[QuantumCircuit], rows: list[int]) -> AlikeCircuits:
     first = circuits[0]
     if len(rows) == 1:
-        return Template(first, None, rows)
+        return AlikeCircuits(first, None, rows)
     data = list(first.data)
     slots = [place for place, item in enumerate(data) if item.name == "rz"]
     distinct = {id(circuit): circuit for circuit in circuits}
@@ -68,4 +68,4 @@ def _template(circuits: Sequence[QuantumCircuit], rows: list[int]) -> Template:
     circuit = first.copy_empty_like()
     for item in data:
         circuit._append(item)
-    return Template(circuit, np.ascontiguousarray(table[:, free]), rows)
+    return AlikeCircuits(circuit, np.ascontiguousarray(table[:, free]), rows)
