@@ -2,22 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
+from pec_denoiser._util.blas import one_blas_thread
+from pec_denoiser.engine.dense.derivatives import meetings
+from pec_denoiser.engine.dense.engine import REAL
 from pec_denoiser.engine.sparse.derivatives import gradient
 from pec_denoiser.engine.sparse.propagation import propagate
-from pec_denoiser.noise.rates import Site, zz_rotation
+from pec_denoiser.noise.rates import ZZ_GENERATOR, Site, zz_rotation
 from pec_denoiser.operators.blocks import Block
-from pec_denoiser.operators.paulis import PauliSum
+from pec_denoiser.operators.channels import Channel
+from pec_denoiser.operators.paulis import PauliSum, product_vectors
 
 #: Strings to keep for a derivative. It sets an error bar, and need not be exact.
 _STRINGS = 4096
 #: Smaller coefficients than this share of an operator's norm are dropped.
 _THRESHOLD = 2e-4
+#: All 4^n coefficients are held if a gate then updates no more than this many for each operator,
+#: the states' included. That takes about as long as a gate on `_STRINGS` strings.
+_DENSE = 2**16
+#: So many operators share a pass. The states then take a small part of its time.
+_TOGETHER = 64
 #: Inputs over which a derivative is averaged where the user's own may not be used.
 _INPUTS = 6
 #: The step in a fractional gate's ε for a finite difference, and how many are taken at once.
@@ -43,14 +52,51 @@ class Sensitivity:
 
     def of(self, measured: PauliSum, states: np.ndarray) -> np.ndarray:
         """∂⟨measured⟩/∂rate, with a row for each rate and a column for each input state."""
-        slopes = np.zeros((self._size, len(states)))
-        cone, inside = set(measured.support), []
+        return next(self.of_each([measured], states))
+
+    def of_each(self, operators: Sequence[PauliSum], states: np.ndarray) -> Iterator[np.ndarray]:
+        """The same for many operators. Those in one narrow light cone share a single pass."""
+        for some in (operators[k : k + _TOGETHER] for k in range(0, len(operators), _TOGETHER)):
+            qubits, inside = self._cone({q for operator in some for q in operator.support})
+            if not inside:
+                yield from np.zeros((len(some), self._size, len(states)))
+            elif 4 ** len(qubits) * (len(some) + 2 * len(states)) <= _DENSE * len(some):
+                yield from self._dense(some, states, qubits, inside)
+            elif len(some) == 1:
+                yield self._sparse(some[0], states, inside)
+            else:
+                yield from (self.of(operator, states) for operator in some)
+
+    def _cone(self, support: set[int]) -> tuple[list[int], list[int]]:
+        """The qubits in a backward light cone, and the places of its gates."""
+        cone, inside = set(support), []
         for index, (qubits, _) in enumerate(self._gates):
             if not cone.isdisjoint(qubits):
                 cone.update(qubits)
                 inside.append(index)
-        if not inside:
-            return slopes
+        return sorted(cone), inside
+
+    def _dense(
+        self, measured: Sequence[PauliSum], states: np.ndarray, qubits: list[int], inside: list[int]
+    ) -> np.ndarray:
+        gates = [self._gates[index] for index in reversed(inside)]
+        channels = [Channel(tuple(map(qubits.index, at)), matrix[0].T) for at, matrix in gates]
+        operators = np.array([operator.vector(qubits, REAL) for operator in measured])
+        met = meetings(channels, operators, product_vectors(states[:, qubits], REAL), len(qubits))
+        slopes = np.zeros((self._size, len(measured), len(states)))
+        with one_blas_thread():
+            for index, (carried, reached) in zip(inside, met, strict=True):
+                if not isinstance(site := self._parts[index], Site):
+                    continue
+                if site.turn:
+                    turned = np.tensordot(ZZ_GENERATOR.astype(REAL), reached, 1)
+                    slopes[site.indices] += (carried @ turned).sum(axis=0)
+                else:
+                    slopes[site.indices] -= 2 * np.tensordot(site.counts, carried @ reached, 1)
+        return slopes.swapaxes(0, 1)
+
+    def _sparse(self, measured: PauliSum, states: np.ndarray, inside: list[int]) -> np.ndarray:
+        slopes = np.zeros((self._size, len(states)))
         limits: dict[str, Any] = {
             "threshold": _THRESHOLD * measured.norm,
             "max_strings": max(_STRINGS, 2 * len(measured)),
@@ -95,6 +141,14 @@ def _by_turns(
     found = propagate(varied, measured.letters, values, kinds=range(count), **limits)
     means = np.array([found.means(state) @ found.values for state in states]).T
     return np.asarray((means[1:] - means[0]) / _STEP)
+
+
+def slopes_of_each(
+    each: Sequence[Sensitivity], measured: Sequence[Sequence[PauliSum]], states: np.ndarray
+) -> Iterator[np.ndarray]:
+    """The derivatives of each row of `measured`: a sum of operators, each at its own gain."""
+    at_gains = [at.of_each([row[k] for row in measured], states) for k, at in enumerate(each)]
+    return (reduce(np.add, slopes) for slopes in zip(*at_gains, strict=True))
 
 
 def slopes_of(

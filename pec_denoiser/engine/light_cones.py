@@ -34,6 +34,10 @@ _MOST_STRINGS = 250_000
 #: The strings that are kept while dozens of operators are propagated at once, to choose among them.
 _FIT_STRINGS = 15_000
 
+#: On so few qubits, setting a window up takes longer than using it. So all light cones that reach
+#: every qubit share one window, with the gates that only some of them need.
+_SMALL = 6
+
 
 class LightCones:
     """A circuit on `width` qubits, from which windows are cut. Each reset starts a new wire.
@@ -48,6 +52,7 @@ class LightCones:
         self.wires = to_wires(blocks, width)
         self.blocks = self.wires.blocks
         self._cones: dict[frozenset[int], list[int]] = {}
+        self._latest: tuple[object, Window] | None = None
 
     @cached_property
     def _exposure(self) -> Exposure:
@@ -185,6 +190,13 @@ class LightCones:
         """The light cone of `support`, cut down to `width` qubits if the support allows."""
         cone = self.cone(support)
         qubits = tuple(sorted(cone[: max(width or len(cone), len(support))]))
+        if len(qubits) == self.wires.width <= _SMALL:
+            support = qubits
+        if (latest := self._latest) is None or latest[0] != (qubits, set(support)):
+            latest = self._latest = (qubits, set(support)), self._cut(support, qubits, len(cone))
+        return latest[1]
+
+    def _cut(self, support: Collection[int], qubits: tuple[int, ...], cone: int) -> Window:
         local = {qubit: index for index, qubit in enumerate(qubits)}
         active, edges, names = set(support), {}, [str(len(qubits))]
         kept: list[Block] = []
@@ -204,9 +216,7 @@ class LightCones:
             names.append(name)
             kept.append(placed)
         edges = {len(kept) - 1 - place: matrix for place, matrix in edges.items()}
-        return Window(
-            qubits, kept[::-1], len(qubits) == len(cone), edges, digest(*names, length=32)
-        )
+        return Window(qubits, kept[::-1], len(qubits) == cone, edges, digest(*names, length=32))
 
 
 def _placed(block: Block, places: list[int | None]) -> tuple[Block, np.ndarray | None]:

@@ -2,9 +2,9 @@
 
 import copy
 import math
+import threading
 from collections.abc import Callable, Hashable, Sequence
-from functools import partial
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -105,6 +105,9 @@ class Engine(Protocol):
     def backpropagate(self, wanted: PauliSum, measured: Sequence[PauliSum]) -> Images:
         """`wanted` through the ideal circuit, and each of `measured` through the noisy one."""
 
+    def backpropagate_strings(self, wanted: PauliSum, letters: np.ndarray) -> Images:
+        """The same, with each row of `letters` as a measured operator."""
+
     def propagate(self, strings: Strings, values: np.ndarray) -> tuple[Strings, np.ndarray]:
         """The transpose: an operator at the start, carried to the end of the noisy circuit."""
 
@@ -136,13 +139,25 @@ def ask_once(
         numbers: about the most coefficients that a task holds at once.
     """
     distinct = dict(zip(keys, tasks, strict=True))
-    found = run_tasks(
-        partial(_asked, question), list(distinct.values()), stage, small=numbers <= _SMALL_TASK
-    )
+    found = run_tasks(_Asker(question), [*distinct.values()], stage, small=numbers <= _SMALL_TASK)
     answers = dict(zip(distinct, found, strict=True))
     return [answers[key] for key in keys]
 
 
-def _asked(question: Callable[..., Answer], task: tuple) -> Answer:
-    # With copies of the engines, so that the propagators of a hundred windows are not all kept.
-    return question(*map(copy.copy, task))
+class _Asker(threading.local):
+    """Asks copies of a task's engines, so that the propagators of a hundred windows are not kept.
+
+    A thread keeps its copies for its next task, which is often about the same window.
+    """
+
+    def __init__(self, question: Callable[..., Any]) -> None:
+        self._question, self._engines = question, dict[Hashable, Engine]()
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return _Asker, (self._question,)
+
+    def __call__(self, task: tuple) -> Any:
+        names = [(x.key, x.window.qubits) if hasattr(x, "window") else None for x in task]
+        pairs = list(zip(names, task, strict=True))
+        self._engines = {n: self._engines.get(n) or copy.copy(x) for n, x in pairs if n}
+        return self._question(*(self._engines.get(name, x) for name, x in pairs))

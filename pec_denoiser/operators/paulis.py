@@ -59,6 +59,14 @@ def product_vector(factors: Sequence[np.ndarray], dtype: type = np.float64) -> n
     return vector
 
 
+def product_vectors(factors: np.ndarray, dtype: type = np.float64) -> np.ndarray:
+    """`product_vector` for each entry along the first axis."""
+    vectors: np.ndarray = np.ones((len(factors), 1), dtype)
+    for factor in factors.astype(dtype).swapaxes(0, 1):
+        vectors = (factor[:, :, None] * vectors[:, None]).reshape(len(factors), -1)
+    return vectors
+
+
 def dense_label(letters: np.ndarray) -> str:
     """A Pauli string as Qiskit writes it, with qubit 0 on the right."""
     return "".join(LETTERS[letter] for letter in letters[::-1])

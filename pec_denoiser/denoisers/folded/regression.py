@@ -16,7 +16,6 @@ from pec_denoiser.operators.paulis import (
     PauliSum,
     dot,
     indices_of,
-    single_strings,
 )
 
 #: Terms that are too many to fit one by one get this many factors between them.
@@ -94,7 +93,7 @@ def select_strings(
     while True:
         if not engine.fixed_strings:
             fresh, rows, gram, linear, offsets = letters, [], gram[:0, :0], linear[:0], offsets[:0]
-        images = engine.backpropagate(wanted, single_strings(fresh))
+        images = engine.backpropagate_strings(wanted, fresh)
         if dot(images.ideal, images.ideal) < _LEAST_KEPT * wanted.norm**2:
             return _rescaling(engine, wanted)
         if not rows:
@@ -128,7 +127,8 @@ def select_strings(
         best = best[np.argsort(-gains[best], kind="stable")[: count + size + 1]]
         known = {bytes(wanted.width), *map(bytes, letters)}
         best = np.sort(best[[bytes(row) not in known for row in strings.letters(best)]][:count])
-        if not len(best):
+        # Strings overlap, so a batch gains less than they promise one by one: about half.
+        if gains[best].sum() <= _LEAST_BATCH_GAIN * loss:
             return form
         fresh = strings.letters(best)
         letters, precisions = np.vstack([letters, fresh]), np.append(precisions, each[best])

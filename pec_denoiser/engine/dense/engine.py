@@ -11,7 +11,14 @@ from pec_denoiser.engine.dense.propagator import Propagator
 from pec_denoiser.engine.protocol import Images, Leak, Strings, Unseen, Window
 from pec_denoiser.operators.blocks import ideal_channels, noisy_channels
 from pec_denoiser.operators.channels import Channel, adjoint
-from pec_denoiser.operators.paulis import PauliSum, dot, indices_of, letters_of, product_vector
+from pec_denoiser.operators.paulis import (
+    PauliSum,
+    dot,
+    indices_of,
+    letters_of,
+    product_vector,
+    product_vectors,
+)
 
 #: No dense window is wider: one operator on it takes 64 MiB.
 WIDEST = 12
@@ -27,6 +34,9 @@ _LOW_QUBITS = WIDEST // 2
 #: Operators that the prediction of a bias holds at once, and that a regression holds beside its
 #: images and their latest batch. A fit on 12 qubits peaked at 28 in all, where this gives 36.
 _HELD_BY_BIAS, _HELD_BY_FIT, _BATCH = 10, 20, 256
+#: The coefficients of strings' images that are kept for the next observable. They take 64 MiB, and
+#: are all that there are on 6 qubits.
+_KEPT_NUMBERS = 2**24
 
 
 def _room(width: int) -> int:
@@ -37,7 +47,7 @@ def dense_bytes(width: int, *, fitting: bool) -> int:
     """The most memory that a fit, or else the prediction of a bias, takes on a dense window."""
     room = _room(width)
     operators = room + min(room, _BATCH) + _HELD_BY_FIT if fitting else _HELD_BY_BIAS
-    return int(operators * 4**width * REAL().itemsize)
+    return int((operators * 4**width + fitting * min(16**width, _KEPT_NUMBERS)) * REAL().itemsize)
 
 
 class AllStrings(NamedTuple):
@@ -52,11 +62,8 @@ class AllStrings(NamedTuple):
         return product_vector(list(state), REAL)
 
     def factored_means(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        high, low = (
-            np.array([product_vector(list(state), REAL) for state in half])
-            for half in (states[:, _LOW_QUBITS:], states[:, :_LOW_QUBITS])
-        )
-        return high, low
+        high, low = states[:, _LOW_QUBITS:], states[:, :_LOW_QUBITS]
+        return product_vectors(high, REAL), product_vectors(low, REAL)
 
 
 class DenseEngine:
@@ -67,6 +74,7 @@ class DenseEngine:
     def __init__(self, window: Window) -> None:
         self.window, self.width = window, len(window.qubits)
         self._target: tuple[Hashable, np.ndarray] = None, np.zeros(0)
+        self._images: dict[int, np.ndarray] = {}
 
     def __reduce__(self) -> tuple[type, tuple[Window]]:
         return DenseEngine, (self.window,)
@@ -92,13 +100,20 @@ class DenseEngine:
     def forward(self) -> Propagator:
         return Propagator(noisy_channels(self.window.blocks), self.width, REAL)
 
+    @cached_property
+    def _ideal_backward(self) -> Propagator:
+        return self._backward(ideal_channels(self.window.blocks))
+
     def _backward(self, channels: list[Channel]) -> Propagator:
         return Propagator(adjoint(channels), self.width, REAL)
 
-    def _vectors(self, operators: Sequence[PauliSum]) -> np.ndarray:
+    def _zeros(self, count: int) -> np.ndarray:
         what = f"A fit on a window of {self.width} qubits"
-        require_memory(12 * len(operators) * self.size, what, "Lower `window`")
-        vectors = np.zeros((len(operators), 4**self.width), REAL)
+        require_memory(12 * count * self.size, what, "Lower `window`")
+        return np.zeros((count, self.size), REAL)
+
+    def _vectors(self, operators: Sequence[PauliSum]) -> np.ndarray:
+        vectors = self._zeros(len(operators))
         for vector, operator in zip(vectors, operators, strict=True):
             vector[indices_of(operator.letters)] = operator.coefficients
             vector[0] = operator.constant
@@ -106,11 +121,25 @@ class DenseEngine:
 
     def backpropagate(self, wanted: PauliSum, measured: Sequence[PauliSum]) -> Images:
         if self._target[0] != (key := (wanted.key, wanted.constant)):
-            ideal = self._backward(ideal_channels(self.window.blocks))
-            self._target = key, ideal.apply(self._vectors([wanted])[0], overwrite=True)
+            vector = self._vectors([wanted])[0]
+            self._target = key, self._ideal_backward.apply(vector, overwrite=True)
         noisy = self._vectors(measured)
         noisy = self.backward.apply(noisy, overwrite=True) if measured else noisy
         return Images(AllStrings(self.width), self._target[1], noisy)
+
+    def backpropagate_strings(self, wanted: PauliSum, letters: np.ndarray) -> Images:
+        """Observables on one window want many of the same strings, which are carried back once."""
+        indices, known = indices_of(letters).tolist(), self._images
+        missing = [index for index in indices if index not in known]
+        noisy = self._zeros(len(missing))
+        noisy[np.arange(len(missing)), missing] = 1
+        noisy = self.backward.apply(noisy, overwrite=True) if missing else noisy
+        fresh = dict(zip(missing, noisy, strict=True))
+        if len(missing) < len(indices):
+            noisy = np.array([fresh[k] if k in fresh else known[k] for k in indices])
+        if (len(known) + len(fresh)) * self.size <= _KEPT_NUMBERS:
+            known |= fresh
+        return self.backpropagate(wanted, [])._replace(noisy=noisy)
 
     def propagate(self, strings: Strings, values: np.ndarray) -> tuple[Strings, np.ndarray]:
         return strings, self.forward.apply(values)

@@ -15,7 +15,7 @@ import numpy as np
 from pec_denoiser.engine.protocol import Images, Leak, Strings, Unseen, Window
 from pec_denoiser.engine.sparse.propagation import Propagated, propagate
 from pec_denoiser.operators.blocks import expected_errors
-from pec_denoiser.operators.paulis import PauliSum
+from pec_denoiser.operators.paulis import PauliSum, single_strings
 
 #: The strings that a fit keeps. A bias is checked with more.
 STRINGS = 4000
@@ -114,6 +114,9 @@ class SparseEngine:
             norms[1:],
             min(ahead, 1.0),
         )
+
+    def backpropagate_strings(self, wanted: PauliSum, letters: np.ndarray) -> Images:
+        return self.backpropagate(wanted, single_strings(letters))
 
     def propagate(self, strings: Strings, values: np.ndarray) -> tuple[Strings, np.ndarray]:
         assert isinstance(strings, Propagated)
