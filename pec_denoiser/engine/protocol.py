@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from pec_denoiser._util.blas import one_blas_thread
 from pec_denoiser._util.tasks import run_tasks
 from pec_denoiser.operators.blocks import Block
 from pec_denoiser.operators.paulis import PauliSum
@@ -140,7 +141,8 @@ def ask_once(
     """
     distinct = dict(zip(keys, tasks, strict=True))
     found = run_tasks(_Asker(question), [*distinct.values()], stage, small=numbers <= _SMALL_TASK)
-    answers = dict(zip(distinct, found, strict=True))
+    with one_blas_thread():  # Once for all tasks, since setting the limit takes a millisecond.
+        answers = dict(zip(distinct, found, strict=True))
     return [answers[key] for key in keys]
 
 

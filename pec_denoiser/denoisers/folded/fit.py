@@ -84,7 +84,7 @@ def free_bases(problem: Problem) -> FreeBases:
     narrow = problem.compiled.width <= problem.window + 2
     usual = min(48 + 16 * len(problem.observables), 128) if narrow else 24
     least = _TWIRLED_SHOTS if problem.compiled.twirled else _PLAIN_SHOTS
-    return FreeBases(problem.options.max_bases or usual, least)
+    return FreeBases(problem.options.max_bases or usual, least, draft=problem.calibrated)
 
 
 def fit_folded(
@@ -130,5 +130,5 @@ def fit_folded(
             **summary(problem, biases, fit.history, shots),
         )
 
-    key = (problem.digest, shots, free.most, cap, options.terms, repr(gains), problem.model_error)
+    key = (problem.digest, shots, free, cap, options.terms, repr(gains), problem.model_error)
     return compute() if fixed or warm else remembered(key, compute)

@@ -25,6 +25,8 @@ _MOST_CLASSES = 32
 _BATCH = (16, 256)
 #: A batch must lower the loss by this share, and a string promise this one, to be worth its time.
 _LEAST_BATCH_GAIN, _LEAST_STRING_GAIN = 0.01, 2e-5
+#: What a batch must promise in a draft, which only has to choose the bases and forecast the error.
+_LEAST_DRAFT_GAIN = 0.1
 #: About this share of a further string's image is not spanned by those that are chosen already.
 #: It only ranks the candidates: their weights come from the exact images.
 _NEW_SHARE = 0.1
@@ -62,19 +64,30 @@ class Quadratic(NamedTuple):
         with np.errstate(divide="ignore"):
             precisions = 1 / np.bincount(self.members, self.sizes**2 / precisions)
         seen = np.flatnonzero(precisions > 0)
-        root = np.sqrt(precisions[seen])
-        system = self.gram[np.ix_(seen, seen)] * root * root[:, None]
+        system = self.gram[seen][:, seen] if len(seen) < len(precisions) else self.gram.copy()
         # Rounding in the Gram matrix must not make the system indefinite at huge shot counts.
-        system.flat[:: len(seen) + 1] += 1 + 3e-7 * system.diagonal()
-        factors = scipy.linalg.lu_factor(system, overwrite_a=True, check_finite=False)
+        system.flat[:: len(seen) + 1] += 1 / precisions[seen] + 3e-7 * system.diagonal()
         coefficients = np.zeros(len(precisions))
-        coefficients[seen] = root * scipy.linalg.lu_solve(factors, root * self.linear[seen])
-        variance = float(np.sum((coefficients[seen] / root) ** 2))
+        coefficients[seen] = _solved(system, self.linear[seen])
+        variance = float(np.sum(coefficients[seen] ** 2 / precisions[seen]))
         return coefficients, max(self.rest - float(self.linear @ coefficients), variance)
 
 
+def _solved(system: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """By Cholesky's method, or with pivots where rounding has left a negative eigenvalue."""
+    if not len(right):
+        return right
+    _, solution, failed = scipy.linalg.lapack.dposv(system.T, right, lower=True)
+    return np.asarray(np.linalg.solve(system, right) if failed else solution)
+
+
 def select_strings(
-    engine: Engine, wanted: PauliSum, shares: np.ndarray, shots: np.ndarray, own_terms: bool
+    engine: Engine,
+    wanted: PauliSum,
+    shares: np.ndarray,
+    shots: np.ndarray,
+    own_terms: bool,
+    draft: bool,
 ) -> Quadratic:
     """Add strings in growing batches until a batch gains next to nothing.
 
@@ -82,6 +95,7 @@ def select_strings(
         shares: for each kind of measurement, qubit and letter, the chance of measuring it.
         shots: those of each kind.
         own_terms: take no strings but the observable's own.
+        draft: the weights will be fitted again, so fewer strings do.
     """
     if own_terms or len(wanted) > engine.room:
         return _rescaling(engine, wanted)
@@ -128,7 +142,7 @@ def select_strings(
         known = {bytes(wanted.width), *map(bytes, letters)}
         best = np.sort(best[[bytes(row) not in known for row in strings.letters(best)]][:count])
         # Strings overlap, so a batch gains less than they promise one by one: about half.
-        if gains[best].sum() <= _LEAST_BATCH_GAIN * loss:
+        if gains[best].sum() <= (_LEAST_DRAFT_GAIN if draft else _LEAST_BATCH_GAIN) * loss:
             return form
         fresh = strings.letters(best)
         letters, precisions = np.vstack([letters, fresh]), np.append(precisions, each[best])
