@@ -1,7 +1,9 @@
 """Circuits as they are handed to whatever runs them."""
 
-from collections.abc import Callable, Hashable, Iterator
+import gc
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import cache, partial
 from itertools import chain
 from typing import NamedTuple
 
@@ -11,13 +13,20 @@ from qiskit.circuit import QuantumCircuit
 from pec_denoiser._util.progress import tracked
 from pec_denoiser.circuits.device import Device
 from pec_denoiser.circuits.steps import Step, barrier
-from pec_denoiser.circuits.twirls import TwirledCircuit
+from pec_denoiser.circuits.twirls import Template, TwirledCircuit
 
 #: Steps that many circuits have in common. They share the list itself, so a simulator can tell.
 Piece = list[Step]
 
 #: A template, which twirls share, and the values of its parameters.
 Row = tuple[QuantumCircuit, np.ndarray]
+
+#: About what Qiskit 2.6 takes for an instruction, and for a parameter that has no value yet.
+_BYTES_AN_INSTRUCTION, _BYTES_A_PARAMETER = 70, 900
+#: Circuits that are no longer needed may take this much. Freeing them costs a few tenths of a
+#: second, which is a fraction of the time that it took to write them.
+_MOST_DISCARDED = 128 << 20
+_discarded = 0
 
 
 class ConcreteCircuit(NamedTuple):
@@ -64,8 +73,13 @@ class Workload:
     def rows(self, first: int = 0) -> Iterator[Row]:
         """The circuits from index `first` on, on the backend's own qubits."""
         todo = range(first, len(self.shots))
-        for index in tracked(todo, "Writing circuits", len(todo)):
-            yield self.circuit(index).parametrised(self.device, physical=True)
+        written = cache(partial(Template.written, physical=True))
+        for circuit in map(self.circuit, tracked(todo, "Writing circuits", len(todo))):
+            if isinstance(circuit, TwirledCircuit):
+                template, rounds, seed = circuit
+                yield written(template), template.angles(rounds, seed)
+            else:
+                yield circuit.parametrised(self.device, physical=True)
 
 
 def bound(template: QuantumCircuit, angles: np.ndarray, name: str | None = None) -> QuantumCircuit:
@@ -76,3 +90,24 @@ def bound(template: QuantumCircuit, angles: np.ndarray, name: str | None = None)
     circuit = template.assign_parameters(angles.tolist())
     circuit.name = name or template.name
     return circuit
+
+
+def bytes_of(circuits: Iterable[QuantumCircuit], *, bound: bool = False) -> int:
+    """About the memory of Qiskit's circuits as they are, or once their angles are `bound`."""
+    return sum(
+        _BYTES_AN_INSTRUCTION * len(each) + _BYTES_A_PARAMETER * each.num_parameters * (not bound)
+        for each in circuits
+    )
+
+
+def discarded(size: int) -> None:
+    """Note that circuits of `size` bytes are no longer needed, and free them once they are many.
+
+    A Qiskit circuit refers to itself, so only the garbage collector frees it. That counts Python's
+    objects and does not see the instructions, so by itself it lets gigabytes pile up.
+    """
+    global _discarded
+    _discarded += size
+    if _discarded > _MOST_DISCARDED:
+        _discarded = 0
+        gc.collect()

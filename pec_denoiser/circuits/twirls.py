@@ -186,8 +186,12 @@ class Template:
 
     def circuit(self, *, physical: bool) -> QuantumCircuit:
         if physical not in self._circuits:
-            self._circuits[physical] = self.device.circuit(self._steps(), physical=physical)
+            self._circuits[physical] = self.written(physical=physical)
         return self._circuits[physical]
+
+    def written(self, *, physical: bool) -> QuantumCircuit:
+        """The same, but not kept: it takes about a kilobyte for each angle."""
+        return self.device.circuit(self._steps(), physical=physical)
 
     def _steps(self) -> Iterator[Step]:
         width, fence = self.device.width, barrier(self.device.width)

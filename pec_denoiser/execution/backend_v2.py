@@ -15,7 +15,7 @@ from qiskit.providers import JobError, JobTimeoutError
 from qiskit.result import Result
 
 from pec_denoiser._util.causes import cause_of
-from pec_denoiser.circuits.concrete import bound
+from pec_denoiser.circuits.concrete import bound, bytes_of, discarded
 from pec_denoiser.estimation.histogram import Histogram
 from pec_denoiser.execution.batching import JobRow
 from pec_denoiser.execution.limits import Limits, member
@@ -110,6 +110,8 @@ class BackendProvider(Provider):
         return self._limits or Limits.of(self.backend)
 
     def prepare(self, order: Order) -> Any:
+        # The job before was about as large.
+        discarded(bytes_of((row.template for row in order.rows), bound=True))
         names = (f"{self._tag}-{order.number}-{place}" for place in range(len(order.rows)))
         return [bound(*row[:2], name) for row, name in zip(order.rows, names, strict=True)]
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pec_denoiser.circuits.concrete import Workload
+from pec_denoiser.circuits.concrete import Workload, bytes_of, discarded
 from pec_denoiser.execution.batching import Packing, batched
 from pec_denoiser.execution.ibm.packing import REP_DELAY, pack
 from pec_denoiser.execution.limits import Limits, member
@@ -32,7 +32,10 @@ def packing_for(backend: Backend, workload: Workload, seed: int, first: int = 0)
     chunks = batched(shots, Limits.of(backend.source), ordered=any(workload.twirls))
     if chunks and rehearses_ibm(backend):
         done = np.cumsum([0, *(chunk.total for chunk in chunks)])
-        times = np.rint(at_ibm(backend.source.ibm_configuration).seconds * done / done[-1])
+        real = at_ibm(backend.source.ibm_configuration)
+        times, size = np.rint(real.seconds * done / done[-1]), bytes_of(real.circuits)
+        del real
+        discarded(size)
         chunks = [c._replace(seconds=int(s)) for c, s in zip(chunks, np.diff(times), strict=True)]
     return Packing(first, chunks, [])
 

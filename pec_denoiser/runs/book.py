@@ -15,7 +15,7 @@ from urllib.parse import quote, unquote
 import numpy as np
 from pydantic import BaseModel
 
-from pec_denoiser.circuits.concrete import Workload
+from pec_denoiser.circuits.concrete import Workload, bytes_of, discarded
 from pec_denoiser.estimation.histogram import Histogram
 from pec_denoiser.execution.batching import Chunk, JobRow, Packing
 from pec_denoiser.execution.provider import UNDER_WAY, Ticket
@@ -186,6 +186,9 @@ class Book:
         content["boxed"] = [place for place, row in enumerate(rows) if row.boxed]
         content["chunks"] = [chunk._asdict() for chunk in packing.chunks]
         self.directory.write(f"{stem}.json", content)
+        size = bytes_of({id(row.template): row.template for row in rows}.values())
+        del rows
+        discarded(size)
         self.entries |= enumerate(
             (ChunkRecord(**c._asdict()) for c in packing.chunks), self.next_number
         )

@@ -106,7 +106,11 @@ def pack(
         key = found.template if isinstance(found, TwirledCircuit) else form
         place_of[form] = known.setdefault(key, len(known))
         if len(known) > len(circuits):
-            circuits.append(found.parametrised(device, physical=True)[0])
+            circuits.append(
+                found.template.written(physical=True)
+                if isinstance(found, TwirledCircuit)
+                else found.parametrised(device, physical=True)[0]
+            )
             load, angles = row_load(circuits[-1], device, rep_delay), circuits[-1].num_parameters
             loads.append(load._replace(bytes=_BYTES_AN_ANGLE * angles) if angles else load)
             item_bytes.append(load.bytes if angles else 0)
