@@ -7,6 +7,7 @@ from .api import submit as submit
 from .calibration.learned import Calibration as Calibration
 from .circuits.trotter import trotter_circuit as trotter_circuit
 from .denoisers.base import Denoiser as Denoiser
+from .derived import Derived as Derived
 from .error_budget import ErrorBudget as ErrorBudget
 from .errors import ExecutionError as ExecutionError
 from .errors import InputError as InputError

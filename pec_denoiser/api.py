@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Unpack, overload
 
 from qiskit import QuantumCircuit
@@ -54,7 +54,7 @@ def execute(
 
 @spelled_out
 def mitigate(
-    circuit: QuantumCircuit,
+    circuit: QuantumCircuit | Sequence[QuantumCircuit],
     observables: Observables,
     backend: BackendLike,
     *,
@@ -66,6 +66,8 @@ def mitigate(
 
     Args:
         circuit: any circuit without mid-circuit measurements. Final measurements are ignored.
+            A list of circuits is one experiment, with one placement, calibration and confirmation.
+            `shots` is then the total, and the values have the shape (circuits, observables).
         observables: one or a list of `SparsePauliOp`, `Pauli`, dict, label such as "IZZ", or sum
             such as "0.5 X0 X1 - Z2".
         backend: `depolarizing(p)`, an `AerSimulator` with its noise model, or any `BackendV2`.
@@ -99,7 +101,7 @@ def mitigate(
 
 @spelled_out
 def plan(
-    circuit: QuantumCircuit,
+    circuit: QuantumCircuit | Sequence[QuantumCircuit],
     observables: Observables,
     backend: BackendLike,
     *,
@@ -137,7 +139,7 @@ def plan(
 
 @spelled_out
 def submit(
-    circuit: QuantumCircuit,
+    circuit: QuantumCircuit | Sequence[QuantumCircuit],
     observables: Observables,
     backend: BackendLike,
     directory: PathLike,
@@ -196,7 +198,7 @@ def fit(circuit: QuantumCircuit, *given: Any, **options: Any) -> Denoiser:
     The backend and the observables may come in either order.
 
     Args:
-        circuit: as for `mitigate`.
+        circuit: one circuit, as for `mitigate`.
         observables: as for `mitigate`, or none.
         backend: as for `mitigate`.
         **options: as for `mitigate`, except `denoiser`. Here `seed` picks the starts and probes;

@@ -45,6 +45,9 @@ class ErrorBudget(Mapping[str, np.ndarray]):
         """The systematic errors."""
         return np.hypot(np.hypot(self.fit, self.truncation), self.noise_model)
 
+    def reshaped(self, shape: tuple[int, ...]) -> ErrorBudget:
+        return ErrorBudget(**{name: part.reshape(shape) for name, part in self.items()})
+
     def __getitem__(self, name: str) -> np.ndarray:
         return vars(self)[name]
 

@@ -8,16 +8,15 @@ import threading
 import weakref
 from collections.abc import Hashable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple, Self, Unpack
+from typing import Any, Self, Unpack
 
 import numpy as np
 from cachetools import LRUCache
 from qiskit import QuantumCircuit
 from qiskit.exceptions import QiskitError
-from qiskit.primitives import BaseEstimatorV2, DataBin, PrimitiveResult, PubResult
+from qiskit.primitives import BaseEstimatorV2, PrimitiveResult, PubResult
 from qiskit.primitives.containers import EstimatorPubLike
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
 
@@ -34,17 +33,15 @@ from pec_denoiser.denoisers.base import Denoiser
 from pec_denoiser.errors import InputError, collecting
 from pec_denoiser.execution.confirmation import Confirm
 from pec_denoiser.noise.backend import Backend
-from pec_denoiser.operators.observables import Observable
 from pec_denoiser.options import Keywords, Options, spelled_out
 from pec_denoiser.planning.arguments import Arguments
 from pec_denoiser.planning.choice import Choice, choose
 from pec_denoiser.planning.plan import make_plan
 from pec_denoiser.planning.problems import Entry, PlanProblem
-from pec_denoiser.result import Result
 from pec_denoiser.runs.background import EstimatorJob, raise_if_cancelled
 from pec_denoiser.runs.directory import RunDirectory
+from pec_denoiser.runs.pubs import CheckedPub, Part, primitive_result
 from pec_denoiser.runs.series import (
-    ARRAYS,
     BUDGETS,
     CALIBRATION_LIFETIME,
     Series,
@@ -55,51 +52,6 @@ from pec_denoiser.runs.series import (
 
 #: Fits that are kept for reuse, two entries each. An optimiser returns to recent points only.
 _KEPT_FITS = 64
-
-
-class _CheckedPub(NamedTuple):
-    """A checked PUB, safe from whatever its caller does to the circuit or the values afterwards.
-
-    Attributes:
-        values: a row for each set of parameter values.
-        rows: for each entry of the PUB's shape, its row of `values`.
-        columns: the same for its place among `observables`.
-    """
-
-    circuit: QuantumCircuit
-    values: np.ndarray
-    observables: list[Observable]
-    rows: np.ndarray
-    columns: np.ndarray
-    options: dict[str, Any]
-
-    def bound(self, row: int) -> tuple[QuantumCircuit, list[Observable]]:
-        """The circuit at one set of values, and the observables that are wanted there."""
-        wanted = np.unique(self.columns[self.rows == row])
-        return self.circuit.assign_parameters(self.values[row]), [
-            self.observables[k] for k in wanted
-        ]
-
-
-def _pub_result(task: _CheckedPub, results: dict[int, Result]) -> PubResult:
-    arrays = {name: np.empty(task.rows.shape) for name in ARRAYS}
-    methods = np.empty(task.rows.shape, object)
-    for row, result in results.items():
-        entries = task.rows == row
-        where = np.unique(task.columns[entries], return_inverse=True)[1]
-        methods[entries] = result.method
-        for name, array in arrays.items():
-            array[entries] = getattr(result, name)[where]
-    data = DataBin(evs=arrays.pop("values"), stds=arrays.pop("stds"), shape=task.rows.shape)
-    metadata = {
-        "target_precision": task.options.get("precision"),
-        "shots": sum(result.shots for result in results.values()),
-        **arrays,
-        "methods": methods.astype(str),
-        "warnings": list(dict.fromkeys(text for r in results.values() for text in r.warnings)),
-        "circuit_metadata": task.circuit.metadata,
-    }
-    return PubResult(data, metadata)
 
 
 class Estimator(BaseEstimatorV2):
@@ -151,6 +103,8 @@ class Estimator(BaseEstimatorV2):
                 raise InputError("'precision' and 'default_precision' are one option. Give one.")
             self._options["precision"] = default_precision
         checked = Options.read(self._options)
+        if checked.names is not None:
+            raise InputError("An Estimator's values have no labels, so leave 'names' out.")
         self._default_precision = checked.precision
         self._given_backend, self._backend = backend, Backend.of(backend)
         caps = {"max_total_shots": max_total_shots, "max_total_qpu_seconds": max_total_qpu_seconds}
@@ -259,8 +213,10 @@ class Estimator(BaseEstimatorV2):
             precision: the standard error to reach in PUBs that give none.
 
         Returns:
-            The job. Each entry of its `result()` has `data.evs` and `data.stds`, and the predicted
-            `biases` in its metadata.
+            The job. Each entry of its `result()` has `data.evs` and `data.stds`, and in its
+            metadata the predicted `biases` and the `covariance` of `evs.ravel()`. The metadata of
+            the whole result has the `covariance` of all PUBs' values, one PUB after the other.
+            Of over 1,024 values it is computed only when `numpy.asarray` is called on it.
 
         Raises:
             InputError: for a PUB that is not valid, before any of them runs.
@@ -279,15 +235,13 @@ class Estimator(BaseEstimatorV2):
 
         def work(stop: threading.Event) -> PrimitiveResult[PubResult]:
             with using(self._options.get("cluster")):
-                found = self._run_sets(tasks, number, stop)
-            results = [_pub_result(task, sets) for task, sets in zip(tasks, found, strict=True)]
-            return PrimitiveResult(results, metadata={"version": 2})
+                return primitive_result(tasks, self._run_sets(tasks, number, stop))
 
         with self._lock:
             number, self._jobs = self._jobs, self._jobs + 1
             return EstimatorJob(self._worker, work)
 
-    def _checked(self, given: EstimatorPubLike, precision: float | None) -> _CheckedPub:
+    def _checked(self, given: EstimatorPubLike, precision: float | None) -> CheckedPub:
         try:
             pub = EstimatorPub.coerce(given, precision)
             values = pub.parameter_values.as_array(pub.circuit.parameters).astype(float)
@@ -312,11 +266,11 @@ class Estimator(BaseEstimatorV2):
             np.arange(len(operators)).reshape(pub.observables.shape),
         )
         observables = observables_on(circuit, operators) if operators else []
-        return _CheckedPub(circuit, values, observables, rows, columns, options)
+        return CheckedPub(circuit, values, observables, rows, columns, options)
 
     def _run_sets(
-        self, tasks: list[_CheckedPub], number: int, stop: threading.Event
-    ) -> list[dict[int, Result]]:
+        self, tasks: list[CheckedPub], number: int, stop: threading.Event
+    ) -> list[dict[int, Part]]:
         """For each PUB, the result of each set of parameter values."""
 
         def chooser(problem: PlanProblem) -> Choice:
@@ -335,20 +289,17 @@ class Estimator(BaseEstimatorV2):
         if new:
             self._series.require_shots(least, at_least=True)
 
-        found: list[dict[int, Result]] = [{} for _ in tasks]
+        found: list[dict[int, Part]] = [{} for _ in tasks]
         planner = partial(make_plan, fixed_angles=False, chooser=chooser)
         for sets, entries, path in tracked(runs, "Parameter values", len(runs)):
             raise_if_cancelled(stop)
             with collecting() as collected:
-                results = self._series.run(
-                    Arguments(entries, backend), path, self._confirm, planner
-                )
-            for (pub, row), result in zip(sets, results, strict=True):
-                notes = tuple(dict.fromkeys([*result.warnings, *collected]))
-                found[pub][row] = replace(result, warnings=notes)
+                parts = self._series.run(Arguments(entries, backend), path, self._confirm, planner)
+            for (pub, row), part in zip(sets, parts, strict=True):
+                found[pub][row] = part._replace(warnings=(*part.warnings, *collected))
         return found
 
-    def _runs(self, tasks: list[_CheckedPub], number: int) -> list[list[tuple[int, int]]]:
+    def _runs(self, tasks: list[CheckedPub], number: int) -> list[list[tuple[int, int]]]:
         """The PUB and the row of each set of values, by run. A device takes many in one."""
         runs: dict[Hashable, list[tuple[int, int]]] = {}
         for pub, task in enumerate(tasks):
@@ -365,7 +316,7 @@ class Estimator(BaseEstimatorV2):
         name = self._prefix + "{:05d}-{:03d}-{:05d}".format(*place) + "-joint" * joint
         return self._directory and self._directory / name
 
-    def _entry(self, task: _CheckedPub, place: tuple[int, int, int]) -> Entry:
+    def _entry(self, task: CheckedPub, place: tuple[int, int, int]) -> Entry:
         """`place` counts the job, the PUB and the set of parameter values."""
         words = np.random.SeedSequence(self._entropy, spawn_key=place).generate_state(1, np.uint64)
         # 53 bits never repeat in practice, and any reader of JSON keeps them exactly.

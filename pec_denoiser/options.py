@@ -40,18 +40,23 @@ def _as_calibration(value: Any) -> Any:
     return value
 
 
+def _as_list(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
 class Keywords(TypedDict, total=False):
     """The options as a user passes them. None stands for the default.
 
     Attributes:
-        shots: all shots to spend; 100,000 unless `tolerance` or `precision` sets the budget. Give
-            at most one of the three.
+        shots: all shots to spend, on all circuits together; 100,000 unless `tolerance` or
+            `precision` sets the budget. Give at most one of the three.
         tolerance: the statistical error that no observable may exceed, by Hoeffding's bound.
         precision: the standard error to aim for.
         confidence: the probability with which the tolerance holds.
         max_shots: a larger budget is refused.
         seed: makes the draws, and a simulator's shots, repeatable. Without it a seed is drawn, and
             shown with the result.
+        names: a label for each observable, in place of its terms.
         method: "sampled", "folded", "none", or "auto" for the lowest predicted error.
         objective: what a sampled denoiser is fitted to: "observables", or "frobenius", the
             paper's, which is the default with `segments`, with `conserved` or without observables.
@@ -104,6 +109,7 @@ class Keywords(TypedDict, total=False):
     confidence: float
     max_shots: int
     seed: int | None
+    names: Sequence[str] | None
 
     method: Literal["auto", "sampled", "folded", "none"]
     objective: Literal["frobenius", "observables"] | None
@@ -145,6 +151,9 @@ class Options(FitOptions):
     max_shots: Annotated[Integer, Field(ge=2, le=10**15)] = 10**9
     seed: Annotated[Integer, Field(ge=0)] | None = None
 
+    names: (
+        Annotated[list[Annotated[str, Field(min_length=1)]], BeforeValidator(_as_list)] | None
+    ) = None
     method: Annotated[Literal["auto", "sampled", "folded", "none"], Lowered] = "auto"
     denoiser: Denoiser | None = None
     segments: Annotated[Integer, Field(ge=1, le=10_000)] | None = None

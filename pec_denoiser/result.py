@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pec_denoiser._util.files import write_atomically
+from pec_denoiser._util.memory import require_memory
 from pec_denoiser._util.tables import (
     Grid,
     Page,
@@ -27,14 +30,25 @@ from pec_denoiser._util.tables import (
 )
 from pec_denoiser.aliases import JsonObject, PathLike
 from pec_denoiser.calibration.learned import Calibration
+from pec_denoiser.correlations import Correlations
 from pec_denoiser.denoisers.problem import NoiseKind
+from pec_denoiser.derived import Derived, derive
 from pec_denoiser.error_budget import ErrorBudget
 from pec_denoiser.errors import InputError
+
+
+class Points(NamedTuple):
+    """What tells the circuits of a series apart, such as ("time", [0.1, 0.2])."""
+
+    name: str
+    values: list[int | float | str]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
     """Mitigated expectation values. Arrays have one entry for each observable.
+
+    For a list of circuits they have the shape (circuits, observables).
 
     Attributes:
         labels: the observables' names.
@@ -47,7 +61,7 @@ class Result:
         gammas: the factor by which mitigation raised the standard error.
         shots: all shots spent, those for the raw values included.
         circuits: how many distinct circuits ran.
-        method: "sampled", "folded" or "none".
+        method: "sampled", "folded" or "none". In a series, that of the last mitigated circuit.
         description: the method with its size, in words.
         seed: the seed that repeats the run on a simulator.
         warnings: what should be known before a value is quoted.
@@ -55,6 +69,7 @@ class Result:
             the very model that was fitted was simulated. "unknown" for runs of version 0.1.
         error_budget: the named parts of `stds` and `biases`.
         calibration: what the run measured of the device's noise, or reused.
+        points: for a list of circuits, a `name` and the `values` that tell them apart.
 
     Example:
         >>> from pec_denoiser import depolarizing, mitigate, trotter_circuit
@@ -80,6 +95,48 @@ class Result:
     noise: NoiseKind = "unknown"
     error_budget: ErrorBudget | None = None
     calibration: Calibration | None = None
+    points: Points | None = None
+    correlations: Correlations | None = field(default=None, repr=False)
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        """The covariance of `values.ravel()`. Its diagonal is `stds²`, and it holds no bias.
+
+        Values are correlated through the shots that they share, and through one calibration.
+        """
+        size = self.values.size
+        require_memory(24 * size**2, f"The covariance of {size:,} values", "Use `derive` instead")
+        return self._correlations.covariance(self.stds.ravel(), np.arange(size))
+
+    def derive(self, function: Callable[[np.ndarray], ArrayLike]) -> Derived:
+        """A function of the values, such as an average, a correlator or a fit, with its errors.
+
+        Standard errors and biases go through it with their correlations. Where it is far from
+        linear over the error bars, as a ratio with a small denominator is, they are sampled.
+
+        Args:
+            function: takes an array like `values`, and gives a number or a list. It is called
+                twice for each value, and some thousand times more if it has to be sampled.
+
+        Returns:
+            Its `values`, `stds` and `biases`, each at least one-dimensional.
+
+        Raises:
+            InputError: if the function does not give finite real numbers.
+
+        Example:
+            >>> from pec_denoiser import depolarizing, mitigate, trotter_circuit
+            >>> circuits = [trotter_circuit(2, 0.1 * n, n, state="neel") for n in (1, 2, 3)]
+            >>> result = mitigate(circuits, "Z0", depolarizing(0.05), shots=10**6, seed=1)
+            >>> average = result.derive(lambda values: values.mean())
+            >>> print(f"{average.values[0]:.2f} ± {average.stds[0]:.3f}")
+            0.66 ± 0.001
+        """
+        return derive(function, self.values, self.stds, self.biases, self._correlations)
+
+    @property
+    def _correlations(self) -> Correlations:
+        return self.correlations or Correlations.none(self.values.size)
 
     def to_dict(self) -> JsonObject:
         """The result as `pec-denoiser run --json` prints it.
@@ -109,11 +166,11 @@ class Result:
             "circuits": self.circuits,
             "seed": self.seed,
             "noise": self.noise,
-            "observables": [
-                {"label": label} | {name: float(column[k]) for name, column in columns.items()}
-                for k, label in enumerate(self.labels)
-            ],
-            "error_budget": {k: part.tolist() for k, part in (self.error_budget or {}).items()},
+            **({"points": self.points._asdict()} if self.points else {}),
+            "observables": long_form(self.labels, {k: c.tolist() for k, c in columns.items()}),
+            "error_budget": {
+                k: part.ravel().tolist() for k, part in (self.error_budget or {}).items()
+            },
             "warnings": list(self.warnings),
         }
 
@@ -179,6 +236,18 @@ class Result:
 
     def _repr_html_(self) -> str:
         return result_html(self.to_dict())
+
+
+def long_form(labels: Sequence[str], columns: Mapping[str, list[Any]]) -> list[dict[str, Any]]:
+    """A row for each observable. Columns with a list for each circuit give the rows a "circuit"."""
+    first = next(iter(columns.values()))
+    if isinstance(first[0], list):
+        each = (long_form(labels, {n: c[k] for n, c in columns.items()}) for k in range(len(first)))
+        return [{"circuit": k} | row for k, rows in enumerate(each) for row in rows]
+    return [
+        {"label": label} | {name: column[k] for name, column in columns.items()}
+        for k, label in enumerate(labels)
+    ]
 
 
 _RESULT_NOTE = "± is one standard error. The bias is a prediction, and more shots do not lower it."

@@ -22,6 +22,7 @@ INTERNAL = {
     "Calibration": "age_text rates posterior responses cautions to_json from_json",
     "Denoiser": "corrects_readout objective regressed discarded_weight serving serves parts "
     "fitted_parts measured_in gammas description segments_for table",
+    "ErrorBudget": "reshaped",
     "Plan": "as_printed workload packing",
 }
 

@@ -76,6 +76,7 @@ def test_keywords_and_options_agree():
     checked = get_type_hints(Options)
     # Pydantic makes a list of any sequence, and cannot check a cluster without importing Dask.
     checked["layout"] = Sequence[int] | None
+    checked["names"] = Sequence[str] | None
     checked["gains"] = Sequence[float] | None
     aliases = {"Cluster": checked["cluster"], "Observables": Sequence[Any]}
     typed = get_type_hints(Keywords, localns=aliases)

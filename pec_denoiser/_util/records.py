@@ -28,6 +28,8 @@ def _listed(array: Any) -> Any:
     return np.asarray(array).tolist()
 
 
+#: For a field that is worked out from the others, and has a default.
+NOT_STORED = StoredAs(lambda _: None, lambda _: None)
 Floats = Annotated[np.ndarray, StoredAs(_listed, partial(np.array, dtype=float))]
 Integers = Annotated[np.ndarray, StoredAs(_listed, partial(np.array, dtype=int))]
 _adapter: Callable[[Any], TypeAdapter[Any]] = cache(TypeAdapter)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from itertools import chain
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from pec_denoiser.calibration.learned import Calibration
 from pec_denoiser.calibration.outcomes import TwirlCounts, calibration_from
 from pec_denoiser.calibration.sequences import CliffordSequence, sequences_for
 from pec_denoiser.calibration.split import best_split
-from pec_denoiser.calibration.unmodelled import unmodelled_squares
+from pec_denoiser.calibration.unmodelled import unmodelled
 from pec_denoiser.circuits.device import Device
 from pec_denoiser.circuits.twirls import Layer
 from pec_denoiser.errors import InputError
@@ -110,38 +110,47 @@ class CalibrationDesign:
     def forecast(
         self, slopes: np.ndarray, variance: float, shots: int
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each sequence's best share of `shots`, and what `errors` will then give.
+        """Each sequence's best share of `shots`, and the standard errors and biases then left.
 
         Args:
             variance: the columns' summed variance in one shot of their own measurement.
         """
         if self.reuse:
-            return np.zeros(0), *self.errors(self.calibration, slopes)
+            return np.zeros(0), *LearnedNoise(self, self.calibration).errors(slopes)
         shares, (noise, unlearned) = best_split(self.calibration, slopes, variance, shots)
-        unmodelled = unmodelled_squares(self.prior, self.prior.means, slopes)
-        return shares, np.sqrt(noise), np.sqrt(unlearned + unmodelled)
+        beyond = np.sum(unmodelled(self.prior, self.prior.means, slopes) ** 2, axis=0)
+        return shares, np.sqrt(noise), np.sqrt(unlearned + beyond)
 
-    def errors(self, learned: Calibration, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+
+class LearnedNoise(NamedTuple):
+    """A design with the calibration that it has given."""
+
+    design: CalibrationDesign
+    learned: Calibration
+
+    def errors(self, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The standard error and the bias of each value whose ∂/∂rate is a column of `slopes`."""
-        rates, (noise, unlearned) = learned.rates, learned.posterior.variances(slopes)
+        statistical, systematic = self.directions(slopes)
+        return np.linalg.norm(statistical, axis=0), np.linalg.norm(systematic, axis=0)
+
+    def directions(self, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same with a row for each independent cause, which keeps their correlations."""
+        (design, learned), prior = self, self.design.prior
+        rates, (noise, unlearned) = learned.rates, learned.posterior.directions(slopes)
         # A steady drift δ gives the noise the relative variance δ²/12. Averaged over it, decays of
         # about 1 are off by half of that.
         drift = math.sqrt(max(learned.drift**2 - learned.drift_error**2, 0))
-        unmodelled = unmodelled_squares(self.prior, rates, slopes, learned.misfit, drift**2 / 24)
-        variance, squares = noise.sum(axis=0), unlearned + unmodelled
-        if self.reuse is None:
-            return np.sqrt(variance), np.sqrt(squares)
+        biases = [unlearned, unmodelled(prior, rates, slopes, learned.misfit, drift**2 / 24)]
+        if design.reuse is None:
+            return noise, np.vstack(biases)
 
-        days, turns = (
-            self.reuse.seconds / timedelta(days=1).total_seconds(),
-            self.prior.model.turns(),
-        )
+        days, turns = design.reuse.seconds / timedelta(days=1).total_seconds(), prior.model.turns()
         change = math.hypot(_LEAST_CHANGE, drift, _DAILY_CHANGE * math.sqrt(days))
         # An angle can change however small its error is now, and not along with the rest.
         together, alone = rates.copy(), rates.copy()
         together[turns], alone[turns] = 0, np.hypot(rates[turns], TURN)
-        squares += change**2 * ((together @ slopes) ** 2 + alone**2 @ slopes**2)
-        if self.reuse.published is not None:
-            squares += (EXCESS * (self.reuse.published - self.prior.published) @ slopes) ** 2
+        biases += [change * together @ slopes, change * alone[:, None] * slopes]
+        if design.reuse.published is not None:
+            biases.append(EXCESS * (design.reuse.published - prior.published) @ slopes)
         # No shots of this run shrink the noise of the stored ones, so that is a bias here.
-        return np.zeros_like(squares), np.sqrt(squares + variance)
+        return noise[:0], np.vstack([*biases, noise])

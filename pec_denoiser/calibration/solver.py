@@ -74,13 +74,18 @@ class Posterior:
         """The shift of z that answers forces on the rates, one column each."""
         return self._factors.solve(self.spread.T @ pulls)
 
+    def directions(self, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How slopes·rates moves with each row's noise, and with each z that the prior fills in."""
+        shifts = self.whitened(slopes)
+        return self.data @ (self.spread @ shifts), shifts
+
     def variances(self, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The variance of slopes·rates for each column: from each row's noise, and from the prior.
 
         More shots shrink the first. The second is what these circuits cannot learn.
         """
-        shifts = self.whitened(slopes)
-        return (self.data @ (self.spread @ shifts)) ** 2, np.sum(shifts**2, axis=0)
+        noise, shifts = self.directions(slopes)
+        return noise**2, np.sum(shifts**2, axis=0)
 
     def determined(self) -> np.ndarray:
         """For each z, how much of its prior variance the data remove, from random probes."""

@@ -22,10 +22,10 @@ _SHARED_MISFIT = 0.03
 _FRACTIONAL_MISFIT = 0.03
 
 
-def unmodelled_squares(
+def unmodelled(
     prior: Prior, rates: np.ndarray, slopes: np.ndarray, misfit: float = 0.0, drifted: float = 0.0
 ) -> np.ndarray:
-    """The squared bias of each column from noise that no choice of the rates describes.
+    """How far each column moves with each kind of noise that no choice of the rates describes.
 
     Args:
         misfit: the share of the layers' noise that the check circuits found misjudged.
@@ -33,7 +33,7 @@ def unmodelled_squares(
     """
     share = math.hypot(max(misfit, _least_misfit(prior.model)), drifted)
     effect = _layers_effect(prior.model, rates, slopes)
-    return np.asarray((share * effect) ** 2 + _gate_dependence(prior, rates, slopes) ** 2)
+    return np.vstack([share * effect, _gate_dependence(prior, rates, slopes)])
 
 
 def _least_misfit(model: RateModel) -> float:
@@ -62,4 +62,4 @@ def _gate_dependence(prior: Prior, rates: np.ndarray, slopes: np.ndarray) -> np.
     by_layer = slopes[layers].reshape(len(model.layers), model.per_layer, columns)
     x, y = by_layer[:, : 3 * model.width : 3], by_layer[:, 1 : 3 * model.width : 3]
     moved = _MISPLACED * excess * prior.rotations[:, None] * (x - y)
-    return np.asarray(np.sqrt(np.sum(moved**2, axis=(0, 1))))
+    return np.asarray(moved.reshape(-1, columns))

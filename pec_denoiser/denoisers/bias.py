@@ -39,7 +39,7 @@ class Bias:
         signal: the root-mean-square ideal value over the same inputs, constants aside.
         distance: the squared Frobenius distance of the back-propagated operators.
         lost: the share of the operator's squared norm that the engine lost.
-        on_input: the size of the bias on the user's input. It may be stated, but choose nothing.
+        on_input: the bias on the user's input, with its sign. It may be stated, but choose nothing.
         input_value: the size of the ideal value on that input, as far as the engine kept it.
         lost_error: the relative error that the lost share can cause.
         ambiguity: how far the value moves between noise models that the data cannot tell apart.
@@ -237,7 +237,7 @@ def _combined(parts: Sequence[Part], part_biases: Sequence[_PartBias]) -> Bias:
         signal=math.sqrt(sums.signal),
         distance=sums.distance,
         lost=sums.lost / norm,
-        on_input=abs(error) if abs(error) > _ROUNDING * math.sqrt(norm) else 0.0,
+        on_input=error if abs(error) > _ROUNDING * math.sqrt(norm) else 0.0,
         input_value=abs(value),
         lost_error=sums.lost_error / norm,
         ambiguity=math.sqrt(max(sums.ambiguity, float(np.mean(np.square(shifts or [0]))))),

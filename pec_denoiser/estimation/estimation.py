@@ -9,11 +9,10 @@ from functools import cache, lru_cache
 from typing import Annotated
 
 import numpy as np
-from pydantic import Field
 
 from pec_denoiser._util.cache import remembered
 from pec_denoiser._util.hashing import digest, json_digest
-from pec_denoiser._util.records import StoredAs, to_record
+from pec_denoiser._util.records import NOT_STORED, to_record
 from pec_denoiser.calibration.learned import Calibration
 from pec_denoiser.circuits.concrete import ConcreteCircuit, Workload
 from pec_denoiser.circuits.twirls import TwirledCircuit, flipped_bits
@@ -22,13 +21,14 @@ from pec_denoiser.denoisers.problem import NoiseKind
 from pec_denoiser.denoisers.twirled import Twirls
 from pec_denoiser.denoisers.walls.local import probes_of
 from pec_denoiser.error_budget import joined
+from pec_denoiser.estimation.correlating import correlations_of
 from pec_denoiser.estimation.histogram import Histogram
 from pec_denoiser.estimation.reading import Reading
 from pec_denoiser.estimation.refit import Refit
 from pec_denoiser.estimation.tally import Tally, checked
 from pec_denoiser.experiment.settings import Experiment
 from pec_denoiser.experiment.weights import Weights
-from pec_denoiser.result import Result
+from pec_denoiser.result import Points, Result
 
 #: The twirls of up to this many circuits, one for each basis, take turns in a run.
 _FORMS_KEPT = 128
@@ -39,6 +39,11 @@ _SHORTFALL = 1.25
 Counts = Iterable[tuple[int, Histogram]]
 
 
+def leading(methods: Sequence[str]) -> int:
+    """The circuit that a series is described by: the last mitigated one, as a rule the deepest."""
+    return max((k for k, method in enumerate(methods) if method != "none"), default=0)
+
+
 @dataclass(frozen=True, eq=False)
 class Estimation:
     """All that turns counts into a result. It needs neither the circuits nor the backend.
@@ -46,8 +51,9 @@ class Estimation:
     Attributes:
         readings: one for each observable of each circuit, circuit after circuit.
         methods: that of each circuit.
-        description: the first circuit's method with its size, in words.
+        description: the leading circuit's method with its size, in words.
         refit: what is fitted to the counts first, if the run calibrates.
+        points: what tells the circuits apart, if they are a series with the same observables.
         calibration: what `refit` found, once it has been applied.
     """
 
@@ -59,13 +65,24 @@ class Estimation:
     warnings: tuple[str, ...]
     noise: NoiseKind = "exact"
     refit: Refit | None = None
-    calibration: Annotated[Calibration | None, StoredAs(repr, repr), Field(exclude=True)] = None
+    points: Points | None = None
+    calibration: Annotated[Calibration | None, NOT_STORED] = None
 
     @property
     def labels(self) -> tuple[str, ...]:
         """With several circuits, each label begins with the number of its circuit."""
         several = len(self.methods) > 1
         return tuple(f"{r.circuit}: {r.label}" if several else r.label for r in self.readings)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The labels of the first circuit's observables, which in a series are those of all."""
+        return tuple(reading.label for reading in self.readings if reading.circuit == 0)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the values: (circuits, observables) in a series, and otherwise flat."""
+        return (len(self.methods), len(self.names)) if self.points else (len(self.readings),)
 
     @property
     def has_fixed_weights(self) -> bool:
@@ -141,9 +158,12 @@ class Estimation:
             for tally in tallies.get(experiment.group_of(setting).circuit, ()):
                 tally.add(setting, histogram)
             shots += histogram.shots
-        found = [np.array([tally.result() for tally in each]) for each in tallies.values()]
-        means = [column for table in found for column in table.transpose(2, 0, 1)]
-        return self.concluded(means, shots, experiment.distinct_circuits)
+        means, scatters = [], []
+        for raw, *mitigated in tallies.values():
+            table = np.array([tally.result() for tally in (raw, *mitigated)])
+            means += list(table.transpose(2, 0, 1))
+            scatters.append(list(map(Tally.directions, mitigated, table[1:, 1])))
+        return self.concluded(means, scatters, shots, experiment.distinct_circuits)
 
     def _tallies(self, readings: Sequence[Reading]) -> list[Tally]:
         """One circuit's tally of the raw values, and then one for each gain."""
@@ -154,12 +174,19 @@ class Estimation:
             weights.append(Weights(experiment, measured, raw=False, gain=gain, circuit=number))
         return list(map(Tally, weights))
 
-    def concluded(self, means: Sequence[np.ndarray], shots: int, circuits: int) -> Result:
+    def concluded(
+        self,
+        means: Sequence[np.ndarray],
+        scatters: Sequence[Sequence[np.ndarray]],
+        shots: int,
+        circuits: int,
+    ) -> Result:
         """The result.
 
         Args:
             means: for each reading, rows of a mean and its standard error: the raw one, and then
                 that of the measured operator at each gain.
+            scatters: for each circuit and gain, D such that DᵀD is the covariance of those means.
         """
         pairs = zip(self.readings, means, strict=True)
         found = [reading.value(*rows[1:].T) for reading, rows in pairs]
@@ -169,17 +196,19 @@ class Estimation:
         ]
         more = f" (and {len(notes) - 1} more)" if len(notes) > 1 else ""
         return Result(
-            labels=self.labels,
-            values=np.array([each.value for each in found]),
-            stds=budget.stds,
-            biases=budget.biases,
-            error_budget=budget,
-            raw_values=raw[:, 0],
-            raw_stds=raw[:, 1],
-            gammas=np.array([reading.gamma for reading in self.readings]),
+            labels=self.names if self.points else self.labels,
+            values=np.reshape([each.value for each in found], shape := self.shape),
+            stds=budget.stds.reshape(shape),
+            biases=budget.biases.reshape(shape),
+            error_budget=budget.reshaped(shape),
+            correlations=correlations_of(self.readings, found, scatters),
+            raw_values=raw[:, 0].reshape(shape),
+            raw_stds=raw[:, 1].reshape(shape),
+            gammas=np.reshape([reading.gamma for reading in self.readings], shape),
+            points=self.points,
             shots=shots,
             circuits=circuits,
-            method=self.methods[0],
+            method=self.methods[leading(self.methods)],
             description=self.description,
             seed=self.seed,
             noise=self.noise,

@@ -7,8 +7,10 @@ from dataclasses import dataclass
 from typing import Annotated, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
-from pec_denoiser._util.records import StoredAs
+from pec_denoiser._util.records import NOT_STORED, StoredAs
+from pec_denoiser.calibration.design import LearnedNoise
 from pec_denoiser.denoisers.bias import Bias
 from pec_denoiser.denoisers.folded.decay import Decay
 from pec_denoiser.operators.paulis import PauliSum
@@ -37,11 +39,26 @@ Operator = Annotated[
 
 
 class Value(NamedTuple):
-    """A mitigated value, the parts of its `ErrorBudget`, and a warning about it if there is one."""
+    """A mitigated value, and a warning about it if there is one.
+
+    Attributes:
+        errors: the parts of its `ErrorBudget`.
+        slopes: its derivative by the mean at each gain.
+        signed: its part in each bias that has a known sign, and is common to all values.
+    """
 
     value: float
     errors: dict[str, float]
+    slopes: np.ndarray
+    signed: list[float]
     warning: str | None
+
+
+class RateSlopes(NamedTuple):
+    """∂value/∂rate on the user's input, as one column, and the calibration that has the rates."""
+
+    noise: LearnedNoise
+    slopes: scipy.sparse.csc_array
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +71,7 @@ class Reading:
         precision: the standard error that was asked for, if one was.
         calibration_std: the standard error that the calibration adds.
         calibration_bias: the bias from what the calibration cannot learn.
+        rates: how the value depends on the calibration, once that is known.
     """
 
     label: str
@@ -66,6 +84,7 @@ class Reading:
     precision: float | None = None
     calibration_std: float = 0.0
     calibration_bias: float = 0.0
+    rates: Annotated[RateSlopes | None, NOT_STORED] = None
 
     def errors(self, std: float, size: float = 0.0, left: float | None = None) -> dict[str, float]:
         """The parts of the value's `ErrorBudget`, for a plan and a result alike.
@@ -76,7 +95,7 @@ class Reading:
             left: the bias that the fit leaves, if the data tell more of it than the typical one.
         """
         bias = self.bias
-        left = max(bias.typical if left is None else left, bias.on_input)
+        left = max(bias.typical if left is None else left, abs(bias.on_input))
         cut, size = min(bias.truncation, left), max(bias.signal, bias.input_value, size)
         return {
             "shots": std,
@@ -94,7 +113,11 @@ class Reading:
         if self.decay is not None:
             found = self.decay.extrapolate(means - constant * (np.arange(len(means)) == 0), stds)
             errors = self.errors(found.std, left=found.bias)
-            return Value(found.value + constant, errors, _CLASH if found.misfit else None)
+            signed, warning = (
+                self._signed(found.value, found.bias),
+                _CLASH if found.misfit else None,
+            )
+            return Value(found.value + constant, errors, found.slopes, signed, warning)
         value, std = float(means.sum()), math.hypot(*stds)
         size, left = abs(value - constant), bias.typical
         usual = _TYPICAL * math.hypot(bias.signal, std, self.calibration_std)
@@ -105,4 +128,16 @@ class Reading:
             left = max(left, size * abs(bias.scale_error) / restored)
         special = bias.lost > _MUCH_LOST and size > usual
         warning = _SPECIAL.format(bias.lost) if special else None
-        return Value(value, self.errors(std, size, left), warning)
+        signed = self._signed(value - constant, left if left > bias.typical else 0.0)
+        return Value(value, self.errors(std, size, left), np.ones(len(means)), signed, warning)
+
+    def _signed(self, value: float, scaling: float) -> list[float]:
+        """The bias on the user's input, and those that stretch all values alike.
+
+        Args:
+            scaling: the size of a bias that the fit leaves, if it is such a stretch.
+        """
+        bias = self.bias
+        beyond = math.sqrt(max(scaling**2 - bias.on_input**2, 0))
+        stretch = beyond * value / max(abs(value), bias.signal, 1e-300)
+        return [bias.on_input, stretch, bias.lost_error * value, bias.strength_error * value]

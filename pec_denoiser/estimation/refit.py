@@ -12,10 +12,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse
 
 from pec_denoiser._util.progress import tracked
 from pec_denoiser.calibration.circuit import LayeredCircuit
-from pec_denoiser.calibration.design import CalibrationDesign
+from pec_denoiser.calibration.design import CalibrationDesign, LearnedNoise
 from pec_denoiser.calibration.learned import Calibration
 from pec_denoiser.calibration.outcomes import TwirlCounts
 from pec_denoiser.calibration.sensitivity import probe_inputs, slopes_of
@@ -24,7 +25,7 @@ from pec_denoiser.denoisers.loss import measured_sums
 from pec_denoiser.denoisers.sampled.calibrated import CalibratedWalls
 from pec_denoiser.denoisers.variance import gammas_in
 from pec_denoiser.estimation.histogram import Histogram, merged_counts
-from pec_denoiser.estimation.reading import Reading
+from pec_denoiser.estimation.reading import RateSlopes, Reading
 from pec_denoiser.experiment.settings import Experiment
 from pec_denoiser.experiment.weights import fixed_bases
 from pec_denoiser.noise.lindblad import TwirledReadout
@@ -96,10 +97,12 @@ class Refit:
             predict(model, parts, gains),
         )
 
+        noise = LearnedNoise(self.design, learned)
         sensitivities, found = circuit.sensitivities(walls, gains), []
         states = np.array([circuit.state, *probe_inputs(model.width)])
         for k, reading in tracked(enumerate(planned), "Weighing the calibration", len(planned)):
-            stds, biases = self.design.errors(learned, slopes_of(sensitivities, sums[k], states))
+            slopes = slopes_of(sensitivities, sums[k], states)
+            stds, biases = noise.errors(slopes)
             probing = walls.std(sums[k][0], experiment.scoring[number].cones)
             found.append(
                 replace(
@@ -111,6 +114,7 @@ class Refit:
                     calibration_std=math.hypot(stds[0], probing),
                     # On the user's input, or on typical ones if it is larger there.
                     calibration_bias=max(biases[0], math.sqrt(np.mean(biases[1:] ** 2))),
+                    rates=RateSlopes(noise, scipy.sparse.csc_array(slopes[:, :1])),
                 )
             )
         return found

@@ -4,6 +4,7 @@ Each shot gives one number for each observable, summed over its terms, so the co
 terms that share a basis is in the sample variance. Strata are independent and add up.
 """
 
+import math
 from collections.abc import Iterable, Iterator
 
 import numpy as np
@@ -13,6 +14,9 @@ from pec_denoiser.errors import InputError
 from pec_denoiser.estimation.histogram import Histogram
 from pec_denoiser.experiment.settings import Experiment, Setting
 from pec_denoiser.experiment.weights import Weights
+
+#: So many rows are gathered before their products are summed, which BLAS then does at full speed.
+_ROWS_KEPT = 256
 
 
 def checked(
@@ -41,6 +45,46 @@ def checked(
         )
 
 
+class Scatter:
+    """Rows of deviations, of which only the sum of their outer products matters."""
+
+    def __init__(self, columns: int) -> None:
+        self._rows, self._count = [np.zeros((0, columns))], 0
+        self._squares: np.ndarray | None = None
+
+    def add(self, rows: np.ndarray) -> None:
+        self._rows.append(rows)
+        self._count += len(rows)
+        if self._count > max(rows.shape[1], _ROWS_KEPT):
+            self._fold()
+
+    def directions(self) -> np.ndarray:
+        """Rows with that sum, and no more of them than there are columns."""
+        if self._squares is None and self._count <= self._rows[0].shape[1]:
+            return np.vstack(self._rows)
+        # In units of each column's own size, since observables may differ by many powers of ten.
+        norms = np.sqrt((squares := self._fold()).diagonal())
+        units = np.where(norms > 0, norms, 1)
+        sizes, axes = np.linalg.eigh(squares / units / units[:, None])
+        return np.asarray((axes * np.sqrt(sizes.clip(0))).T * norms)
+
+    def _fold(self) -> np.ndarray:
+        rows = np.vstack(self._rows)
+        self._squares = rows.T @ rows + (0 if self._squares is None else self._squares)
+        self._rows, self._count = self._rows[:1], 0
+        return self._squares
+
+
+def _planned_factors(weights: Weights) -> np.ndarray:
+    """For each stratum, the root of the factor that turns its sum of squares into a variance."""
+    experiment = weights.experiment
+    strata = [experiment.strata[k] for k in weights.strata]
+    shots = np.maximum(experiment.stratum_shots()[weights.strata], 1)
+    drawn = np.array([experiment.twirled or stratum.pattern is None for stratum in strata], bool)
+    draws = np.maximum(shots / np.where(drawn, experiment.unit, 1) - 1, 1)
+    return np.array([stratum.mass for stratum in strata]) / np.sqrt(shots * draws)
+
+
 class Tally:
     """Running sums over the settings of an experiment. Its memory does not grow with the shots."""
 
@@ -53,6 +97,8 @@ class Tally:
         # Sums of squares: between settings' means, and within settings.
         self._between = np.zeros(shape)
         self._within = np.zeros(shape)
+        # For the correlations, each stratum counts as its planned shots and draws have it.
+        self._scatter, self._factors = Scatter(shape[1]), _planned_factors(weights)
 
     def add(self, setting: Setting, histogram: Histogram) -> None:
         """Count the shots of a setting, if it measures any of the operators."""
@@ -68,12 +114,23 @@ class Tally:
         if draws != 1:
             # Of the scatter within merged draws, this part would show in the draws' own means.
             part = (draws - 1) / max(shots - 1, 1)
-            self._within[where] += histogram.counts @ (values - mean) ** 2 * part
+            deviations = np.sqrt(histogram.counts * part)[:, None] * (values - mean)
+            self._within[where] += np.sum(deviations**2, axis=0)
+            self._scatter.add(self._factors[where] * deviations)
         self._draws[where] += draws
         before, shift = self._shots[where], mean - self._means[where]
         self._shots[where] += shots
         self._means[where] += shift * shots / (before + shots)
-        self._between[where] += shift**2 * before * shots / (before + shots)
+        deviation = shift * math.sqrt(before * shots / (before + shots))
+        self._between[where] += deviation**2
+        self._scatter.add(self._factors[where] * deviation[None])
+
+    def directions(self, stds: np.ndarray) -> np.ndarray:
+        """D such that DᵀD is the covariance of the values, given their `stds`."""
+        found = self._scatter.directions()
+        norms = np.linalg.norm(found, axis=0)
+        # What is below rounding, as for an outcome that never varied, has no direction.
+        return np.asarray(found * stds / np.where(norms > 1e-9 * stds, norms + 1e-300, np.inf))
 
     def result(self) -> tuple[np.ndarray, np.ndarray]:
         """The values and their standard errors. Every setting must have been counted."""

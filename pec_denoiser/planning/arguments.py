@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 from qiskit import QuantumCircuit
 
+from pec_denoiser.errors import InputError
 from pec_denoiser.noise.backend import Backend
 from pec_denoiser.options import Options
 from pec_denoiser.planning.problems import Compilation, Entry, PlanProblem
+from pec_denoiser.result import Points
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,20 +23,35 @@ class Arguments:
     Making one compiles nothing.
 
     Attributes:
+        points: what tells the circuits of a series apart. They share a total of `shots`. Without
+            points, each circuit has a budget of its own.
         fewest_gates: False for a run that was made when each gate was written by its definition.
     """
 
     entries: list[Entry]
     backend: Backend
+    points: Points | None = None
     fewest_gates: bool = True
 
     @classmethod
     def read(
-        cls, circuit: QuantumCircuit, observables: Any, backend: Any, options: dict[str, Any]
+        cls,
+        circuits: Any,
+        observables: Any,
+        backend: Any,
+        options: dict[str, Any],
+        points: Points | None = None,
     ) -> Arguments:
-        """One circuit, which is a list of one."""
-        entry = Entry(circuit, [] if observables is None else observables, Options.read(options))
-        return cls([entry], Backend.of(backend))
+        """One circuit, which is a list of one, or a series of them with the same observables."""
+        checked, wanted = Options.read(options), [] if observables is None else observables
+        if not isinstance(circuits, Iterable) or isinstance(
+            circuits, QuantumCircuit | str | Mapping
+        ):
+            return cls([Entry(circuits, wanted, checked)], Backend.of(backend))
+        if not (entries := [Entry(circuit, wanted, checked) for circuit in circuits]):
+            raise InputError("The list of circuits is empty. Give at least one.")
+        points = points or Points("circuit", list(range(len(entries))))
+        return cls(entries, Backend.of(backend), points)
 
     @property
     def options(self) -> Options:
@@ -46,7 +64,7 @@ class Arguments:
 
     @cached_property
     def compilation(self) -> Compilation:
-        return Compilation(self.entries, self.backend, self.fewest_gates)
+        return Compilation(self.entries, self.backend, self.fewest_gates, bool(self.points))
 
     @property
     def problems(self) -> list[PlanProblem]:

@@ -30,7 +30,7 @@ from pec_denoiser.experiment.shots import (
 from pec_denoiser.experiment.weights import Weights, face_values
 from pec_denoiser.operators.grouping import Measurements
 from pec_denoiser.planning.budget import spread_and_range
-from pec_denoiser.planning.calibrating import CalibrationCost, CalibrationShare
+from pec_denoiser.planning.calibrating import CalibrationCost, CalibrationShare, shared_calibration
 from pec_denoiser.planning.forecast import Forecast, forecast_of
 from pec_denoiser.planning.problems import PlanProblem
 
@@ -48,6 +48,7 @@ class Allocation(NamedTuple):
         circuits: about how many run.
     """
 
+    shots: int
     layout: Experiment
     shot_stds: np.ndarray
     calibration: CalibrationShare
@@ -105,7 +106,7 @@ class Candidate:
             # Noise that leaves the share exp(−κ) of a value, and is off by δ, moves it by δ·κ of
             # itself. A decay measures that, and its own error counts it.
             (bias, decay), rate = prediction, abs(math.log(max(1 + raw.scale_error, 1e-3)))
-            shift = max(coherent * math.sqrt(raw.distance), 0 if decay else raw.on_input)
+            shift = max(coherent * math.sqrt(raw.distance), 0 if decay else abs(raw.on_input))
             ambiguity, strength = (
                 math.hypot(bias.ambiguity, error * shift),
                 error * rate * (not decay),
@@ -129,10 +130,12 @@ class Candidate:
         return LayeredCircuit.of(self.problem, [stage.wall for stage in self.denoised.stages])
 
     @cached_property
-    def _calibration(self) -> CalibrationCost:
+    def calibration_cost(self) -> CalibrationCost:
         design, wanted = self.problem.design, self.problem.operators
         assert design is not None
-        return CalibrationCost(design, self.layered, wanted, self.sums, self.gains)
+        return CalibrationCost(
+            design, self.layered, wanted, self.sums, self.gains, self.problem.series
+        )
 
     @cached_property
     def _measurements(self) -> Measurements:
@@ -158,13 +161,13 @@ class Candidate:
             for (label, wanted), sums, gamma, prediction in rows
         ]
 
-    def planned_readings(self, shots: int) -> list[Reading]:
-        """The same with the errors that a calibration is predicted to leave at `shots`."""
-        found = self.allocation(shots).calibration
+    def planned_readings(self, allocation: Allocation) -> list[Reading]:
+        """The same with the errors that a calibration is predicted to leave."""
+        found = allocation.calibration
         rows = zip(self.readings, found.stds.tolist(), found.biases.tolist(), strict=True)
         return [replace(r, calibration_std=std, calibration_bias=bias) for r, std, bias in rows]
 
-    def _unit(self, shots: int, strata: int = 1) -> int:
+    def unit(self, shots: int, strata: int = 1) -> int:
         """The shots of one random draw."""
         options, compiled = self.problem.options, self.problem.compiled
         if options.shots_per_draw:
@@ -174,7 +177,7 @@ class Candidate:
             return 1 if options.tolerance else twirl_unit(shots, strata)
         return device_unit(shots) if compiled.device.timing or compiled.device.remote else 1
 
-    def _layout(self, shots: int) -> Experiment:
+    def layout(self, shots: int) -> Experiment:
         """The strata that measure, not yet drawn."""
         compiled, corrected = self.problem.compiled, self.denoiser.corrects_readout
         scores = compiled.readout.scores if corrected else face_values(compiled.width)
@@ -183,7 +186,7 @@ class Candidate:
             strata=[],
             settings=[],
             scoring=[Scoring(self.denoised.etas, self.denoised.cones, scores)],
-            unit=self._unit(shots),
+            unit=self.unit(shots),
             aligned=compiled.device.timing is not None
             or compiled.twirled
             or compiled.device.remote,
@@ -203,8 +206,13 @@ class Candidate:
         )
 
     def allocation(self, shots: int) -> Allocation:
+        """If the circuit has `shots` to itself, for its calibration too."""
         if shots not in self._allocations:
-            self._allocations[shots] = self._allocated(shots)
+            layout, calibration = self.layout(shots), CalibrationShare.none(len(self.sums))
+            if self.calibrates:
+                costs, variances = [self.calibration_cost], [self.variances(layout)]
+                (calibration,) = shared_calibration(costs, variances, [1], [1], shots)
+            self._allocations[shots] = self.allocated(layout, shots, calibration)
         return self._allocations[shots]
 
     def _weights(self, layout: Experiment) -> list[Weights]:
@@ -213,17 +221,21 @@ class Candidate:
             for k, gain in enumerate(self.gains)
         ]
 
-    def _allocated(self, shots: int) -> Allocation:
-        layout = self._layout(shots)
-        calibration = CalibrationShare(np.zeros(0), np.zeros(0), *np.zeros((2, len(self.sums))))
-        if self.calibrates:
-            shares = np.array([stratum.share for stratum in layout.strata])
-            variances = [(1 / shares[w.strata]) @ w.variances() for w in self._weights(layout)]
-            calibration = self._calibration.at(shots, np.sum(variances, axis=0))
-            layout = with_calibration(layout, calibration.sequences, calibration.probes)
+    def variances(self, layout: Experiment) -> np.ndarray:
+        """Each observable's variance for one of the shots that are shared out as `layout` says."""
+        shares = np.array([stratum.share for stratum in layout.strata])
+        return np.sum(
+            [(1 / shares[w.strata]) @ w.variances() for w in self._weights(layout)], axis=0
+        )
+
+    def allocated(
+        self, layout: Experiment, shots: int, calibration: CalibrationShare, unit: int | None = None
+    ) -> Allocation:
+        """`shots` for the strata of `layout` and a calibration, in draws of `unit` if given."""
+        layout = with_calibration(layout, calibration.sequences, calibration.probes)
         drawn, count = sum(stratum.pattern is None for stratum in layout.strata), len(layout.strata)
         takers = max(count if layout.aligned else drawn, 1) * (1 + layout.twirled)
-        unit = min(self._unit(shots, count), (shots - 2 * count) // takers)
+        unit = unit or min(self.unit(shots, count), (shots - 2 * count) // takers)
         layout = replace(layout, unit=max(unit, 1))
         counts = allotment(layout, shots)
         circuits = sum(
@@ -236,14 +248,14 @@ class Candidate:
             [spread_and_range(w, counts) for w in self._weights(layout)], axis=0
         )
         circuits = shots // layout.unit if layout.twirled else circuits
-        return Allocation(layout, stds, calibration, np.hypot(scales, calibration.stds), circuits)
+        scales = np.hypot(scales, calibration.stds)
+        return Allocation(shots, layout, stds, calibration, scales, circuits)
 
-    def forecast(self, shots: int, tolerance: float) -> Forecast:
-        allocation = self.allocation(shots)
-        rows = zip(self.planned_readings(shots), allocation.shot_stds.tolist(), strict=True)
+    def forecast(self, allocation: Allocation, tolerance: float) -> Forecast:
+        rows = zip(self.planned_readings(allocation), allocation.shot_stds.tolist(), strict=True)
         return forecast_of(
             self.problem,
-            shots,
+            allocation.shots,
             joined([reading.errors(std) for reading, std in rows]),
             allocation.scales,
             tolerance,
@@ -253,10 +265,9 @@ class Candidate:
             gammas=self.gammas,
         )
 
-    def score(self, shots: int) -> float:
-        """The predicted squared error, with the guards for untypical inputs that the fits use."""
+    def score(self, stds: np.ndarray) -> float:
+        """The squared error at these `stds`, with the fits' guards for untypical inputs."""
         total = 0.0
-        stds = self.allocation(shots).stds
         for operator, bias, std in zip(self.problem.operators, self.biases, stds, strict=True):
             if len(operator):
                 lift = max(1.0, SIGNAL_FLOOR * (operator.norm / max(bias.signal, 1e-6)) ** 2)

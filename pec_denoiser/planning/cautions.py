@@ -1,7 +1,9 @@
 """What a user should know before a run's values are quoted, as far as it is known beforehand."""
 
 import math
-from collections.abc import Iterator
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from datetime import timedelta
 
 import numpy as np
@@ -20,7 +22,23 @@ _LARGE_BIAS = 0.1
 _STALE = timedelta(hours=12)
 
 
-def cautions(choice: Choice, forecast: Forecast) -> tuple[str, ...]:
+def cautions(choices: Sequence[Choice], forecasts: Sequence[Forecast]) -> tuple[str, ...]:
+    """Those of all circuits. One that differs between them in its numbers alone is given once."""
+    kinds: dict[str, dict[int, str]] = defaultdict(dict)
+    for number, pair in enumerate(zip(choices, forecasts, strict=True)):
+        for text in _cautions(*pair):
+            kind = re.sub(r"'[^']*'| and \d+ more|[-+.e\d]*\d", "", text)
+            kinds[kind if len(choices) > 1 else text][number] = text
+    found = []
+    for texts in kinds.values():
+        # The last circuit of a series is as a rule the deepest.
+        last, common = max(texts), list(texts.values()) == [texts[max(texts)]] * len(choices)
+        more = f" (and {len(texts) - 1} more)" if len(texts) > 1 else ""
+        found.append(texts[last] if common else f"Circuit {last}{more}: {texts[last]}")
+    return tuple(found)
+
+
+def _cautions(choice: Choice, forecast: Forecast) -> tuple[str, ...]:
     problem = choice.chosen.problem
     return (
         *problem.notes,
@@ -141,7 +159,10 @@ def _idle_options(candidate: Candidate) -> Iterator[str]:
 def _futility(choice: Choice) -> Iterator[str]:
     """A method that the user chose may be predicted to do worse than none at all."""
     for plain in (candidate for candidate in choice.others if candidate.method == "none"):
-        scores = [candidate.score(choice.shots) for candidate in (choice.chosen, plain)]
+        scores = (
+            choice.chosen.score(choice.allocation.stds),
+            plain.score(plain.allocation(choice.shots).stds),
+        )
         if scores[0] > 1.2**2 * scores[1]:
             yield (
                 f"At {choice.shots:,} shots this denoiser is predicted to give "

@@ -16,7 +16,7 @@ from pec_denoiser.errors import InputError
 from pec_denoiser.operators.grouping import Measurements
 from pec_denoiser.options import DEFAULT_SHOTS
 from pec_denoiser.planning.budget import hoeffding_factor
-from pec_denoiser.planning.candidate import Candidate
+from pec_denoiser.planning.candidate import Allocation, Candidate
 from pec_denoiser.planning.problems import SHOTS_A_SEQUENCE, PlanProblem
 
 #: A method with more moving parts must lower the squared error by this share to be chosen. That
@@ -31,6 +31,7 @@ class Choice(NamedTuple):
 
     Attributes:
         postponed: the shots and the seed of a sampled fit that only `completed` makes.
+        shared: how the shots are laid out, if they are a part of a series' total.
     """
 
     chosen: Candidate
@@ -38,6 +39,11 @@ class Choice(NamedTuple):
     others: list[Candidate]
     unavailable: dict[str, str]
     postponed: tuple[int, int] | None = None
+    shared: Allocation | None = None
+
+    @property
+    def allocation(self) -> Allocation:
+        return self.shared or self.chosen.allocation(self.shots)
 
     @property
     def plain(self) -> Candidate:
@@ -47,9 +53,16 @@ class Choice(NamedTuple):
     @property
     def tolerance(self) -> float:
         """The one that was asked for, or else what Hoeffding's bound guarantees at these shots."""
-        problem, scales = self.chosen.problem, self.chosen.allocation(self.shots).scales
-        factor = hoeffding_factor(problem.options.confidence, problem.varying)
+        problem, scales = self.chosen.problem, self.allocation.scales
+        factor = hoeffding_factor(problem.options.confidence, problem.simultaneous)
         return problem.options.tolerance or math.sqrt(factor) * float(scales.max())
+
+    def counterpart(self, rival: Candidate) -> Candidate | None:
+        """What would run here if another circuit of the series ran `rival`."""
+        if self.chosen.method == "none" and rival.method != "none":
+            return next((each for each in self.others if each.method == rival.method), self.chosen)
+        alike = [each for each in (*self.others, self.chosen) if each.method == rival.method]
+        return min(alike, key=lambda each: each.description != rival.description, default=None)
 
     def completed(self) -> Choice:
         if self.postponed is None:
@@ -57,7 +70,9 @@ class Choice(NamedTuple):
         (shots, seed), problem = self.postponed, self.chosen.problem
         fitter = _Fitter(problem, seed, None, self.plain)
         others = [*self.others, *fitter.attempt("sampled", shots)]
-        return Choice(self.chosen, self.shots, others, self.unavailable | fitter.failures)
+        return self._replace(
+            others=others, unavailable=self.unavailable | fitter.failures, postponed=None
+        )
 
 
 def choose(
@@ -96,7 +111,7 @@ def choose(
             first, fitter.plain, shots
         ):
             rivals = fitter.attempt("sampled", budget)
-            if rivals and rivals[0].score(shots) < first.score(shots):
+            if rivals and _score(rivals[0], shots) < _score(first, shots):
                 rivals = fitter.attempt("sampled", budget, quick=False)
                 rivals += [] if options.depth else fitter.attempt("sampled", budget, depth=2)
             candidates += rivals
@@ -197,12 +212,16 @@ def _leaves_room(folded: Candidate, plain: Candidate, shots: int) -> bool:
         return False
     norms = np.array([operator.norm or 1 for operator in folded.problem.operators])
     variance, floor = (np.sum((p.allocation(shots).stds / norms) ** 2) for p in (folded, plain))
-    return bool(folded.score(shots) > 1.5 * max(variance, floor))
+    return bool(_score(folded, shots) > 1.5 * max(variance, floor))
+
+
+def _score(candidate: Candidate, shots: int) -> float:
+    return candidate.score(candidate.allocation(shots).stds)
 
 
 def _best(candidates: list[Candidate], shots: int) -> Candidate:
     """The first, and so the simplest, of those with about the lowest predicted error."""
-    scores = [candidate.score(shots) for candidate in candidates]
+    scores = [_score(candidate, shots) for candidate in candidates]
     return next(
         p for p, s in zip(candidates, scores, strict=True) if s <= min(scores) * (1 + _MARGIN)
     )
@@ -215,7 +234,7 @@ def shots_for(candidate: Candidate) -> int:
         return 0
     if options.tolerance is None and options.precision is None:
         return options.shots or min(DEFAULT_SHOTS, options.max_shots)
-    factor = hoeffding_factor(options.confidence, problem.varying)
+    factor = hoeffding_factor(options.confidence, problem.simultaneous)
 
     def shortfall(shots: int) -> float:
         allocation = candidate.allocation(shots)

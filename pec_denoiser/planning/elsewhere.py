@@ -30,6 +30,8 @@ _LARGEST = 1.5
 
 
 def estimate_from(candidate: Candidate, estimation: Estimation, measure: Measure) -> Result:
+    if estimation.points:
+        raise InputError("`measure` is not told the circuit. Plan each circuit of the list alone.")
     problem, gains = candidate.problem, candidate.gains
     if candidate.denoiser.walls:
         raise InputError('A sampled denoiser needs circuits of its own. Plan with method="folded".')
@@ -44,13 +46,15 @@ def estimate_from(candidate: Candidate, estimation: Estimation, measure: Measure
         )
     readings = _readings(candidate, estimation)
     count, columns = len(readings), zip(*candidate.sums, strict=True)
-    first = _means([*problem.operators, *next(columns)], problem.compiled, measure, 1.0)
+    first, scatter = _means([*problem.operators, *next(columns)], problem.compiled, measure, 1.0)
     later = [
         _means(operators, problem.compiled, measure, gain)
         for gain, operators in zip(gains[1:], columns, strict=True)
     ]
-    means = np.array([first[:, :count], first[:, count:], *later]).transpose(2, 0, 1)
-    return replace(estimation, readings=readings).concluded(list(means), 0, 0)
+    means = np.array([first[:, :count], first[:, count:], *(each[0] for each in later)])
+    scatters = [scatter[:, count:], *(each[1] for each in later)]
+    found = replace(estimation, readings=readings)
+    return found.concluded(list(means.transpose(2, 0, 1)), [scatters], 0, 0)
 
 
 def _readings(candidate: Candidate, estimation: Estimation) -> list[Reading]:
@@ -72,12 +76,15 @@ def _readings(candidate: Candidate, estimation: Estimation) -> list[Reading]:
 
 def _means(
     operators: Sequence[PauliSum], compiled: Compiled, measure: Measure, gain: float
-) -> np.ndarray:
-    """The operators' values and standard errors, with the strings' errors taken as independent."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """The operators' values and standard errors, and how far each string's error moves each.
+
+    The strings' errors are taken as independent.
+    """
     letters, table = common_strings(operators)
     constants = np.array([operator.constant for operator in operators])
     if not len(letters):
-        return np.array([constants, 0 * constants])
+        return np.array([constants, 0 * constants]), np.zeros((0, len(operators)))
     ends = np.array(compiled.ends)
     letters = np.where(ends >= 0, letters[:, ends], 0)
     answer = measure(
@@ -99,4 +106,5 @@ def _means(
             f"At the gain {gain:g}, `measure` gave the mean {means[excess.argmax()]:g}. Return the "
             "value of each Pauli string alone, which lies between −1 and 1."
         )
-    return np.array([constants + table @ means, np.sqrt(table.power(2) @ stds**2)])
+    scatter = (table * stds).T.toarray()
+    return np.array([constants + table @ means, np.linalg.norm(scatter, axis=0)]), scatter

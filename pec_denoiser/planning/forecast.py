@@ -67,7 +67,7 @@ def forecast_of(
     **rest: Any,
 ) -> Forecast:
     """Complete a forecast from the errors and Hoeffding's scales at `shots`."""
-    confidence, count, stds = problem.options.confidence, problem.varying, budget.stds
+    confidence, count, stds = problem.options.confidence, problem.simultaneous, budget.stds
     tolerances = scales * math.sqrt(hoeffding_factor(confidence, count))
     guaranteed = np.ceil(shots * (tolerances / (tolerance or 1)) ** 2 - 1e-6)
     expected = np.ceil(shots * normal_factor(confidence, count) * (stds / (tolerance or 1)) ** 2)
@@ -81,14 +81,17 @@ def forecast_of(
     )
 
 
-def joint_forecast(forecasts: Sequence[Forecast]) -> Forecast:
-    """One for the observables of several circuits, which is named after the first."""
+def joint_forecast(forecasts: Sequence[Forecast], shape: tuple[int, ...], lead: int) -> Forecast:
+    """One for the observables of several circuits, which is named after that at `lead`."""
     names = ("gammas", "tolerances", "guaranteed_shots", "expected_shots")
-    arrays: Any = {name: np.hstack([getattr(each, name) for each in forecasts]) for name in names}
+    arrays: Any = {
+        name: np.hstack([getattr(each, name) for each in forecasts]).reshape(shape)
+        for name in names
+    }
     return replace(
-        forecasts[0],
+        forecasts[lead],
         shots=sum(each.shots for each in forecasts),
         circuits=sum(each.circuits for each in forecasts),
-        error_budget=joined([each.error_budget for each in forecasts]),
+        error_budget=joined([each.error_budget for each in forecasts]).reshaped(shape),
         **arrays,
     )

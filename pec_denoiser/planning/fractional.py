@@ -12,7 +12,6 @@ from pec_denoiser.calibration.learned import Calibration
 from pec_denoiser.circuits.compiled import Compiled
 from pec_denoiser.circuits.steps import is_pair_gate
 from pec_denoiser.planning.arguments import Arguments
-from pec_denoiser.planning.candidate import Candidate
 from pec_denoiser.planning.choice import Choice
 from pec_denoiser.planning.problems import PlanProblem
 
@@ -37,11 +36,13 @@ def with_best_gate(
     in_cz = [choice.chosen.problem.compiled for choice in choices]
     if _gates(in_rzz) > _FEWER * _gates(in_cz) or compilation.why_not_calibrated(fractional=True):
         return choices
-    shots = [choice.shots for choice in choices]
-    best, worse = sorted(
-        (choices, choose(compilation.calibrated(fractional=True))),
-        key=lambda each: sum(_error(c.chosen, n) for c, n in zip(each, shots, strict=True)),
-    )
+    rivals = choose(compilation.calibrated(fractional=True))
+    # Under a tolerance each has the shots that it needs, and they are compared at the first's.
+    at_equal = [
+        b if b.shared else b._replace(shots=a.shots) for a, b in zip(choices, rivals, strict=True)
+    ]
+    better = sum(map(_error, at_equal)) < sum(map(_error, choices))
+    best, worse = (rivals, choices) if better else (choices, rivals)
     return [a._replace(others=[*a.others, b.chosen]) for a, b in zip(best, worse, strict=True)]
 
 
@@ -49,8 +50,8 @@ def _gates(circuits: Sequence[Compiled]) -> int:
     return sum(is_pair_gate(s) for c in circuits for segment in c.segments for s in segment.steps)
 
 
-def _error(candidate: Candidate, shots: int) -> float:
+def _error(choice: Choice) -> float:
     """The predicted squared error, with what the calibration cannot learn."""
-    norms = [operator.norm or 1 for operator in candidate.problem.operators]
-    unlearned = candidate.allocation(shots).calibration.biases
-    return candidate.score(shots) + float(np.sum((unlearned / norms) ** 2))
+    norms = [operator.norm or 1 for operator in choice.chosen.problem.operators]
+    unlearned = choice.allocation.calibration.biases / norms
+    return choice.chosen.score(choice.allocation.stds) + float(np.sum(unlearned**2))

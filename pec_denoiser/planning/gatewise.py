@@ -33,8 +33,10 @@ def gatewise_forecast(choice: Choice) -> Forecast:
                 total += log
         readout = spreads(problem.compiled.readout.scores, operator.letters).max(initial=1.0)
         gammas[index] = np.exp(min(total, 100.0)) * np.sqrt(readout)
-    plain, calibration = choice.plain.allocation(shots), choice.chosen.allocation(shots).calibration
-    factors, zeros = gammas / np.sqrt(1 - calibration.sequences.sum()), np.zeros_like(gammas)
+    plain, calibration = choice.plain.allocation(shots), choice.allocation.calibration
+    # The shots that are left to measure with, beside the calibration.
+    left = choice.allocation.shots * (1 - calibration.sequences.sum())
+    factors, zeros = gammas * np.sqrt(shots / left if left else 1), np.zeros_like(gammas)
     return forecast_of(
         problem,
         shots,

@@ -2,35 +2,28 @@
 
 from __future__ import annotations
 
-import math
-import secrets
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
-from functools import cached_property
-from itertools import chain
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
 
 from pec_denoiser._util.pickling import ShallowCopies, packed, unpacked
-from pec_denoiser._util.progress import tracked
 from pec_denoiser._util.tasks import using
 from pec_denoiser.aliases import JsonObject
 from pec_denoiser.circuits.concrete import Workload
 from pec_denoiser.denoisers.base import Denoiser
 from pec_denoiser.error_budget import ErrorBudget
 from pec_denoiser.errors import InputError
-from pec_denoiser.estimation.estimation import Estimation
+from pec_denoiser.estimation.estimation import leading
 from pec_denoiser.estimation.histogram import Histogram
-from pec_denoiser.estimation.refit import Refit
 from pec_denoiser.execution.batching import Packing
 from pec_denoiser.execution.packing import packing_for, unkept_options
 from pec_denoiser.experiment.settings import Setting
-from pec_denoiser.experiment.shots import joint_layout, with_shots
 from pec_denoiser.noise.backend import Backend
 from pec_denoiser.planning.arguments import Arguments
-from pec_denoiser.planning.candidate import Candidate
+from pec_denoiser.planning.assembly import assembled, choose_all
 from pec_denoiser.planning.cautions import cautions
 from pec_denoiser.planning.choice import Choice, choose
 from pec_denoiser.planning.display import plan_html, plan_text
@@ -39,11 +32,14 @@ from pec_denoiser.planning.forecast import Forecast, joint_forecast
 from pec_denoiser.planning.fractional import with_best_gate
 from pec_denoiser.planning.gatewise import gatewise_forecast
 from pec_denoiser.planning.problems import PlanProblem
-from pec_denoiser.result import Result
+from pec_denoiser.result import Points, Result, long_form
 
 
 class Plan(ShallowCopies):
     """What a run will cost and give. Arrays have one entry for each observable.
+
+    For a list of circuits they have the shape (circuits, observables), and `method`, `denoiser`
+    and `gains` are those of the last one that is mitigated.
 
     Made by `plan`. Printed, it is a table that compares the methods.
 
@@ -55,17 +51,16 @@ class Plan(ShallowCopies):
         ('folded', 1000, ('Z0',))
     """
 
-    def __init__(self, choices: Sequence[Choice], backend: Backend) -> None:
-        # These attributes are for the package's own use. The last two are the first circuit's.
+    def __init__(
+        self, choices: Sequence[Choice], backend: Backend, points: Points | None = None
+    ) -> None:
+        # These attributes are for the package's own use. `problem` is the first circuit's.
         self.choices, self.backend = choices, backend
-        self.candidate, self.problem = choices[0].chosen, choices[0].chosen.problem
-        for choice in choices:
-            if choice.shots > self.problem.options.max_shots:
-                raise InputError(_too_many_shots(choice.chosen, choice.shots))
-        each = [c.chosen.forecast(c.shots, c.tolerance) for c in choices]
-        self._forecast = joint_forecast(each)
-        warnings = dict.fromkeys(chain(*map(cautions, choices, each)))
-        self.estimation = _estimation(choices, tuple(warnings))
+        self._lead = leading([choice.chosen.method for choice in choices])
+        self.candidate, self.problem = choices[self._lead].chosen, choices[0].chosen.problem
+        each = [choice.chosen.forecast(choice.allocation, choice.tolerance) for choice in choices]
+        self.estimation = assembled(choices, points, cautions(choices, each))
+        self._forecast = joint_forecast(each, self.estimation.shape, self._lead)
 
     @property
     def workload(self) -> Workload:
@@ -96,7 +91,7 @@ class Plan(ShallowCopies):
     @property
     def labels(self) -> tuple[str, ...]:
         """The observables' names."""
-        return self.estimation.labels
+        return self.estimation.names if self.estimation.points else self.estimation.labels
 
     @property
     def method(self) -> str:
@@ -321,12 +316,18 @@ class Plan(ShallowCopies):
         return [choice.completed() for choice in self.choices]
 
     def _forecasts_of(self, choices: Sequence[Choice]) -> tuple[Forecast, ...]:
-        """The methods that every circuit has a forecast for."""
-        columns = zip(*([c.method for c in choice.others] for choice in choices), strict=False)
-        common = [k for k, methods in enumerate(columns) if len(set(methods)) == 1]
-        others = ([c.others[k].forecast(c.shots, c.tolerance) for c in choices] for k in common)
-        gatewise = list(map(gatewise_forecast, choices))
-        return (self._forecast, *map(joint_forecast, [*others, gatewise]))
+        """The leading circuit's methods, if every circuit has a forecast for them."""
+        lead, rows = choices[self._lead], []
+        for rival in lead.others:
+            row = [rival if c is lead else c.counterpart(rival) for c in choices]
+            if all(row):
+                pairs = zip(filter(None, row), choices, strict=True)
+                rows.append(
+                    [one.forecast(one.allocation(c.shots), c.tolerance) for one, c in pairs]
+                )
+        rows.append(list(map(gatewise_forecast, choices)))
+        shape = self.estimation.shape
+        return (self._forecast, *(joint_forecast(row, shape, self._lead) for row in rows))
 
     def to_dict(self) -> JsonObject:
         """The plan as `pec-denoiser plan --json` prints it.
@@ -341,14 +342,14 @@ class Plan(ShallowCopies):
             >>> [other["method"] for other in found.to_dict()["alternatives"]]
             ['none', 'sampled', 'gate-wise PEC']
         """
-        return self._content(self.forecasts, self._completed[0].unavailable)
+        return self._content(self.forecasts, self._completed[self._lead].unavailable)
 
     def as_printed(self) -> JsonObject:
         """For the package's own use: `to_dict` without a fit that was postponed."""
         if not any(choice.postponed for choice in self.choices):
             return self.to_dict()
-        content = self._content(self._forecasts_of(self.choices), self.choices[0].unavailable)
-        return content | {"postponed": True}
+        unavailable = self.choices[self._lead].unavailable
+        return self._content(self._forecasts_of(self.choices), unavailable) | {"postponed": True}
 
     def _content(self, forecasts: Iterable[Forecast], unavailable: dict[str, str]) -> JsonObject:
         methods = [self._described(forecast) for forecast in forecasts]
@@ -375,30 +376,43 @@ class Plan(ShallowCopies):
                 "max_qpu_seconds": self.problem.options.max_qpu_seconds,
             }
             | ({"rehearsal": True} if rehearsal else {}),
-            "error_budget": {name: part.tolist() for name, part in self.error_budget.items()},
+            **self._series(),
+            "error_budget": {
+                name: part.ravel().tolist() for name, part in self.error_budget.items()
+            },
             "alternatives": methods[1:],
             "unavailable": unavailable,
             "warnings": list(self.warnings),
         }
 
+    def _series(self) -> dict[str, Any]:
+        """What tells the circuits of a series apart, and the shots that measure each."""
+        if (points := self.estimation.points) is None:
+            return {}
+        shots = list(map(self.estimation.experiment.shots_of, range(len(self.choices))))
+        shots[0] -= sum(
+            s.shots
+            for s in self._calibrating
+            if self.estimation.experiment.group_of(s).sequence is not None
+        )
+        return {"points": points._asdict(), "circuit_shots": shots}
+
     def _described(self, forecast: Forecast) -> dict[str, Any]:
+        columns = {
+            "gamma": forecast.gammas,
+            "bias": forecast.biases,
+            "truncation": forecast.truncations,
+            "std": forecast.stds,
+            "tolerance": forecast.tolerances,
+        }
+        whole = np.vectorize(lambda shots: int(min(shots, 1e300)), [object])
+        columns["guaranteed_shots"] = whole(forecast.guaranteed_shots)
+        columns["expected_shots"] = whole(forecast.expected_shots)
         return {
             "method": forecast.method,
             "description": forecast.description,
             "circuits": forecast.circuits,
-            "observables": [
-                {
-                    "label": label,
-                    "gamma": float(forecast.gammas[k]),
-                    "bias": float(forecast.biases[k]),
-                    "truncation": float(forecast.truncations[k]),
-                    "std": float(forecast.stds[k]),
-                    "tolerance": float(forecast.tolerances[k]),
-                    "guaranteed_shots": int(min(forecast.guaranteed_shots[k], 1e300)),
-                    "expected_shots": int(min(forecast.expected_shots[k], 1e300)),
-                }
-                for k, label in enumerate(self.labels)
-            ],
+            "observables": long_form(self.labels, {k: c.tolist() for k, c in columns.items()}),
         }
 
 
@@ -416,66 +430,13 @@ def make_plan(
         chooser: takes the place of `choose`, which otherwise gets `how`.
     """
 
-    def choose_all(problems: Sequence[PlanProblem]) -> list[Choice]:
-        choices, unit = [], None
-        several = len(problems) > 1
-        for problem in tracked(problems, "Circuits", len(problems)) if several else problems:
-            if unit is not None:
-                # With the same shots a draw in all circuits, few jobs hold them.
-                options = problem.options.model_copy(update={"shots_per_draw": unit})
-                problem = replace(problem, options=options)
-            choices.append(choice := chooser(problem) if chooser else choose(problem, **how))
-            if unit is None and several and choice.shots:
-                unit = choice.chosen.allocation(choice.shots).layout.unit
-        return choices
+    def choose_for(problems: Sequence[PlanProblem]) -> list[Choice]:
+        return choose_all(arguments, problems, chooser or partial(choose, **how))
 
     if design := arguments.problems[0].design:
         design.require_current()
     with using(arguments.options.cluster):
-        choices = choose_all(arguments.problems)
+        choices = choose_for(arguments.problems)
         if fixed_angles:
-            choices = with_best_gate(choices, arguments, choose_all)
-        return Plan(choices, arguments.backend)
-
-
-def _estimation(choices: Sequence[Choice], warnings: tuple[str, ...]) -> Estimation:
-    """The experiment of all circuits with its settings drawn, and how its counts are read."""
-    candidates, problem = [choice.chosen for choice in choices], choices[0].chosen.problem
-    layout, shots = joint_layout(
-        [choice.chosen.allocation(choice.shots).layout for choice in choices],
-        [choice.shots for choice in choices],
-    )
-    if len(choices) > 1 and not any(each.problem.options.shots for each in candidates):
-        shots += -shots % layout.unit  # The remainder would be a job of its own.
-    seed = secrets.randbelow(2**32) if problem.options.seed is None else problem.options.seed
-    refit = None
-    if problem.design and any(each.calibrates for each in candidates):
-        refit = Refit(problem.design, [each.layered for each in candidates])
-    readings = [
-        replace(reading, circuit=number)
-        for number, choice in enumerate(choices)
-        for reading in choice.chosen.planned_readings(choice.shots)
-    ]
-    return Estimation(
-        with_shots(layout, shots, seed),
-        readings,
-        [each.method for each in candidates],
-        candidates[0].description,
-        seed,
-        warnings,
-        problem.noise_kind,
-        refit,
-    )
-
-
-def _too_many_shots(candidate: Candidate, shots: int) -> str:
-    options = candidate.problem.options
-    name = "tolerance" if options.tolerance else "precision"
-    asked = options.tolerance or options.precision or 0.0
-    return (
-        f"A {name} of {asked:g} needs {float(shots):.3g} shots "
-        f"at γ = {candidate.gammas.max():.3g}, "
-        f"more than max_shots = {options.max_shots:.3g}. The shots grow as (γ/{name})²: allow a "
-        f"{name} of {asked * math.sqrt(shots / options.max_shots) * 1.05:.2g}, cap γ with "
-        'max_gamma, use method="auto" or a shallower circuit, or raise max_shots.'
-    )
+            choices = with_best_gate(choices, arguments, choose_for)
+        return Plan(choices, arguments.backend, arguments.points)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple, TypeVar
 
 from qiskit import QuantumCircuit
 
@@ -30,6 +30,8 @@ from pec_denoiser.options import Options
 #: take most of them, and leave it about as uncertain as the published data.
 SHOTS_A_SEQUENCE = 64
 
+T = TypeVar("T")
+
 
 class Entry(NamedTuple):
     """One circuit of a call, as its user gave it. `observables` is None for a fit without any."""
@@ -45,14 +47,21 @@ class PlanProblem(Problem):
 
     Attributes:
         design: the experiment's calibration, if it has one.
+        series: how many circuits its series has, or 1.
         notes: warnings from reading and compiling the circuit.
         source: the circuit and its observables before they were compiled, and the backend.
     """
 
     options: Options
     design: CalibrationDesign | None
+    series: int
     notes: tuple[str, ...]
     source: tuple[QuantumCircuit, list[Observable], Backend]
+
+    @property
+    def simultaneous(self) -> int:
+        """How many values a tolerance has to hold for at once."""
+        return self.varying * self.series
 
     def recut(self, segments: int) -> PlanProblem:
         """The same problem in another number of segments, for the Frobenius objective."""
@@ -65,27 +74,32 @@ class PlanProblem(Problem):
 class Compilation:
     """A call's circuits. They are read and placed once, and then written in the gates asked for."""
 
-    def __init__(self, entries: Sequence[Entry], backend: Backend, fewest_gates: bool) -> None:
-        for circuit, *_ in entries:
-            if not isinstance(circuit, QuantumCircuit):
-                raise InputError(
-                    f"The circuit is a {type(circuit).__name__}. Pass a Qiskit QuantumCircuit."
-                )
+    def __init__(
+        self, entries: Sequence[Entry], backend: Backend, fewest_gates: bool, series: bool = False
+    ) -> None:
         self._entries, self._backend, self._fewest_gates = entries, backend, fewest_gates
-        self._options = options = entries[0].options
-        self._wanted = [[] if o is None else observables_on(c, o) for c, o, _ in entries]
-        listed = options.conserved and options.conserved != "auto"
-        self._conserved = [
-            observables_on(entry.circuit, options.conserved) if listed else [] for entry in entries
-        ]
+        self._options, self._series = (options := entries[0].options), series
+        self._wanted, self._conserved = zip(*self.for_each(_observables, entries), strict=True)
         self._known = options.calibrate if isinstance(options.calibrate, Calibration) else None
         self._sampled = bool(options.denoiser.walls) if options.denoiser else options.sampled
         self._layered: dict[bool, tuple[list[NoisyCircuit], CalibrationDesign]] = {}
 
+    def for_each(self, function: Callable[..., T], *columns: Iterable[Any]) -> list[T]:
+        """`function` for each circuit. In a series, a refusal names the circuit by its index."""
+        found: list[T] = []
+        try:
+            for row in zip(*columns, strict=True):
+                found.append(function(*row))
+        except InputError as error:
+            if not self._series:
+                raise
+            raise type(error)(f"Circuit {len(found)} of the list: {error}") from error
+        return found
+
     @cached_property
     def placement(self) -> Placement:
         circuits, options, known = [e.circuit for e in self._entries], self._options, self._known
-        steps = [read_steps(circuit, self._backend.noisy_labels) for circuit in circuits]
+        steps = self.for_each(lambda each: read_steps(each, self._backend.noisy_labels), circuits)
         observed = [
             {q for _, operator in (*wanted, *conserved) for q in operator.support}
             for wanted, conserved in zip(self._wanted, self._conserved, strict=True)
@@ -101,15 +115,21 @@ class Compilation:
             layout = layout or given.fitted_for.layout_for(first, self._backend.name, width)
             segments = segments or given.segments_for(sum(map(is_pair_gate, steps[0])))
             fewest_gates &= given.fitted_for.fewest_gates
-        return self._backend.place(
-            circuits,
-            steps=steps,
-            observed=observed,
+        place = partial(
+            self._backend.place,
             layout=layout,
             segments=segments or 1,
             drop_idle=drop_idle,
             fewest_gates=fewest_gates,
         )
+        try:
+            return place(circuits, steps=steps, observed=observed)
+        except InputError:
+            if self._series:  # If one circuit alone is at fault, the message names it.
+                self.for_each(
+                    lambda c, s, o: place([c], steps=[s], observed=[o]), circuits, steps, observed
+                )
+            raise
 
     @cached_property
     def problems(self) -> list[PlanProblem]:
@@ -207,25 +227,47 @@ class Compilation:
         design: CalibrationDesign | None = None,
         notes: tuple[str, ...] = (),
     ) -> list[PlanProblem]:
-        problems = []
-        rows = zip(self._entries, circuits, self._wanted, self._conserved, strict=True)
-        for (circuit, given, options), compiled, wanted, conserved in rows:
-            # Other noise is no news where it is about to be measured.
-            mismatch = (
-                check_match(options.denoiser.fitted_for, compiled) if options.denoiser else []
+        def posed(
+            entry: Entry, compiled: NoisyCircuit, wanted: list[Observable], kept: list[Observable]
+        ) -> PlanProblem:
+            circuit, given, options = entry
+            table = options.denoiser
+            mismatch = check_match(table.fitted_for, compiled) if table else []
+            return PlanProblem(
+                compiled=compiled,
+                observables=[Observable(label, compiled.locate(o)) for label, o in wanted],
+                conserved=[Observable(label, compiled.locate(o)) for label, o in kept],
+                options=options,
+                design=design,
+                series=len(circuits) if self._series else 1,
+                # Other noise than the table's is no news where it is about to be measured.
+                notes=(*input_notes(circuit, given), *notes, *([] if design else mismatch)),
+                source=(circuit.copy(), wanted, self._backend),
             )
-            problems.append(
-                PlanProblem(
-                    compiled=compiled,
-                    observables=[Observable(label, compiled.locate(o)) for label, o in wanted],
-                    conserved=[Observable(label, compiled.locate(o)) for label, o in conserved],
-                    options=options,
-                    design=design,
-                    notes=(*input_notes(circuit, given), *notes, *([] if design else mismatch)),
-                    source=(circuit.copy(), wanted, self._backend),
-                )
-            )
-        return problems
+
+        return self.for_each(posed, self._entries, circuits, self._wanted, self._conserved)
+
+
+def _observables(entry: Entry) -> tuple[list[Observable], list[Observable]]:
+    """Those to estimate, under their names, and those to keep conserved."""
+    circuit, given, options = entry
+    if not isinstance(circuit, QuantumCircuit):
+        raise InputError(
+            f"The circuit is a {type(circuit).__name__}. Pass a Qiskit QuantumCircuit."
+        )
+    wanted = named([] if given is None else observables_on(circuit, given), options.names)
+    listed = options.conserved and options.conserved != "auto"
+    return wanted, observables_on(circuit, options.conserved) if listed else []
+
+
+def named(observables: list[Observable], names: Sequence[str] | None) -> list[Observable]:
+    if names is None:
+        return observables
+    if len(names) != len(observables):
+        raise InputError(
+            f"There are {len(names):,} names for {len(observables):,} observables. Give one each."
+        )
+    return [each._replace(label=name) for each, name in zip(observables, names, strict=True)]
 
 
 def compile_problem(

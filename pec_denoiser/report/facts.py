@@ -30,7 +30,7 @@ def facts_of(run: StoredRun, *, ideal: bool) -> dict[str, Any]:
     begun = datetime.fromisoformat(run.header.created)
     shown = _evenly([k for k, reading in enumerate(readings) if len(reading.wanted)])
     labelled = zip(estimation.labels, readings, strict=True)
-    few = replace(estimation, readings=[readings[k] for k in shown])
+    few = replace(estimation, readings=[readings[k] for k in shown], points=None)
     return {
         "name": run.directory.path.name,
         "created": run.header.created[:19].replace("T", " "),

@@ -14,17 +14,21 @@ from pec_denoiser.estimation.estimation import Estimation
 from pec_denoiser.experiment.settings import Experiment
 from pec_denoiser.experiment.weights import Weights, fixed_bases
 from pec_denoiser.operators.observables import Observable
+from pec_denoiser.options import Options
 from pec_denoiser.planning.candidate import Candidate
+from pec_denoiser.planning.problems import named
 from pec_denoiser.runs.stored import StoredRun
 
 
-def estimation_for(stored: StoredRun, observables: Any) -> Estimation:
+def estimation_for(stored: StoredRun, observables: Any, names: Any = None) -> Estimation:
     """The run's estimation, reading `observables` of every circuit in place of its own."""
     stored.require_whole()
     estimation, readings = stored.estimation, []
     pairs = zip(stored.candidates(), stored.source.entries, strict=True)
     for number, (candidate, entry) in enumerate(pairs):
-        located = _located(candidate, entry.circuit, observables)
+        located = named(
+            _located(candidate, entry.circuit, observables), Options.read({"names": names}).names
+        )
         found = _reading(candidate, located, estimation.experiment, number)
         readings += [replace(reading, circuit=number) for reading in found.readings]
     return replace(estimation, readings=readings)

@@ -6,10 +6,11 @@ import os
 import pickle
 import secrets
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from contextvars import Context
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from pathlib import Path
 from typing import TypedDict
@@ -257,11 +258,12 @@ class Run(ShallowCopies):
             stored_run.replace_estimation(estimation)
             self._runner().send(confirm, confirmed=True)
 
-    def estimate(self, observables: Observables) -> Result:
+    def estimate(self, observables: Observables, *, names: Sequence[str] | None = None) -> Result:
         """Further observables from the counts of a collected run. No shot is run.
 
         Args:
             observables: as for `mitigate`.
+            names: a label for each.
 
         Returns:
             Their values, from the shots that the run has.
@@ -277,7 +279,7 @@ class Run(ShallowCopies):
             >>> run.estimate("Z1").labels
             ('Z1',)
         """
-        return self._estimated(estimation_for(self._stored, observables))
+        return self._estimated(estimation_for(self._stored, observables, names))
 
     def _save(self, result: Result) -> None:
         """The counts give these files again, so a full disk does not withhold the result."""
@@ -324,8 +326,8 @@ def start(
     if not directory.holds_run:
         # Nothing is written until the run is confirmed, so a refused job can be changed.
         directory.require_room()
-        for problem in arguments.problems:
-            require_rehearsable(backend.source, problem.compiled)
+        circuits = [problem.compiled for problem in arguments.problems]
+        arguments.compilation.for_each(partial(require_rehearsable, backend.source), circuits)
         plan = planner(arguments)
         warn(plan.estimation.warnings)
         approve_plan(plan, confirm)

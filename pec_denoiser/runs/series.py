@@ -5,9 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
-import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 from qiskit import QuantumCircuit
 
@@ -18,23 +17,20 @@ from pec_denoiser.circuits.physical import final_qubits
 from pec_denoiser.circuits.steps import is_pair_gate
 from pec_denoiser.denoisers.options import Integer
 from pec_denoiser.errors import InputError
-from pec_denoiser.estimation.estimation import Estimation
 from pec_denoiser.execution.confirmation import Confirm
 from pec_denoiser.execution.ibm.session import HeldSession
 from pec_denoiser.operators.observables import Observable
 from pec_denoiser.options import DEFAULT_SHOTS
 from pec_denoiser.planning.arguments import Arguments
 from pec_denoiser.planning.plan import Plan
-from pec_denoiser.result import Result
 from pec_denoiser.runs.directory import RunDirectory
+from pec_denoiser.runs.pubs import Part, parts_of
 from pec_denoiser.runs.remote import RunMemory
 from pec_denoiser.runs.run import start, stored
 from pec_denoiser.runs.simulated import MemoryRun
 
 #: In an hour the noise changes by about 3%, which is small beside the 8% that any reuse is given.
 CALIBRATION_LIFETIME = 3600.0
-#: The fields of a `Result` that have an entry for each observable.
-ARRAYS = ("values", "stds", "biases", "gammas", "raw_values", "raw_stds")
 #: A fit with γ below this has given up most of the value, so no useful run needs fewer shots.
 _LEAST_GAMMA = 0.5
 #: Published figures that differ by a smaller share than this are the same.
@@ -85,8 +81,8 @@ class Series:
 
     def run(
         self, arguments: Arguments, path: Path | None, confirm: Confirm, planner: Planner
-    ) -> list[Result]:
-        """A result for each circuit. Several must have the same footprint."""
+    ) -> list[Part]:
+        """Each circuit's part of the result. Several must have the same footprint."""
 
         def within_caps(arguments: Arguments) -> Plan:
             plan, cap = planner(arguments), self.options.max_total_qpu_seconds
@@ -100,7 +96,7 @@ class Series:
             plan = within_caps(arguments)
             result = MemoryRun(plan).collect()
             self.shots += result.shots
-            return _by_circuit(result, plan.estimation)
+            return parts_of(result, plan.estimation)
         budgets = frozenset(
             tuple(getattr(e.options, n) for n in BUDGETS) for e in arguments.entries
         )
@@ -117,7 +113,7 @@ class Series:
             self.seconds += memory.seconds()
         if result.calibration is not None and result.method == "folded":
             self.calibrations[key] = result.calibration
-        return _by_circuit(result, stored(run).planned)
+        return parts_of(result, stored(run).planned)
 
     def require_shots(self, shots: int, *, at_least: bool = False) -> None:
         """Refuse `shots` more if they would pass the cap."""
@@ -182,16 +178,3 @@ def fewest_shots(arguments: Arguments) -> int:
     # A calibration, which all circuits share, takes a part of each one's budget.
     kept = 1 if arguments.options.method == "none" else 1 - MOST_CALIBRATING
     return int(max(alone) + kept * (sum(alone) - max(alone)))
-
-
-def _by_circuit(result: Result, estimation: Estimation) -> list[Result]:
-    """Each circuit's part of a result. The first has all shots that are not another's."""
-    circuits = np.array([reading.circuit for reading in estimation.readings])
-    later = [estimation.experiment.shots_of(k) for k in range(1, len(estimation.methods))]
-    found = []
-    for number, spent in enumerate([result.shots - sum(later), *later]):
-        arrays: Any = {name: getattr(result, name)[circuits == number] for name in ARRAYS}
-        labels = tuple(r.label for r in estimation.readings if r.circuit == number)
-        facts: Any = {"shots": spent, "method": estimation.methods[number], "labels": labels}
-        found.append(replace(result, error_budget=None, **facts, **arrays))
-    return found

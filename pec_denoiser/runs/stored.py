@@ -20,9 +20,8 @@ from pec_denoiser import __version__
 from pec_denoiser._util.files import write_atomically
 from pec_denoiser.calibration.circuit import same_gates
 from pec_denoiser.calibration.design import CalibrationDesign
-from pec_denoiser.circuits.compiled import KEPT_WHOLE
+from pec_denoiser.circuits.compiled import KEPT_WHOLE, Compiled
 from pec_denoiser.circuits.concrete import Workload
-from pec_denoiser.circuits.observables import observables_on
 from pec_denoiser.denoisers.base import Denoiser
 from pec_denoiser.errors import InputError
 from pec_denoiser.estimation.estimation import Estimation
@@ -105,15 +104,19 @@ class StoredRun:
             candidate.denoiser.save(directory.path / _table_name(number))
         directory.write("plan.json", plan.to_dict(), indent=1)
         directory.write("recipe.json", write_recipe(plan.estimation))
-        directory.write_circuits("example.qpy.gz", _example(plan))
+        shown, example = _example(plan)
+        directory.write_circuits("example.qpy.gz", example)
         backend, device = arguments.backend, plan.problem.compiled.device
         kept = snapshots.keep(backend, device, directory)
+        kept |= {"example": shown, "places": [_places(c.problem.compiled) for c in candidates]}
         if plan.estimation.refit is not None:
             kept["layout"] = plan.problem.compiled.layout
         if device.remote and (packing := plan.packing) and packing.chunks:
             Book(directory, []).store(plan.workload, packing)
-        options, unstored = plain_options(plan.problem.options)
-        observables = [o for c, given, _ in arguments.entries for o in observables_on(c, given)]
+        # A circuit of a series is fitted for its share of the shots.
+        asked = {"shots": arguments.options.shots}
+        options, unstored = plain_options(plan.problem.options.model_copy(update=asked))
+        observables = [each for candidate in candidates for each in candidate.problem.source[1]]
         header = RunHeader(
             id=secrets.token_hex(6),
             created=datetime.now(UTC).isoformat(timespec="seconds"),
@@ -189,7 +192,10 @@ class StoredRun:
     @cached_property
     def denoiser(self) -> Denoiser:
         """The first circuit's."""
-        return Denoiser.load(self.directory.path / _table_name(0))
+        return self.denoiser_of(0)
+
+    def denoiser_of(self, circuit: int) -> Denoiser:
+        return Denoiser.load(self.directory.path / _table_name(circuit))
 
     @property
     def plan(self) -> dict[str, Any]:
@@ -227,10 +233,11 @@ class StoredRun:
         )
         same = given.get(OTHER_CIRCUITS) == stored.get(OTHER_CIRCUITS)
         self._require_identity(given)
+        same &= arguments.points == planned.points
         if not (is_joint_run_of(planned, arguments) if isinstance(planned, JointRun) else same):
             raise InputError(
-                f"{self.directory} holds a different job: other circuits, parameter values or "
-                "observables ran together there. Give another directory."
+                f"{self.directory} holds a different job: other circuits, times, parameter values "
+                "or observables ran together there. Give another directory."
             )
 
     def _require_identity(self, given: dict[str, Any]) -> None:
@@ -321,7 +328,7 @@ class StoredRun:
         checked, circuits = Options.read(options), self.circuits
         self._require_identity(header.identity | {"circuit": circuit_digest(circuits[0][0])})
         assert backend is not None
-        return Arguments([Entry(*each, checked) for each in circuits], backend)
+        return Arguments([Entry(*each, checked) for each in circuits], backend, self.planned.points)
 
     @property
     def circuits(self) -> list[tuple[QuantumCircuit, list[Observable]]]:
@@ -354,7 +361,7 @@ class StoredRun:
         """The stored denoisers on the compiled circuits. Nothing is fitted."""
         if not self._candidates:
             found = [
-                Candidate(problem, Denoiser.load(self.directory.path / _table_name(number)))
+                Candidate(problem, self.denoiser_of(number))
                 for number, problem in enumerate(self._as_it_began().problems)
             ]
             self._require_unchanged(found)
@@ -398,20 +405,30 @@ def _versions() -> dict[str, str]:
     return found | {"pec-denoiser": __version__, "python": platform.python_version()}
 
 
-def _example(plan: Plan) -> list[QuantumCircuit]:
-    experiment = plan.estimation.experiment
+def _places(compiled: Compiled) -> dict[str, list[int | None]]:
+    """The device's qubit on which each of the user's starts and ends, or None if it is not used."""
+    ends = {"starts": compiled.starts, "ends": compiled.ends}
+    qubits = compiled.device.qubits
+    return {name: [qubits[q] if q >= 0 else None for q in at] for name, at in ends.items()}
 
-    def rank(index: int) -> tuple[bool, bool, bool, int]:
+
+def _example(plan: Plan) -> tuple[int, list[QuantumCircuit]]:
+    """The number of the deepest circuit, and one of those that run for it, if any do."""
+    experiment = plan.estimation.experiment
+    depths = [
+        sum(segment.pair_gates for segment in choice.chosen.problem.compiled.segments)
+        for choice in plan.choices
+    ]
+
+    def rank(index: int) -> tuple[int, ...]:
         setting = experiment.settings[index]
-        branches = experiment.group_of(setting).branches(setting.pattern)
-        measures = not experiment.group_of(setting).calibrates
-        return (
-            measures,
-            branches is not None and bool(branches.any()),
-            branches is not None,
-            setting.shots,
-        )
+        group = experiment.group_of(setting)
+        branches = group.branches(setting.pattern)
+        sampled = branches is not None, branches is not None and bool(branches.any())
+        return not group.calibrates, depths[group.circuit], group.circuit, *sampled, setting.shots
 
     if not experiment.settings:
-        return []
-    return [plan.workload.qiskit(max(range(len(experiment.settings)), key=rank), physical=False)]
+        return 0, []
+    best = max(range(len(experiment.settings)), key=rank)
+    circuit = experiment.group_of(experiment.settings[best]).circuit
+    return circuit, [plan.workload.qiskit(best, physical=False)]

@@ -103,8 +103,8 @@ def test_the_bias_on_the_users_input_after_imperfect_resets(method, seed):
     bias = made.candidate.biases[0]
     limit = analysis.expectation(circuit, "Z1 + X2", model, denoiser=made.denoiser)
     error = abs(limit[0] - ideal_values(circuit, ["Z1", "X2"]).sum())
-    assert bias.on_input == pytest.approx(error, abs=1e-5)
-    assert made.biases[0] >= bias.on_input > 0
+    assert abs(bias.on_input) == pytest.approx(error, abs=1e-5)
+    assert made.biases[0] >= abs(bias.on_input) > 0
 
 
 def test_a_reset_that_depends_on_the_state_before_it():
@@ -149,7 +149,8 @@ def test_windows_on_a_heavy_hexagon_lattice_are_connected_and_own_up_to_their_le
 def folded_forecast(circuit, label):
     """The forecast of the folded denoiser alone."""
     problem = compile_problem(circuit, label, NOISE, Options(method="folded", max_strings=2000))
-    return choose(problem).chosen.forecast(100_000, 0.01)
+    choice = choose(problem)
+    return choice.chosen.forecast(choice.allocation, 0.01)
 
 
 @pytest.mark.parametrize("angle", [0.5, 0.9])
@@ -164,7 +165,7 @@ def test_the_bias_covers_an_operator_that_leaves_its_window(angle):
     limit = analysis.expectation(circuit, "Z5", NOISE, denoiser=chosen.denoiser)
     error = abs(limit - ideal_values(circuit, ["Z5"]))[0]
     assert chosen.biases[0].lost > 0.1
-    assert error < 2 * chosen.forecast(100_000, 0.01).biases[0] < 0.3
+    assert error < 2 * chosen.forecast(chosen.allocation(100_000), 0.01).biases[0] < 0.3
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,7 @@ from pec_denoiser import (
     trotter_circuit,
 )
 from pec_denoiser.calibration import sensitivity
-from pec_denoiser.calibration.design import CalibrationDesign
+from pec_denoiser.calibration.design import CalibrationDesign, LearnedNoise
 from pec_denoiser.calibration.response import response
 from pec_denoiser.calibration.sequences import sequences_for
 from pec_denoiser.circuits.twirls import CzCircuit, flipped_bits
@@ -202,7 +202,9 @@ def test_the_solver_finds_the_angles_and_states_its_error(turn):
     for seed in range(6):
         learned = measured(blank, distributions, seed)
         assert learned.rates[model.turns()] == pytest.approx(rates[model.turns()], abs=0.01)
-        std, bias = CalibrationDesign(learned).errors(learned, slopes_at(model, learned.rates))
+        std, bias = LearnedNoise(CalibrationDesign(learned), learned).errors(
+            slopes_at(model, learned.rates)
+        )
         found.append(
             (value_at(model, learned.rates) - value_at(model, rates)) / np.hypot(std, bias)
         )

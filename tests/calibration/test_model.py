@@ -9,7 +9,7 @@ from qiskit.circuit.library import CZGate
 from qiskit.quantum_info import DensityMatrix, Operator, Pauli, random_unitary
 
 from pec_denoiser import Calibration
-from pec_denoiser.calibration.design import CalibrationDesign
+from pec_denoiser.calibration.design import CalibrationDesign, LearnedNoise
 from pec_denoiser.calibration.outcomes import TwirlCounts, calibration_from
 from pec_denoiser.calibration.response import response
 from pec_denoiser.calibration.sensitivity import Sensitivity
@@ -114,7 +114,9 @@ def test_known_rates_are_recovered_with_true_error_bars_and_no_false_alarm(blank
     slopes = np.hstack([np.vstack(checks).T, slopes_at(rates)])
     found = [measured(blank, distributions, seed) for seed in range(12)]
     errors = np.array([(each.rates - rates) @ slopes for each in found])
-    stated = np.array([CalibrationDesign(each).errors(each, slopes) for each in found])
+    stated = np.array(
+        [LearnedNoise(CalibrationDesign(each), each).errors(slopes) for each in found]
+    )
     before = np.std((blank.prior.means - rates) @ slopes)
     assert np.sqrt(np.mean(errors**2)) < before / 4
     # The standard error is the scatter, and the bias covers what is left of the mean.
@@ -138,7 +140,9 @@ def test_noise_of_another_kind_in_the_checks_warns_and_enters_the_bias(blank, tr
     assert wrong.misfit == pytest.approx(0.4, abs=0.1)
     assert ["misjudges" in text for text in wrong.cautions()] == [True]
     slopes = slopes_at(rates)
-    larger, smaller = (CalibrationDesign(each).errors(each, slopes)[1] for each in (wrong, right))
+    larger, smaller = (
+        LearnedNoise(CalibrationDesign(each), each).errors(slopes)[1] for each in (wrong, right)
+    )
     assert larger > 3 * smaller
 
 

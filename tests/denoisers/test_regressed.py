@@ -51,7 +51,7 @@ def test_the_stated_bias_and_gamma_are_those_of_the_circuits(table, measuring):
     made = plan(CIRCUIT, "Z0", NOISE, denoiser=table, seed=0)
     assert any("1" in s.pattern for s in made.estimation.experiment.settings) == measuring
     (limit,), (ideal,) = limit_values(made), ideal_values(CIRCUIT, ["Z0"])
-    assert abs(limit - ideal) == pytest.approx(made.candidate.biases[0].on_input, abs=1e-5)
+    assert limit - ideal == pytest.approx(made.candidate.biases[0].on_input, abs=1e-5)
     assert analysis.expectation(CIRCUIT, "Z0", NOISE, denoiser=table) == pytest.approx([limit])
     result = mitigate(CIRCUIT, "Z0", NOISE, denoiser=table, seed=0)
     assert abs(result.values[0] - limit) < 4 * result.stds[0]

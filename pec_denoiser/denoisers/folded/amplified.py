@@ -103,7 +103,7 @@ def _combined(parts: Sequence[Part], decays: Sequence[PartDecay], gains: int) ->
         signal=signal,
         distance=(share * wanted.norm) ** 2,
         lost=float(lost),
-        on_input=abs(float(error @ on_input)) * (1 - float(lost)),
+        on_input=float(error @ on_input) * (1 - float(lost)),
         input_value=abs(float(on_input[0])),
     )
     return bias, decay

@@ -54,15 +54,16 @@ class Truncation:
 
     def warnings(self, result: Result, readings: Sequence[Reading]) -> list[str]:
         """A warning if δ·γ·‖O‖ is not negligible beside an observable's standard error."""
-        errors = self.mean * result.gammas * [reading.wanted.norm for reading in readings]
-        shares = errors / np.maximum(result.stds, np.finfo(float).eps)
+        stds = result.stds.ravel()
+        errors = self.mean * result.gammas.ravel() * [reading.wanted.norm for reading in readings]
+        shares = errors / np.maximum(stds, np.finfo(float).eps)
         if not self.can_show(result.shots) or shares.max() <= _NEGLIGIBLE:
             return []
         worst = int(shares.argmax())
         return [
             f"The simulator's matrix product state was truncated by {self.mean:.1e}. That may move "
-            f"'{result.labels[worst]}' by about {errors[worst]:.1e}, which its standard error of "
-            f'{result.stds[worst]:.1e} does not include. route="literal" has no such error.'
+            f"'{readings[worst].label}' by about {errors[worst]:.1e}, which its standard error of "
+            f'{stds[worst]:.1e} does not include. route="literal" has no such error.'
         ]
 
 
