@@ -7,27 +7,15 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pec_denoiser._util.files import write_atomically
+from pec_denoiser._util.long_form import along, only
 from pec_denoiser._util.memory import require_memory
-from pec_denoiser._util.tables import (
-    Grid,
-    Page,
-    as_html,
-    as_text,
-    counted,
-    csv_text,
-    factor,
-    printable,
-    rounded,
-    small,
-    warned,
-    with_error,
-)
+from pec_denoiser._util.tables import csv_text
 from pec_denoiser.aliases import JsonObject, PathLike
 from pec_denoiser.calibration.learned import Calibration
 from pec_denoiser.correlations import Correlations
@@ -35,6 +23,10 @@ from pec_denoiser.denoisers.problem import NoiseKind
 from pec_denoiser.derived import Derived, derive
 from pec_denoiser.error_budget import ErrorBudget
 from pec_denoiser.errors import InputError
+from pec_denoiser.result_tables import result_html, result_text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Points(NamedTuple):
@@ -138,11 +130,46 @@ class Result:
     def _correlations(self) -> Correlations:
         return self.correlations or Correlations.none(self.values.size)
 
+    def plot(
+        self,
+        observables: str | int | Sequence[str | int] | None = None,
+        *,
+        x: ArrayLike | None = None,
+        xlabel: str | None = None,
+    ) -> Figure:
+        """Draw the mitigated and the noisy values. The bars hold the standard error and the bias.
+
+        A series has a panel with a curve for each observable, and beyond 24 of them colour maps.
+
+        Args:
+            observables: the labels or the indices of those to draw; by default all.
+            x: for a series, where each circuit stands, such as its time; by default `points`.
+            xlabel: the name of that axis.
+
+        Returns:
+            A Matplotlib figure, to `savefig` or `show`. Its `axes` can be drawn on.
+
+        Raises:
+            InputError: for an unknown observable, or an `x` that does not match the circuits.
+
+        Example:
+            >>> from pec_denoiser import depolarizing, mitigate, trotter_circuit
+            >>> circuits = [trotter_circuit(2, 0.1 * n, n, state="neel") for n in (1, 2, 3)]
+            >>> result = mitigate(circuits, ["Z0", "Z1"], depolarizing(0.05), seed=1)
+            >>> result.plot("Z0", x=[0.1, 0.2, 0.3], xlabel="time").axes[0].get_title()
+            'Z0'
+        """
+        from pec_denoiser.drawing.curves import figure_of
+
+        content = along(self.to_dict(), x, xlabel)
+        return figure_of(content if observables is None else only(content, observables))
+
     def to_dict(self) -> JsonObject:
         """The result as `pec-denoiser run --json` prints it.
 
         Returns:
-            Plain numbers and strings, with one entry under "observables" for each.
+            Plain numbers and strings, with one entry under "observables" for each. A series has
+            one for each circuit and observable, with the index of its "circuit" into "points".
 
         Example:
             >>> from pec_denoiser import depolarizing, mitigate, trotter_circuit
@@ -194,6 +221,7 @@ class Result:
 
         Returns:
             CSV with a row for each observable. A label that would start a formula gets a ' first.
+            A series has these rows for each circuit, and they begin with its index and its point.
 
         Example:
             >>> from pec_denoiser import depolarizing, mitigate, trotter_circuit
@@ -206,7 +234,13 @@ class Result:
         run = {key: content[key] for key in ("method", "shots", "seed")}
         run["warnings"] = " ".join(self.warnings)
         rows = [row | {"label": " ".join(row["label"].split())} for row in content["observables"]]
-        return csv_text([row | run for row in rows])
+        if self.points is None or self.points == ("circuit", list(range(len(self.values)))):
+            return csv_text([row | run for row in rows])
+        name, points = self.points
+        column = "point" if name in rows[0] | run else name
+        return csv_text(
+            [{"circuit": r["circuit"], column: points[r["circuit"]]} | r | run for r in rows]
+        )
 
     def save(self, path: PathLike) -> None:
         """Write the result to a file.
@@ -248,51 +282,3 @@ def long_form(labels: Sequence[str], columns: Mapping[str, list[Any]]) -> list[d
         {"label": label} | {name: column[k] for name, column in columns.items()}
         for k, label in enumerate(labels)
     ]
-
-
-_RESULT_NOTE = "± is one standard error. The bias is a prediction, and more shots do not lower it."
-
-_NOISE_NOTES: dict[object, list[str]] = {
-    "exact": [
-        "The noise was known exactly, as no device's is. `imperfect` rehearses the difference."
-    ],
-    "published": ["The noise was taken from the device's published data, and not measured."],
-}
-
-
-def result_grid(result: Mapping[str, Any]) -> Grid:
-    """A row for each observable, with the ideal value if the result has been given one."""
-    ideal = any("ideal" in row for row in result["observables"])
-    mitigated = result["method"] != "none"
-    return Grid(
-        ["observable", *["ideal"] * ideal, "noisy", *["mitigated"] * mitigated, "bias", "γ"],
-        [
-            [
-                printable(row["label"]),
-                *([rounded(row["ideal"], min(row["std"], 0.001))] if ideal else []),
-                with_error(row["raw"], row["raw_std"]),
-                *[with_error(row["value"], row["std"])] * mitigated,
-                small(row["bias"]),
-                factor(row["gamma"]),
-            ]
-            for row in result["observables"]
-        ],
-    )
-
-
-def _result_page(result: Mapping[str, Any]) -> Page:
-    cost = f"{counted(result['shots'], 'shot')} in {counted(result['circuits'], 'circuit')}"
-    return [
-        f"Method: {result['description']}. {cost}, seed {result['seed']}.",
-        result_grid(result),
-        _RESULT_NOTE,
-        *_NOISE_NOTES.get(result.get("noise"), ()),
-    ]
-
-
-def result_text(result: Mapping[str, Any], *, warnings: bool = True) -> str:
-    return as_text(warned(_result_page(result), result, warnings))
-
-
-def result_html(result: Mapping[str, Any]) -> str:
-    return as_html(warned(_result_page(result), result))

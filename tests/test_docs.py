@@ -24,6 +24,7 @@ INTERNAL = {
     "fitted_parts measured_in gammas description segments_for table",
     "ErrorBudget": "reshaped",
     "Plan": "as_printed workload packing",
+    "Result": "correlations",
 }
 
 

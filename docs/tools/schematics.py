@@ -6,8 +6,8 @@ from typing import Any
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from pec_denoiser.report import canvas
-from pec_denoiser.report.canvas import BLUE, GREEN, GREY, INK, ORANGE
+from pec_denoiser.drawing import canvas
+from pec_denoiser.drawing.canvas import BLUE, GREEN, GREY, INK, ORANGE
 
 FIGURES = Path(__file__).parents[1] / "figures"
 QUBITS = 4

@@ -71,7 +71,8 @@ def as_text(page: Page) -> str:
             lines.append(part)
             continue
         widths = [max(map(len, column)) for column in zip(part.header, *part.rows, strict=True)]
-        lines.append("")
+        if lines[-1:] != [""]:
+            lines.append("")
         for name, *cells in (part.header, ["-" * width for width in widths], *part.rows):
             numbers = map(str.rjust, cells, widths[1:])
             lines.append("  ".join([name.ljust(widths[0]), *numbers]).rstrip())

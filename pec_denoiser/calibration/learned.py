@@ -19,6 +19,7 @@ from pec_denoiser._util.blas import one_blas_thread
 from pec_denoiser._util.files import read_json, write_atomically
 from pec_denoiser._util.hashing import json_digest
 from pec_denoiser._util.records import Floats, StoredAs, from_record, to_record
+from pec_denoiser._util.tables import Grid, Page, as_html, counted
 from pec_denoiser._util.validation import require_format
 from pec_denoiser.aliases import PathLike
 from pec_denoiser.calibration.ramsey import Ramsey
@@ -193,6 +194,17 @@ class Calibration:
     def __repr__(self) -> str:
         return f"<Calibration of {len(self.qubits)} qubits of {self.backend}, {self.age_text} old>"
 
+    def _repr_html_(self) -> str:
+        page: Page = [
+            f"Calibration of {counted(len(self.qubits), 'qubit')} of {self.backend}, "
+            f"from {counted(self.shots, 'shot')}, {self.age_text} old.",
+            errors_grid(self),
+            f"The model misjudges the noise of its check circuits by {self.misfit:.1%}. During the "
+            f"run the noise drifted by {self.drift:+.0%} ± {self.drift_error:.0%}.",
+            *(f"Warning: {text}" for text in self.cautions()),
+        ]
+        return as_html(page)
+
     # The rest is for the package's own use.
 
     @property
@@ -306,6 +318,19 @@ class Calibration:
     def __getstate__(self) -> dict[str, Any]:
         """Without the fit, whose sparse factors cannot be pickled."""
         return {each.name: getattr(self, each.name) for each in fields(self)}
+
+
+def errors_grid(calibration: Calibration) -> Grid:
+    """A row for each gate, and then for each qubit's preparation and readout."""
+    named = [(f"gate {a}–{b}", row) for (a, b), row in sorted(calibration.gate_errors.items())]
+    named += [(f"readout {qubit}", row) for qubit, row in calibration.readout_errors.items()]
+    return Grid(
+        ["error", "published", "learned", "ratio"],
+        [
+            [name, f"{old:.2%}", f"{new:.2%}", f"{new / old:.1f}" if old > 1e-9 else ""]
+            for name, (old, new) in named
+        ],
+    )
 
 
 def duration_text(duration: timedelta) -> str:

@@ -32,7 +32,7 @@ def trotter_circuit(
     Args:
         qubits: the length of the chain.
         time: the evolution time; it may be negative.
-        steps: the number of Trotter steps.
+        steps: the number of Trotter steps. At time 0 it may be 0, which only prepares the state.
         model: "heisenberg" or "xxz" for H = J Σ (XX + YY + Δ ZZ), as 2·steps + 1 half layers of
             one gate a bond with the even bonds first and last; "ising" for H = J Σ ZZ + h Σ X to
             second order; "kicked-ising" for a layer of X rotations and one of ZZ each step.
@@ -55,7 +55,9 @@ def trotter_circuit(
         >>> dict(trotter_circuit(3, time=1.0, steps=2, model="kicked-ising").count_ops())
         {'rx': 6, 'rzz': 6}
     """
-    for name, count, least in (("qubits", qubits, 2), ("steps", steps, 1), ("repeat", repeat, 1)):
+    fewest_steps = 0 if isinstance(time, Real) and time == 0 else 1
+    counts = ("qubits", qubits, 2), ("steps", steps, fewest_steps), ("repeat", repeat, 1)
+    for name, count, least in counts:
         if isinstance(count, bool) or not isinstance(count, Integral) or count < least:
             raise InputError(f"'{name}' must be a whole number of at least {least}, not {count!r}.")
     numbers = {"time": time, "coupling": coupling, "anisotropy": anisotropy, "field": field}
@@ -79,7 +81,7 @@ def trotter_circuit(
     ]
     closing = [bonds.pop()] if len(bonds) == qubits and qubits % 2 else []
     layers = [layer for layer in (bonds[::2], closing, bonds[1::2]) if layer]
-    for _ in range(repeat):
+    for _ in range(repeat if steps else 0):
         if kind in ("heisenberg", "xxz"):
             _exchange(circuit, layers, steps, coupling * time / steps, anisotropy)
         else:

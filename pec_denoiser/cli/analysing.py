@@ -38,15 +38,16 @@ def analyse(
     """Compare the ideal, the noisy and the denoised circuit exactly. No shot is run."""
     from pec_denoiser._util.tasks import using
     from pec_denoiser.analysis.comparison import compare
-    from pec_denoiser.report import analysis_output, canvas
+    from pec_denoiser.drawing import canvas
+    from pec_denoiser.report import analysis_output
 
     job = pec.load_job(job_file)
-    options = job.offline_options
+    circuit, options = job.one_circuit("an analysis"), job.offline_options
     if plot is not None:
         canvas.require_image(plot)
     if table is not None:
         options["denoiser"] = pec.Denoiser.load(table)
-    given = (job.circuit, job.backend, job.observables, options)
+    given = (circuit, job.backend, job.observables, options)
     with using(options.pop("cluster", None)):
         found = compare(*given, quantities=quantities or None, stack=stack, exact=exact or None)
     show(analysis_output.to_dict(found, stack), analysis_output.to_text(found, stack), as_json)

@@ -13,7 +13,7 @@ import pec_denoiser as pec
 from pec_denoiser._util.files import require_writable, write_atomically
 from pec_denoiser._util.tables import factor, with_error
 from pec_denoiser.cli.terminal import JobFile, Json, print_text, show, tell
-from pec_denoiser.errors import InputError
+from pec_denoiser.errors import InputError, warn
 
 commands = typer.Typer()
 
@@ -67,19 +67,21 @@ def plan(
     if tolerance is not None and shots is not None:
         raise InputError("--tolerance and --shots both set the budget. Give one.")
     if plot is not None:
-        from pec_denoiser.report import canvas, plots
+        from pec_denoiser.drawing import canvas
+        from pec_denoiser.report import plots
 
         canvas.require_image(plot)
     if job_file is not None:
         from pec_denoiser.planning.display import plan_text
+        from pec_denoiser.planning.plan import make_plan
 
         job = pec.load_job(job_file)
-        options = dict(job.options)
-        if confidence is not None:
-            options["confidence"] = confidence
+        job.required_observables()
+        changes: dict[str, Any] = {} if confidence is None else {"confidence": confidence}
         if tolerance is not None or shots is not None:
-            options |= {"tolerance": tolerance, "shots": shots, "precision": None}
-        found = pec.plan(job.circuit, job.required_observables(), job.backend, **options)
+            changes |= {"tolerance": tolerance, "shots": shots, "precision": None}
+        found = make_plan(job.arguments_with(changes), compare=True)
+        warn(found.warnings)
         content = found.to_dict() if as_json else found.as_printed()
         text = plan_text(content, warnings=False)
     else:

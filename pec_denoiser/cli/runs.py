@@ -69,13 +69,14 @@ def run(
             found.add_shots(add_shots, confirm=_confirmation(yes))  # type: ignore[arg-type]
         content = found.collect(confirm=_confirmation(yes)).to_dict()
     if job.spec.report.ideal:
-        content = with_ideal(content, [(job.circuit, job.observables)])
+        content = with_ideal(content, [(each, job.observables) for each in job.circuits])
     show_result(content, as_json)
     _show_calibration(out)
     if job.spec.report.plot:
-        from pec_denoiser.report import canvas, plots
+        from pec_denoiser.drawing import canvas
+        from pec_denoiser.drawing.curves import figure_of
 
-        tell(f"Wrote {canvas.save(plots.values(content), out / 'values.png')}.")
+        tell(f"Wrote {canvas.save(figure_of(content), out / 'values.png')}.")
 
 
 @commands.command()

@@ -41,7 +41,7 @@ def show(content: Mapping[str, Any], text: str, as_json: bool) -> None:
 
 def show_result(content: Mapping[str, Any], as_json: bool) -> None:
     """Print what `Result.to_dict` gave. Its warnings have gone to standard error already."""
-    from pec_denoiser.result import result_text
+    from pec_denoiser.result_tables import result_text
 
     show(content, result_text(content, warnings=False), as_json)
 

@@ -1,4 +1,4 @@
-"""A job file: one TOML file that names a circuit, a backend, a denoiser and a budget."""
+"""A job file: one TOML file that names circuits, a backend, a denoiser and a budget."""
 
 from __future__ import annotations
 
@@ -29,6 +29,7 @@ from pec_denoiser.io.loading import load_circuit
 from pec_denoiser.noise.depolarizing import depolarizing
 from pec_denoiser.operators.observables import Observable, parse
 from pec_denoiser.planning.arguments import Arguments
+from pec_denoiser.result import Points
 
 #: Far above any hand-written job; a larger file was named by mistake.
 MAX_JOB_BYTES = 4 * 2**20
@@ -41,7 +42,8 @@ class Job:
         content: its tables and keys, with their names in lower case.
         folder: what its paths are relative to.
         text: its TOML.
-        circuit, observables, backend, options: the arguments of `mitigate` that it describes.
+        circuit, observables, backend, options: the arguments of `mitigate` that it describes. For
+            a series, `circuit` is a list.
     """
 
     def __init__(self, content: Mapping[str, Any], folder: Path, text: str | None = None) -> None:
@@ -64,13 +66,41 @@ class Job:
         path = Path(name.strip().replace("\\", "/"))
         return self.folder / (path.expanduser() if path.parts[:1] == ("~",) else path)
 
+    @property
+    def points(self) -> Points | None:
+        """What tells the circuits of a series apart; None for one circuit."""
+        return Points(*self.spec.circuit.axis()) if self.spec.circuit.lists else None
+
     @cached_property
-    def circuit(self) -> QuantumCircuit:
-        section = self.spec.circuit
-        if section.file is None:
-            return trotter_circuit(**section.model_dump(exclude_none=True))
-        circuit = load_circuit(self.path(section.file))
-        return circuit if section.state is None else _started_in(section.state, circuit)
+    def circuits(self) -> list[QuantumCircuit]:
+        found = []
+        for number, keys in enumerate(self.spec.circuit.circuits()):
+            try:
+                found.append(self._built(keys))
+            except InputError as error:
+                where = f"Circuit {number} of the series: " * bool(self.spec.circuit.lists)
+                raise InputError(f"{where}{error}") from None
+        return found
+
+    def _built(self, keys: dict[str, Any]) -> QuantumCircuit:
+        if "file" not in keys:
+            return trotter_circuit(**keys)
+        circuit = load_circuit(self.path(keys["file"]))
+        return _started_in(keys["state"], circuit) if "state" in keys else circuit
+
+    @property
+    def circuit(self) -> QuantumCircuit | list[QuantumCircuit]:
+        return self.circuits if self.spec.circuit.lists else self.circuits[0]
+
+    def one_circuit(self, work: str) -> QuantumCircuit:
+        """The job's circuit, for `work` that cannot take a series, such as "a fit"."""
+        if keys := list(self.spec.circuit.lists):
+            raise InputError(
+                f"The list '{keys[0]}' under [circuit] makes the job a series, and {work} takes "
+                f"one circuit. Give one value there. To go through several, list them under "
+                f"[sweep], as in circuit.{keys[0]} = [...], and use `pec-denoiser sweep`."
+            )
+        return self.circuits[0]
 
     @cached_property
     def backend(self) -> BackendLike:
@@ -90,7 +120,7 @@ class Job:
         arguments = section.imperfect.model_dump()
         if section.name is None and not (arguments["qubits"] or arguments["coupling_map"]):
             last = max(self._options.get("layout") or [0])
-            arguments["qubits"] = max(self.circuit.num_qubits, last + 1)
+            arguments["qubits"] = max(last + 1, *(each.num_qubits for each in self.circuits))
         return imperfect(backend, **arguments)
 
     @cached_property
@@ -99,9 +129,9 @@ class Job:
         section = self.spec.estimate
         if section.observables is None and section.hamiltonian is None:
             return None
-        found = [_named(item, self.circuit) for item in section.observables or ()]
+        found = [_named(item, self.circuits) for item in section.observables or ()]
         if section.hamiltonian is not None:
-            path, widths = self.path(section.hamiltonian), widths_of(self.circuit)
+            path, widths = self.path(section.hamiltonian), widths_of(self.circuits[0])
             found.append(load_hamiltonian(path, widths, section.hamiltonian_key))
         return found
 
@@ -123,7 +153,8 @@ class Job:
             found["denoiser"] = Denoiser.load(self.path(section.table))
         if section.transfer:
             placed = {key: found.get(key) for key in ("layout", "bond_dimension")}
-            found["denoiser"] = transfer(found["denoiser"], self.circuit, self.backend, **placed)
+            circuit = self.one_circuit("'transfer'")
+            found["denoiser"] = transfer(found["denoiser"], circuit, self.backend, **placed)
         return found
 
     @property
@@ -133,17 +164,23 @@ class Job:
 
     @cached_property
     def arguments(self) -> Arguments:
-        return Arguments.read(self.circuit, self.observables, self.backend, self.options)
+        return self.arguments_with({})
+
+    def arguments_with(self, changes: Mapping[str, Any]) -> Arguments:
+        """The job as a call, with `changes` to its options."""
+        options = {**self.options, **changes}
+        return Arguments.read(self.circuit, self.observables, self.backend, options, self.points)
 
     def denoiser(self) -> Denoiser:
         """The denoiser that running the job would fit, or the stored one after its transfer."""
+        circuit = self.one_circuit("a fit")
         if self.spec.denoiser.transfer:
             return self.options["denoiser"]
         if self.spec.denoiser.table is not None:
             raise InputError("The job names a fitted table already. Remove 'table' to fit anew.")
         # The job's seed is for its shots, whereas `fit` would use it for its starting points.
         options = {key: value for key, value in self.offline_options.items() if key != "seed"}
-        return api.fit(self.circuit, self.backend, self.observables, **options)
+        return api.fit(circuit, self.backend, self.observables, **options)
 
 
 def load_job(path: PathLike) -> Job:
@@ -237,15 +274,20 @@ def _started_in(state: str, circuit: QuantumCircuit) -> QuantumCircuit:
     return started.compose(circuit)
 
 
-def _named(item: Any, circuit: QuantumCircuit) -> Any:
+def _named(item: Any, circuits: list[QuantumCircuit]) -> Any:
     """The observable that a name stands for; anything else as it is."""
     if not isinstance(item, str) or not re.fullmatch(r"\s*domain[-_ ]?wall\s*", item, re.I):
         return item
-    if is_physical(circuit):
+    if any(map(is_physical, circuits)):
         raise InputError(
             "'domain-wall' needs the order of the chain, which a circuit on physical qubits does "
             'not give. Write the sum out, as in "Z5 + Z4 - Z2 - Z1", or save the circuit as QPY.'
         )
-    chain = final_qubits(circuit) or range(circuit.num_qubits)
+    chain, *others = (final_qubits(each) or list(range(each.num_qubits)) for each in circuits)
+    if any(other != chain for other in others):
+        raise InputError(
+            "'domain-wall' needs one chain, and the circuits of this series end on different "
+            'qubits. Write the sum out on the circuits\' own qubits, as in "Z2 + Z3 - Z0 - Z1".'
+        )
     terms = " ".join(f"{'-' if k < len(chain) // 2 else '+'} Z{q}" for k, q in enumerate(chain))
-    return Observable("domain-wall", parse(terms, [circuit.num_qubits]))
+    return Observable("domain-wall", parse(terms, [circuits[0].num_qubits]))

@@ -94,7 +94,7 @@ def write_manifest(plan: Plan, folder: PathLike, format: Literal["qasm3", "qpy"]
     steps = (step for segment in compiled.segments for step in segment.steps)
     if kind == "qasm3" and any(step.name == "unitary" and is_pair_gate(step) for step in steps):
         warn([_MATRICES])
-    entries = []
+    entries, several = [], len(plan.choices) > 1
     settings = tracked(experiment.settings, "Writing circuits", len(experiment.settings))
     for index, (setting, reading) in enumerate(zip(settings, _readings(estimation), strict=True)):
         circuit = workload.qiskit(index)
@@ -110,6 +110,7 @@ def write_manifest(plan: Plan, folder: PathLike, format: Literal["qasm3", "qpy"]
                 "basis": dense_label(group.basis) if not group.calibrates else None,
                 "branches": None if branches is None else "".join(map(str, branches)),
             }
+            | ({"circuit": None if group.calibrates else group.circuit} if several else {})
             | reading
         )
     plan.candidate.denoiser.save(folder / "table.json")

@@ -17,17 +17,8 @@ from pydantic import (
 
 from pec_denoiser._util.validation import Frozen, Location, validated
 from pec_denoiser.errors import InputError, suggestion
+from pec_denoiser.io.circuit_section import CircuitSection, Name, Number
 from pec_denoiser.options import Integer, Lowered, Options
-
-
-def _no_truth_value(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError("a number is needed")
-    return value
-
-
-Number = Annotated[float, BeforeValidator(_no_truth_value)]
-Name = Annotated[str, Field(min_length=1)]
 
 #: The options of `mitigate` that stand under [denoiser] or [estimate].
 OPTIONS = tuple(
@@ -41,44 +32,6 @@ class WithOptions(Frozen):
     """A table that also takes the options of `mitigate`, which `Options` checks."""
 
     model_config = ConfigDict(extra="allow")
-
-
-class CircuitSection(Frozen):
-    """Give `file`, or describe a spin chain with `qubits`, `time` and `steps`.
-
-    The chain's H has Pauli matrices, not spin-½ operators. `state` applies to a file too.
-
-    Attributes:
-        file: an OpenQASM 2, OpenQASM 3 or QPY file.
-    """
-
-    file: Name | None = None
-    state: Name | None = None
-    model: Name | None = None
-    qubits: Integer | None = None
-    time: Number | None = None
-    steps: Integer | None = None
-    periodic: StrictBool | None = None
-    coupling: Number | None = None
-    anisotropy: Number | None = None
-    field: Number | None = None
-    repeat: Integer | None = None
-
-    @model_validator(mode="after")
-    def _one_source(self) -> Self:
-        chain = self.model_dump(exclude_none=True, exclude={"file", "state"})
-        if self.file and chain:
-            raise ValueError(
-                f"'file' stands beside '{next(iter(chain))}', which describes a spin chain. "
-                "Keep one of them"
-            )
-        missing = [key for key in ("qubits", "time", "steps") if key not in chain]
-        if not self.file and missing:
-            raise ValueError(
-                f"the spin chain lacks '{missing[0]}'. Give 'qubits', 'time' and 'steps', or "
-                "'file' for a circuit of your own"
-            )
-        return self
 
 
 class ImperfectSection(Frozen):
@@ -296,6 +249,9 @@ def _home(key: str) -> str | None:
 
 def _place(location: Location) -> str:
     table, *keys = location
+    if table == "circuit" and keys:  # What follows the key is the form of its value.
+        entry = "".join(f"entry {k + 1} of " for k in keys if isinstance(k, int))
+        return f"{entry}'{keys[0]}' under [circuit]"
     if keys:
         return f"'{'.'.join(k for k in keys[:2] if isinstance(k, str))}' under [{table}]"
     return f"[{table}]" if table in KEYS else f"'{table}'"

@@ -14,11 +14,11 @@ from pec_denoiser import analysis
 from pec_denoiser._util.files import require_writable, write_atomically
 from pec_denoiser._util.tables import csv_text
 from pec_denoiser.analysis.limits import require_room
+from pec_denoiser.drawing.canvas import BLUE, COLOURS, MARKERS, ORANGE, legend, panels, save
 from pec_denoiser.errors import InputError, suggestion
 from pec_denoiser.paper.data import Case, FigureData
 from pec_denoiser.paper.sizes import P, Size
 from pec_denoiser.paper.sketch import sketch
-from pec_denoiser.report.canvas import BLUE, COLOURS, MARKERS, ORANGE, legend, panels, save
 from pec_denoiser.report.plots import draw_spectrum
 
 _CZZ = "$C^{zz}$"

@@ -7,9 +7,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from pec_denoiser.circuits.flatten import read_steps
+from pec_denoiser.drawing.canvas import BLUE, ORANGE, SKY, panels
 from pec_denoiser.paper.data import Case, FigureData
 from pec_denoiser.paper.sizes import P, Size
-from pec_denoiser.report.canvas import BLUE, ORANGE, SKY, panels
 
 
 def sketch(data: FigureData, size: Size) -> Figure:

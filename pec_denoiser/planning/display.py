@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from pec_denoiser._util.long_form import by_circuit, is_series, point_texts
 from pec_denoiser._util.tables import (
     Grid,
     Page,
@@ -17,6 +18,7 @@ from pec_denoiser._util.tables import (
     warned,
 )
 
+_FIGURES = ("expected error", "std", "bias", "γ")
 _POSTPONED = (
     "The sampled denoiser is slow to fit on so many qubits, and is left out. "
     'Plan.forecasts and --json include it, and method="sampled" plans it.'
@@ -35,7 +37,7 @@ def methods_grid(plan: Mapping[str, Any]) -> Grid:
         ]
         for method in (plan, *plan["alternatives"])
     ]
-    return Grid(["method", "expected error", "std", "bias", "γ", "circuits"], rows)
+    return Grid(["method", *_FIGURES, "circuits"], rows)
 
 
 def _worst(method: Mapping[str, Any], key: str) -> float:
@@ -76,25 +78,37 @@ def calibration_lines(plan: Mapping[str, Any]) -> list[str]:
     ]
 
 
+def _figures(row: Mapping[str, Any]) -> list[str]:
+    return [*map(small, (_expected_error(row), row["std"], row["bias"])), factor(row["gamma"])]
+
+
+def _observables_grid(plan: Mapping[str, Any]) -> Grid:
+    rows = [[printable(row["label"]), *_figures(row)] for row in plan["observables"]]
+    return Grid(["observable", *_FIGURES], rows)
+
+
+def _circuits_grid(plan: Mapping[str, Any]) -> Grid:
+    """A row for each circuit of a series, with its observable of the largest error."""
+    axis, points = point_texts(plan)
+    worst = [max(rows, key=_expected_error) for rows in by_circuit(plan)]
+    rows = [
+        [point, count_text(shots), printable(row["label"], 24), *_figures(row)]
+        for point, shots, row in zip(points, plan["circuit_shots"], worst, strict=True)
+    ]
+    return Grid([axis, "shots", "worst observable", *_FIGURES], rows)
+
+
 def _plan_page(plan: Mapping[str, Any]) -> Page:
     """First what the run is expected to give and cost, then the worst case, then other methods."""
     observables = plan["observables"]
-    rows = [
-        [
-            printable(row["label"]),
-            *map(small, (_expected_error(row), row["std"], row["bias"])),
-            factor(row["gamma"]),
-        ]
-        for row in observables
-    ]
-    several, error = len(rows) > 1, small(max(map(_expected_error, observables)))
+    several, error = len(observables) > 1, small(max(map(_expected_error, observables)))
     return [
         f"Expected error: {'up to ' * several}{error}, std and bias together, from "
         f"{counted(plan['shots'], 'shot')} on {printable(plan['backend'])}.",
         *calibration_lines(plan),
         *device_lines(plan),
         f"Method: {plan['description']}, in {counted(plan['circuits'], 'circuit')}.",
-        Grid(["observable", "expected error", "std", "bias", "γ"], rows),
+        _circuits_grid(plan) if is_series(plan) else _observables_grid(plan),
         f"Worst case, by Hoeffding's bound: with {100 * plan['confidence']:.10g}% confidence, no "
         f"statistical error exceeds {plan['tolerance']:.3g}.",
         f"The methods at equal shots{', each at its worst observable' if several else ''}:",

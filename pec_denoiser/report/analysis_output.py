@@ -9,8 +9,8 @@ from pec_denoiser._util.tables import Grid, as_text, printable
 from pec_denoiser.analysis import distributions
 from pec_denoiser.analysis.comparison import Comparison
 from pec_denoiser.analysis.parameters import Distributions
+from pec_denoiser.drawing.canvas import BLUE, panels, save
 from pec_denoiser.errors import InputError
-from pec_denoiser.report.canvas import BLUE, panels, save
 from pec_denoiser.report.plots import draw_spectrum
 
 

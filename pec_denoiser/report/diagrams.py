@@ -11,9 +11,9 @@ from matplotlib.ticker import ScalarFormatter
 from qiskit import QuantumCircuit
 
 from pec_denoiser.denoisers.table import WallRecord
+from pec_denoiser.drawing import canvas
+from pec_denoiser.drawing.canvas import BLUE, GREY, INK, ORANGE, PALE_BLUE, literal
 from pec_denoiser.operators.paulis import PauliSum
-from pec_denoiser.report import canvas
-from pec_denoiser.report.canvas import BLUE, GREY, INK, ORANGE, PALE_BLUE, literal
 
 # What stays legible at the page's width: half layers, wires, and columns of gates.
 MOST_LAYERS = 16

@@ -8,26 +8,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy.sparse.csgraph import shortest_path
 
-from pec_denoiser._util.tables import Grid
 from pec_denoiser.calibration.learned import Calibration
-from pec_denoiser.report import canvas
-from pec_denoiser.report.canvas import BLUE, GREY, INK
+from pec_denoiser.drawing import canvas
+from pec_denoiser.drawing.canvas import BLUE, GREY, INK
 
 #: Steps of stress majorisation. A heavy-hex lattice has unfolded after about a hundred.
 _LAYOUT_STEPS = 200
-
-
-def errors_grid(calibration: Calibration) -> Grid:
-    """A row for each gate, and then for each qubit's preparation and readout."""
-    named = [(f"gate {a}–{b}", row) for (a, b), row in sorted(calibration.gate_errors.items())]
-    named += [(f"readout {qubit}", row) for qubit, row in calibration.readout_errors.items()]
-    return Grid(
-        ["error", "published", "learned", "ratio"],
-        [
-            [name, f"{old:.2%}", f"{new:.2%}", f"{new / old:.1f}" if old > 1e-9 else ""]
-            for name, (old, new) in named
-        ],
-    )
 
 
 def _positions(width: int, couplers: np.ndarray) -> np.ndarray:

@@ -30,6 +30,7 @@ from pec_denoiser.planning.arguments import Arguments
 from pec_denoiser.planning.plan import Plan, make_plan
 from pec_denoiser.result import Result
 from pec_denoiser.runs.directory import NOISE_FILE, Busy, RunDirectory, Unwritable
+from pec_denoiser.runs.display import run_html
 from pec_denoiser.runs.new_observables import estimation_for
 from pec_denoiser.runs.remote import RemoteRunner, RunMemory, approve_plan, check_options
 from pec_denoiser.runs.simulated import SimulatedRunner
@@ -104,6 +105,9 @@ class Run(ShallowCopies):
 
     def __repr__(self) -> str:
         return f"Run({str(self._stored.directory)!r})"
+
+    def _repr_html_(self) -> str:
+        return run_html(self._stored)
 
     @property
     def directory(self) -> Path:

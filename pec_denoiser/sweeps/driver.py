@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
+from qiskit import QuantumCircuit
 
 from pec_denoiser import __version__
 from pec_denoiser._util.files import write_atomically
@@ -125,11 +126,12 @@ def _checked_points(
     for place in grid.places:
         try:
             job = Job(grid.content(place), folder)
+            circuit = job.one_circuit("each point of a sweep")
             name = point_digest(job.content.get("backend"))
             # A named device is fetched once. One without a name is as wide as each circuit.
             if name not in backends or job.spec.backend.name is None:
                 backends[name] = Backend(job.backend)
-            points[place] = _point(grid, place, job, backends[name])
+            points[place] = _point(grid, place, job, circuit, backends[name])
         except InputError as error:
             raise InputError(f"At {_where(grid, place)}: {error}") from error
         sources[place] = _source(job, points[place], backends[name], file_digest)
@@ -154,14 +156,16 @@ def _compute_points(
     return keys, results
 
 
-def _point(grid: SweepGrid, place: GridIndex, job: Job, backend: Backend) -> Point:
+def _point(
+    grid: SweepGrid, place: GridIndex, job: Job, circuit: QuantumCircuit, backend: Backend
+) -> Point:
     """A point without its seed and warm start, checked as far as that is cheap."""
     options = {key: value for key, value in job.offline_options.items() if key != "cluster"}
     checked, stack = Options.read(options), grid.values(place).get("stack", 1)
     if job.observables is None and (grid.task in ("plan", "run") or checked.method == "folded"):
         raise InputError('The job has no observables. List them in [estimate], such as ["Z0"].')
     if job.observables is not None:
-        observables_on(job.circuit, job.observables)
+        observables_on(circuit, job.observables)
     if grid.task == "fit" and checked.denoiser is not None:
         raise InputError("The job names a table, so there is nothing to fit. Use another --task.")
     if grid.task == "fit" and job.observables is None and checked.method == "none":
@@ -174,7 +178,7 @@ def _point(grid: SweepGrid, place: GridIndex, job: Job, backend: Backend) -> Poi
     if grid.task == "analyse":
         check_quantities(grid.quantities, stack)
     fit_seed = (checked.seed or 0) if "seed" in grid.axes and grid.task != "run" else 0
-    given = (job.circuit, backend.source, job.observables, options)
+    given = (circuit, backend.source, job.observables, options)
     return Point(grid.task, *given, fit_seed, stack, grid.quantities)
 
 
@@ -196,12 +200,13 @@ def _source(
     published = getattr(backend.properties, "last_update_date", None)
     if job.spec.backend.imperfect is not None:
         published = target_digest(backend.source.target)
-    names = (job.spec.circuit.file, job.spec.denoiser.table, job.spec.estimate.hamiltonian)
+    circuit_file = job.spec.circuit.circuits()[0].get("file")
+    names = (circuit_file, job.spec.denoiser.table, job.spec.estimate.hamiltonian)
     contents = [file_digest(job.path(name)) for name in (*names, job.spec.calibration_file) if name]
     # The gates count as well as the file, in case the same file comes to be read differently.
-    steps = read_steps(point.circuit) if job.spec.circuit.file else []
+    steps = read_steps(point.circuit) if circuit_file else []
     gates = [(s.name, s.qubits, [np.ravel(p).tolist() for p in s.operation.params]) for s in steps]
-    files = [contents, job.spec.circuit.file and point_digest(gates)]
+    files = [contents, circuit_file and point_digest(gates)]
     return [content, files, published, point.task, point.fit_seed, point.stack, point.quantities]
 
 

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from pec_denoiser._util.tables import text_of
-from pec_denoiser.report.canvas import COLOURS, MARKERS, legend, literal, panels, save
+from pec_denoiser.drawing.canvas import COLOURS, MARKERS, legend, literal, panels, save
 from pec_denoiser.sweeps.points import Row
 
 #: The line styles of the columns that are drawn for comparison.

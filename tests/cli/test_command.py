@@ -13,9 +13,9 @@ import pytest
 from pec_denoiser import Denoiser, __version__, load_job
 from pec_denoiser._util import progress, tasks
 from pec_denoiser.cli import app, terminal
+from pec_denoiser.drawing import canvas
 from pec_denoiser.planning.arguments import Arguments
 from pec_denoiser.planning.plan import make_plan
-from pec_denoiser.report import canvas
 from tests.support import ideal_values
 
 ROOT = Path(__file__).parents[2]
@@ -179,7 +179,7 @@ def test_ctrl_c_exits_130_quietly(command, small, monkeypatch, wrapped):
             raise SystemError("a compiled function failed") from KeyboardInterrupt()
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("pec_denoiser.plan", interrupt)
+    monkeypatch.setattr("pec_denoiser.planning.plan.make_plan", interrupt)
     assert command("plan", small, code=130) == ("", "")
 
 

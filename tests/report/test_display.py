@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 
 from pec_denoiser import InputError, Result
 from pec_denoiser._util.tables import with_error
-from pec_denoiser.report import canvas, plots
+from pec_denoiser.drawing import canvas
+from pec_denoiser.drawing.curves import figure_of
 
 LABELS = ("=1+1", "\t@SUM(A1)", "<script>x</script>", '[red]a,"b"\n\x1b[2J', r"$\nosuch{$")
 
@@ -84,7 +85,7 @@ def test_saving_follows_the_ending(tmp_path):
 
 
 def test_the_plot_shows_the_numbers_and_reads_no_label_as_mathematics():
-    drawing = plots.values(result().to_dict())
+    drawing = figure_of(result().to_dict())
     assert canvas.rendered(drawing, "png").startswith(b"\x89PNG")
     band, noisy, mitigated = drawing.axes[0].containers
     assert (band[0].get_y(), band[0].get_height()) == pytest.approx((-1 / 3 - 0.004, 0.008))

@@ -11,9 +11,11 @@ from qiskit import QuantumCircuit
 
 from pec_denoiser import MitigationWarning, depolarizing, plan, submit, trotter_circuit
 from pec_denoiser._util.tables import with_error
+from pec_denoiser.drawing import canvas
+from pec_denoiser.drawing.curves import figure_of
 from pec_denoiser.estimation.histogram import Histogram
 from pec_denoiser.operators.observables import Observable, parse
-from pec_denoiser.report import canvas, diagrams, plots
+from pec_denoiser.report import diagrams
 from pec_denoiser.report.convergence import by_shots
 from pec_denoiser.report.ideal import with_ideal
 from pec_denoiser.report.page import page
@@ -98,7 +100,7 @@ def test_a_hundred_qubits_fit_in_figures_of_a_pages_size():
     example = schedule.workload.qiskit(0, physical=False)
     operators = [(r.label, r.wanted, r.measured[0]) for r in estimation.readings]
     for drawing in (
-        plots.values(result),
+        figure_of(result),
         diagrams.windows(operators, range(100)),
         diagrams.circuit(example, range(100)),
     ):
@@ -120,5 +122,5 @@ def test_a_circuit_too_large_to_simulate_gets_no_ideal_values():
 def test_the_legend_of_the_values_is_not_cut_off(count):
     row = {"label": "Z0", "value": 0.5, "raw": 0.4, "ideal": 0.5}
     row |= dict.fromkeys(("std", "raw_std", "bias"), 0.01)
-    drawing = plots.values({"method": "folded", "observables": [row] * count})
+    drawing = figure_of({"method": "folded", "observables": [row] * count})
     assert drawing.legends[0].get_window_extent().width < drawing.bbox.width

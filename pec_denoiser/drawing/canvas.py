@@ -2,7 +2,7 @@
 
 import io
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from matplotlib import colormaps
@@ -19,6 +19,8 @@ COLOURS = ("#0072B2", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#D55E00", "#0
 BLUE, GREEN, _, PINK, SKY, ORANGE, _ = COLOURS
 PALE_BLUE, GREY, INK = "#c3dff0", "#8a939b", "#222"
 MARKERS = "osD^v"
+#: For tick labels that are too long to stand side by side.
+SLANTED = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
 #: In inches; at 96 pixels an inch, the column of the HTML report.
 WIDTH = 9.0
 #: Without a date in it, the same figure gives the same file.
@@ -29,8 +31,23 @@ _NO_DATE: dict[str, dict[str, Any]] = {
 }
 
 
+class _Showable(Figure):
+    """A figure that a notebook or a window can show, although pyplot did not make it."""
+
+    def _repr_png_(self) -> bytes:
+        return rendered(self, "png")
+
+    def show(self, warn: bool = True) -> None:
+        """Hand the figure to pyplot, and show it as `pyplot.show` does."""
+        from matplotlib import pyplot
+
+        if self.canvas.manager is None:
+            pyplot.figure(FigureClass=cast("type[Figure]", lambda **_: self))
+        pyplot.show()
+
+
 def figure(height: float, width: float = WIDTH, dpi: int = 150) -> Figure:
-    return Figure((width, height), dpi=dpi, layout="constrained")
+    return _Showable((width, height), dpi=dpi, layout="constrained")
 
 
 def plot(height: float, width: float = WIDTH) -> tuple[Figure, Any]:
