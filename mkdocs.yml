@@ -52,6 +52,7 @@ nav:
   - How-to:
       - inputs.md
       - planning.md
+      - series.md
       - ibm.md
       - calibration.md
       - other-devices.md
