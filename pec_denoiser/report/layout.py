@@ -22,7 +22,7 @@ class Places(NamedTuple):
     """The device's qubit for each of a circuit's, or None for one that did not run.
 
     Attributes:
-        ends: None if routing moved the qubits, and the run does not tell where to.
+        ends: None if routing may have moved the qubits, and the run does not tell where to.
     """
 
     starts: Sequence[int | None]
@@ -48,19 +48,21 @@ def places_of(run: StoredRun) -> list[Places]:
 def _inferred(run: StoredRun) -> list[Places]:
     """Versions 0.1 and 0.2 stored the qubits in use, and the number of gates after routing."""
     (circuit, observables), *others = run.circuits
-    fitted, steps = run.denoiser.fitted_for, read_steps(circuit)
+    fitted, backend, steps = run.denoiser.fitted_for, run.header.backend, read_steps(circuit)
     observed = {q for _, o in observables_on(circuit, observables) for q in o.support}
-    if fitted.layout is None:  # The circuit named the device's qubits.
-        used = fitted.qubits
-    elif len(fitted.qubits) == circuit.num_qubits:
+    qubits, named = backend["qubits"], fitted.layout is None
+    if named:  # The circuit was on the device's qubits already, and was not routed.
+        used = qubits
+    elif len(qubits) == circuit.num_qubits:
         used = list(range(circuit.num_qubits))
     else:
         used = qubits_in_use(steps, observed.union(final_qubits(circuit) or ()))
-    if others or len(used) != len(fitted.qubits):
+    if others or len(used) != len(qubits):
         return []
-    starts = list(map(dict(zip(used, fitted.qubits, strict=True)).get, range(circuit.num_qubits)))
-    swapped = sum(fitted.two_qubit_gates) > sum(map(is_pair_gate, steps))
-    return [Places(starts, None if swapped else starts)]
+    starts = list(map(dict(zip(used, qubits, strict=True)).get, range(circuit.num_qubits)))
+    no_swaps = sum(fitted.two_qubit_gates) == sum(map(is_pair_gate, steps))
+    stayed = named or no_swaps or backend["kind"] == "depolarizing"
+    return [Places(starts, starts if stayed else None)]
 
 
 def _before_transpiling(places: Places, circuit: QuantumCircuit) -> Places:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pec_denoiser import __version__
 from pec_denoiser._util.long_form import Row
 from pec_denoiser._util.tables import count_text, counted, small
 from pec_denoiser.estimation.estimation import Estimation
@@ -15,12 +16,10 @@ _SOURCES = {
     "arXiv:2302.05457 (2023).",
     "[tem]": "Filippov et al., arXiv:2307.11740.",
 }
-_DENOISERS = {
-    "folded": "was folded into the measurement: in place of each observable we measured a fitted "
-    "sum of Pauli strings, an approach related to tensor-network error mitigation [tem]",
-    "sampled": "was a shallow layer of channels after the circuit, whose branches were weighted "
-    "with their quasiprobabilities",
-}
+_FOLDED = (
+    "was folded into the measurement: in place of each observable we measured a fitted sum of "
+    "Pauli strings, an approach related to tensor-network error mitigation [tem]"
+)
 _NOISE_MODELS = {
     "exact": "The noise model of the fit was the very one that was simulated.",
     "published": "The noise model was built from the device's published data, and not measured.",
@@ -49,8 +48,8 @@ def methods_of(run: StoredRun, estimation: Estimation, result: Row, age: str | N
     text = " ".join(
         [
             *_execution(run, estimation, result),
-            *_mitigation(estimation, version),
-            *_noise(estimation, age),
+            *_mitigation(run, estimation, version),
+            *_noise(run, estimation, age),
             *_errors(estimation, result, age),
         ]
     )
@@ -85,9 +84,11 @@ def _execution(run: StoredRun, estimation: Estimation, result: Row) -> Iterator[
             "The layers of two-qubit gates were Pauli-twirled and the readout was symmetrised by "
             f"random bit flips, with {counted(twirls, 'random instance')} for the observables."
         )
+    if estimation.calibration is not None and estimation.calibration.prior.model.fractional:
+        yield "The gates were fractional ZZ rotations, twirled by the Paulis that commute with ZZ."
 
 
-def _mitigation(estimation: Estimation, version: str) -> Iterator[str]:
+def _mitigation(run: StoredRun, estimation: Estimation, version: str) -> Iterator[str]:
     methods, experiment = estimation.methods, estimation.experiment
     if set(methods) == {"none"}:
         yield f"The values were estimated with pec-denoiser {version} [software], with no denoiser."
@@ -96,8 +97,9 @@ def _mitigation(estimation: Estimation, version: str) -> Iterator[str]:
             f"Errors were mitigated with pec-denoiser {version} [software], by a denoiser [paper] "
             "that was fitted classically to the circuit and its noise, but not to its input state."
         )
-        for method, words in _DENOISERS.items():
+        for method in ("folded", "sampled"):
             if count := methods.count(method):
+                words = _FOLDED if method == "folded" else _sampled(run, estimation)
                 some = f"For {count:,} of the circuits it" if count < len(methods) else "It"
                 yield f"{some} {words}."
         if count := methods.count("none"):
@@ -110,6 +112,24 @@ def _mitigation(estimation: Estimation, version: str) -> Iterator[str]:
         )
     if any(not np.allclose(np.abs(each.scores), 1) for each in experiment.scoring):
         yield "Readout errors were undone for each qubit."
+    if version != __version__:
+        yield f"The stored counts were evaluated with version {__version__}."
+
+
+def _sampled(run: StoredRun, estimation: Estimation) -> str:
+    """Where the sampled denoisers stood, which branches ran, and what was measured after them."""
+    sampled = [k for k, method in enumerate(estimation.methods) if method == "sampled"]
+    segments = len(run.denoiser_of(sampled[-1]).fitted_for.circuit)
+    place = "the circuit" if segments == 1 else f"each of {segments} segments of the circuit"
+    branches = (
+        "whose branches were weighted with their quasiprobabilities"
+        if any(estimation.experiment.scoring[k].etas[:, 1].any() for k in sampled)
+        else "of which only the unitary branches ran"
+    )
+    readings = (reading for reading in estimation.readings if reading.circuit in sampled)
+    regressed = any(len(reading.measured[0]) > len(reading.wanted) for reading in readings)
+    measured = "; in place of each observable we measured a fitted sum of Pauli strings"
+    return f"was a shallow layer of channels after {place}, {branches}{measured * regressed}"
 
 
 def _listed(numbers: Sequence[float]) -> str:
@@ -117,10 +137,12 @@ def _listed(numbers: Sequence[float]) -> str:
     return f"{', '.join(others)} and {last}"
 
 
-def _noise(estimation: Estimation, age: str | None) -> Iterator[str]:
+def _noise(run: StoredRun, estimation: Estimation, age: str | None) -> Iterator[str]:
     experiment, calibration = estimation.experiment, estimation.calibration
     if calibration is None:
-        if set(estimation.methods) != {"none"} and estimation.noise in _NOISE_MODELS:
+        if "denoiser" in run.header.unstored_options:
+            yield "The denoiser was taken from an earlier fit, and the noise was not measured."
+        elif set(estimation.methods) != {"none"} and estimation.noise in _NOISE_MODELS:
             yield _NOISE_MODELS[estimation.noise]
         return
     layers = counted(len(calibration.prior.model.layers), "distinct layer")

@@ -17,6 +17,7 @@ from pec_denoiser import (
     InputError,
     Result,
     Run,
+    __version__,
     depolarizing,
     imperfect,
     submit,
@@ -232,3 +233,21 @@ def test_a_run_of_the_first_release_has_a_layout_and_a_paragraph():
     assert facts["places"] == [(qubits, qubits)]
     assert "simulated classically" in facts["paragraph"].text
     assert "pec-denoiser 0.1.0" in facts["paragraph"].text
+    assert f"evaluated with version {__version__}" in facts["paragraph"].text
+    assert "weighted with their quasiprobabilities." in facts["paragraph"].text
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"gains": (1, 3)}, "for gains of 1 and 3"),
+        ({"segments": 2, "starts": 1}, "after each of 2 segments"),
+        ({"method": "none"}, "with no denoiser"),
+    ],
+)
+def test_the_paragraph_follows_what_ran(tmp_path, options, words):
+    circuit = trotter_circuit(2, 0.3, 2, state="neel")
+    run = submit(circuit, "Z0", depolarizing(0.03), tmp_path, shots=2000, seed=1, **options)
+    text, references = facts_of(stored(run), ideal=False)["paragraph"]
+    assert words in text and "twirl" not in text and "Readout" not in text
+    assert [f"[{k}]" in text for k in (1, 2, 3)].count(True) == len(references)
