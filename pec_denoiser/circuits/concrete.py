@@ -1,7 +1,6 @@
 """Circuits as they are handed to whatever runs them."""
 
-import gc
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from functools import cache, partial
 from itertools import chain
@@ -11,22 +10,13 @@ import numpy as np
 from qiskit.circuit import QuantumCircuit
 
 from pec_denoiser._util.progress import tracked
+from pec_denoiser.circuits.binding import Row, bound
 from pec_denoiser.circuits.device import Device
 from pec_denoiser.circuits.steps import Step, barrier
 from pec_denoiser.circuits.twirls import Template, TwirledCircuit
 
 #: Steps that many circuits have in common. They share the list itself, so a simulator can tell.
 Piece = list[Step]
-
-#: A template, which twirls share, and the values of its parameters.
-Row = tuple[QuantumCircuit, np.ndarray]
-
-#: About what Qiskit 2.6 takes for an instruction, and for a parameter that has no value yet.
-_BYTES_AN_INSTRUCTION, _BYTES_A_PARAMETER = 70, 900
-#: Circuits that are no longer needed may take this much. Freeing them costs a few tenths of a
-#: second, which is a fraction of the time that it took to write them.
-_MOST_DISCARDED = 128 << 20
-_discarded = 0
 
 
 class ConcreteCircuit(NamedTuple):
@@ -80,34 +70,3 @@ class Workload:
                 yield written(template), template.angles(rounds, seed)
             else:
                 yield circuit.parametrised(self.device, physical=True)
-
-
-def bound(template: QuantumCircuit, angles: np.ndarray, name: str | None = None) -> QuantumCircuit:
-    """A copy of `template` with its angles."""
-    if not len(angles):
-        return template.copy(name)
-    # Not in place: the template then sorts its parameters once, for all of its copies.
-    circuit = template.assign_parameters(angles.tolist())
-    circuit.name = name or template.name
-    return circuit
-
-
-def bytes_of(circuits: Iterable[QuantumCircuit], *, bound: bool = False) -> int:
-    """About the memory of Qiskit's circuits as they are, or once their angles are `bound`."""
-    return sum(
-        _BYTES_AN_INSTRUCTION * len(each) + _BYTES_A_PARAMETER * each.num_parameters * (not bound)
-        for each in circuits
-    )
-
-
-def discarded(size: int) -> None:
-    """Note that circuits of `size` bytes are no longer needed, and free them once they are many.
-
-    A Qiskit circuit refers to itself, so only the garbage collector frees it. That counts Python's
-    objects and does not see the instructions, so by itself it lets gigabytes pile up.
-    """
-    global _discarded
-    _discarded += size
-    if _discarded > _MOST_DISCARDED:
-        _discarded = 0
-        gc.collect()

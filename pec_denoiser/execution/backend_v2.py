@@ -15,7 +15,7 @@ from qiskit.providers import JobError, JobTimeoutError
 from qiskit.result import Result
 
 from pec_denoiser._util.causes import cause_of
-from pec_denoiser.circuits.concrete import bound, bytes_of, discarded
+from pec_denoiser.circuits.binding import Binder
 from pec_denoiser.estimation.histogram import Histogram
 from pec_denoiser.execution.batching import JobRow
 from pec_denoiser.execution.limits import Limits, member
@@ -97,7 +97,7 @@ class BackendProvider(Provider):
         self._notes, self._owners = notes, (backend, member(backend, "provider"))
         found = (getattr(owner, "retrieve_job", None) for owner in self._owners)
         self._retrieve = next(filter(callable, found), None)
-        self.durable = self._retrieve is not None
+        self.durable, self._binder = self._retrieve is not None, Binder()
         if backend is None:
             self.obstacle = f"This needs the device's backend object. {NEEDS_BACKEND}"
 
@@ -110,10 +110,8 @@ class BackendProvider(Provider):
         return self._limits or Limits.of(self.backend)
 
     def prepare(self, order: Order) -> Any:
-        # The job before was about as large.
-        discarded(bytes_of((row.template for row in order.rows), bound=True))
         names = (f"{self._tag}-{order.number}-{place}" for place in range(len(order.rows)))
-        return [bound(*row[:2], name) for row, name in zip(order.rows, names, strict=True)]
+        return self._binder.bound([row[:2] for row in order.rows], names)
 
     def submit(self, order: Order) -> Ticket | Refusal:
         try:

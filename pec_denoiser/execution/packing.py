@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from pec_denoiser.circuits.concrete import Workload, bytes_of, discarded
+from pec_denoiser.circuits.binding import bytes_of, discarded
+from pec_denoiser.circuits.concrete import Workload
 from pec_denoiser.execution.batching import Packing, batched
 from pec_denoiser.execution.ibm.packing import REP_DELAY, pack
 from pec_denoiser.execution.limits import Limits, member

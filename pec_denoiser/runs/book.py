@@ -15,7 +15,8 @@ from urllib.parse import quote, unquote
 import numpy as np
 from pydantic import BaseModel
 
-from pec_denoiser.circuits.concrete import Workload, bytes_of, discarded
+from pec_denoiser.circuits.binding import bytes_of, discarded
+from pec_denoiser.circuits.concrete import Workload
 from pec_denoiser.estimation.histogram import Histogram
 from pec_denoiser.execution.batching import Chunk, JobRow, Packing
 from pec_denoiser.execution.provider import UNDER_WAY, Ticket

@@ -17,7 +17,7 @@ from qiskit import QuantumCircuit, qpy
 from pec_denoiser._util.causes import cause_of
 from pec_denoiser._util.files import OLDEST_QPY, write_atomically
 from pec_denoiser._util.validation import require_format
-from pec_denoiser.circuits.concrete import Row
+from pec_denoiser.circuits.binding import Row
 from pec_denoiser.errors import InputError, Unfinished
 from pec_denoiser.estimation.histogram import Histogram, merged_counts
 from pec_denoiser.experiment.settings import Experiment

@@ -16,7 +16,8 @@ from qiskit_aer.noise import NoiseModel
 
 from pec_denoiser._util.progress import tracked
 from pec_denoiser._util.tasks import run_tasks
-from pec_denoiser.circuits.concrete import ConcreteCircuit, Workload, bound
+from pec_denoiser.circuits.binding import bound
+from pec_denoiser.circuits.concrete import ConcreteCircuit, Workload
 from pec_denoiser.circuits.gates import unitary_gate
 from pec_denoiser.circuits.steps import RESETS, Step, is_pair_gate
 from pec_denoiser.circuits.twirls import TwirledCircuit
