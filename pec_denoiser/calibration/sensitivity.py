@@ -143,18 +143,9 @@ def _by_turns(
     return np.asarray((means[1:] - means[0]) / _STEP)
 
 
-def slopes_of_each(
+def slopes_of(
     each: Sequence[Sensitivity], measured: Sequence[Sequence[PauliSum]], states: np.ndarray
 ) -> Iterator[np.ndarray]:
     """The derivatives of each row of `measured`: a sum of operators, each at its own gain."""
     at_gains = [at.of_each([row[k] for row in measured], states) for k, at in enumerate(each)]
     return (reduce(np.add, slopes) for slopes in zip(*at_gains, strict=True))
-
-
-def slopes_of(
-    each: Sequence[Sensitivity], measured: Sequence[PauliSum], states: np.ndarray
-) -> np.ndarray:
-    """The derivatives of a sum of operators, each measured at its own gain."""
-    return reduce(
-        np.add, (at.of(operator, states) for at, operator in zip(each, measured, strict=True))
-    )

@@ -21,6 +21,7 @@ from pec_denoiser.calibration.learned import Calibration
 from pec_denoiser.calibration.outcomes import TwirlCounts
 from pec_denoiser.calibration.sensitivity import probe_inputs, slopes_of
 from pec_denoiser.denoisers.folded.fit import fit_weights, predict
+from pec_denoiser.denoisers.folded.regression import PROMISE_CALIBRATED
 from pec_denoiser.denoisers.loss import measured_sums
 from pec_denoiser.denoisers.sampled.calibrated import CalibratedWalls
 from pec_denoiser.denoisers.variance import gammas_in
@@ -90,6 +91,7 @@ class Refit:
             max_gamma=circuit.max_gamma,
             own_terms=circuit.own_terms,
             extrapolated=[k for k, reading in enumerate(planned) if reading.decay],
+            promise=PROMISE_CALIBRATED,
         ).parts
         sums = [measured_sums(*pair, len(gains)) for pair in zip(wanted, parts, strict=True)]
         gammas, predictions = (
@@ -100,8 +102,8 @@ class Refit:
         noise = LearnedNoise(self.design, learned)
         sensitivities, found = circuit.sensitivities(walls, gains), []
         states = np.array([circuit.state, *probe_inputs(model.width)])
-        for k, reading in tracked(enumerate(planned), "Weighing the calibration", len(planned)):
-            slopes = slopes_of(sensitivities, sums[k], states)
+        rows = enumerate(zip(planned, slopes_of(sensitivities, sums, states), strict=True))
+        for k, (reading, slopes) in tracked(rows, "Weighing the calibration", len(planned)):
             stds, biases = noise.errors(slopes)
             probing = walls.std(sums[k][0], experiment.scoring[number].cones)
             found.append(

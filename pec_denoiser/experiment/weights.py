@@ -3,10 +3,12 @@
 A term is weighted by the channels of its own light cone only, so one set of shots serves all.
 """
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from pec_denoiser._util.memory import require_memory
 from pec_denoiser.denoisers.variance import FixedBases
@@ -16,8 +18,12 @@ from pec_denoiser.noise.readout import spreads
 from pec_denoiser.operators.grouping import Measurements, covers
 from pec_denoiser.operators.paulis import PauliSum, common_strings, sparse_label
 
-#: The most entries in a table of all outcomes. It then costs about as much as a few twirls.
-_TABLE = 1024
+#: On up to so many qubits, a table of all outcomes costs about as much as a few twirls.
+_TABULATED = 8
+#: The most numbers, 32 MiB, that all circuits together keep in tables of one kind and gain.
+_KEPT = 2**22
+#: The range of an operator on up to so many qubits is found from all of its outcomes.
+_ENUMERATED = 10
 
 
 class Terms(NamedTuple):
@@ -25,13 +31,24 @@ class Terms(NamedTuple):
 
     Attributes:
         letters: the strings.
-        coefficients: their coefficients in each observable, times the group's part in each term.
+        table: the coefficients of all groups' strings in each observable. Groups share it.
+        rows: where these strings stand in `table`.
+        parts: the group's part in each term.
         ratios: for each term, digit and branch, η over the chance of drawing that branch.
     """
 
     letters: np.ndarray
-    coefficients: np.ndarray
+    table: np.ndarray | scipy.sparse.csr_array
+    rows: np.ndarray
+    parts: np.ndarray
     ratios: np.ndarray
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        """A row for each term and a column for each observable, times the group's part."""
+        chosen = self.table[self.rows]
+        dense = chosen if isinstance(chosen, np.ndarray) else chosen.toarray()
+        return np.asarray(dense * self.parts[:, None])
 
     def weights(self, pattern: str) -> np.ndarray:
         return self.ratios[:, np.arange(len(pattern)), digits(pattern)].prod(axis=1)
@@ -64,6 +81,8 @@ class Weights:
 
         letters, rows_of = common_strings(operators)
         table, groups = rows_of.T.tocsr(), _measuring(experiment, circuit, raw=raw, gain=gain)
+        self._room = _KEPT // len(experiment.scoring)
+        table = table.toarray() if len(letters) * len(operators) <= self._room else table
         columns = len(groups) + 3 * len(scoring.etas)
         require_memory(8 * len(letters) * columns, f"Weighting {len(letters):,} Pauli terms")
         usable, cones = _usable([*groups.values()], letters, scoring), (letters > 0) @ scoring.cones
@@ -80,15 +99,18 @@ class Weights:
             if len(rows := np.flatnonzero(row)):
                 what = f"Weighting {len(rows):,} Pauli terms"
                 require_memory(16 * len(rows) * len(operators), what)
-                scaled = table[rows].toarray() * (group.share / coverage[rows, None])
+                parts = group.share / coverage[rows]
                 ratios = _ratios(group, cones[rows], scoring.etas)
-                self.terms[number] = Terms(letters[rows], scaled, ratios)
+                self.terms[number] = Terms(letters[rows], table, rows, parts, ratios)
         self.strata = [k for k, each in enumerate(experiment.strata) if each.group in self.terms]
 
     def outcomes_in(self, group: int, pattern: str, bits: np.ndarray) -> np.ndarray:
         """`outcomes` for a group's terms. On a few qubits, its many twirls share one table."""
         terms, width = self.terms[group], self.experiment.width
-        if pattern or not self.experiment.twirled or 2**width * len(self.constants) > _TABLE:
+        fits = (
+            width <= _TABULATED and 2**width * len(self.constants) * len(self.terms) <= self._room
+        )
+        if pattern or not self.experiment.twirled or not fits:
             return self.outcomes(terms, pattern, bits)
         if group not in self._tables:
             every = np.arange(2**width)[:, None] >> np.arange(width) & 1
@@ -98,9 +120,13 @@ class Weights:
     def outcomes(self, terms: Terms, pattern: str, bits: np.ndarray) -> np.ndarray:
         """What each row of measured bits adds to each operator, before the stratum's mass."""
         weighted = terms.coefficients * terms.weights(pattern)[:, None]
+        return self._scored(terms.letters, weighted, bits)
+
+    def _scored(self, strings: np.ndarray, weighted: np.ndarray, bits: np.ndarray) -> np.ndarray:
+        """The score of each of `strings` for each row of bits, times the matrix `weighted`."""
         chunk = max(1, 2**21 // len(weighted))
-        qubits, pieces = np.flatnonzero(terms.letters.any(axis=0)), []
-        letters, used = terms.letters.max(axis=0)[qubits], (terms.letters[:, qubits] > 0).T * 1.0
+        qubits, pieces = np.flatnonzero(strings.any(axis=0)), []
+        letters, used = strings.max(axis=0)[qubits], (strings[:, qubits] > 0).T * 1.0
         for rows in np.split(bits, range(chunk, len(bits), chunk)):
             # A product of scores is the exponential of a sum, with the parity of their signs.
             scores = self.scores[qubits, letters, rows[:, qubits]]
@@ -137,21 +163,31 @@ class Weights:
             peaks = np.abs(self.scores).max(axis=2)[np.arange(width), terms.letters].prod(axis=1)
             if stratum.pattern is None:
                 peaks *= np.abs(terms.ratios).max(axis=2).prod(axis=1)
-            else:
-                peaks *= np.abs(terms.weights(stratum.pattern))
-            row[:] = peaks @ np.abs(terms.coefficients)
-            for column in np.flatnonzero(row) if stratum.pattern is not None else ():
-                on = np.flatnonzero(terms.coefficients[:, column])
-                qubits = np.flatnonzero(terms.letters[on].any(axis=0))
-                if len(on) > 1 and len(qubits) <= 10:
-                    bits = np.zeros((2 ** len(qubits), width), np.uint8)
-                    bits[:, qubits] = np.arange(len(bits))[:, None] >> np.arange(len(qubits)) & 1
-                    alone = Terms(
-                        terms.letters[on], terms.coefficients[on, column, None], terms.ratios[on]
-                    )
-                    row[column] = np.ptp(self.outcomes(alone, stratum.pattern or "", bits)) / 2
+                row[:] = stratum.mass * peaks @ np.abs(terms.coefficients)
+                continue
+            weighted = terms.coefficients * terms.weights(stratum.pattern)[:, None]
+            row[:] = peaks @ np.abs(weighted)
+            # A sum of terms need not reach the sum of their peaks.
+            for qubits, columns in _narrow_sums(terms.letters, weighted != 0).items():
+                bits = np.zeros((2 ** len(qubits), width), np.uint8)
+                bits[:, qubits] = np.arange(len(bits))[:, None] >> np.arange(len(qubits)) & 1
+                on = np.flatnonzero(weighted[:, columns].any(axis=1))
+                outcomes = self._scored(terms.letters[on], weighted[on][:, columns], bits)
+                row[columns] = np.ptp(outcomes, axis=0) / 2
             row *= stratum.mass
         return out
+
+
+def _narrow_sums(letters: np.ndarray, used: np.ndarray) -> dict[tuple[int, ...], list[int]]:
+    """The columns that use several strings on few qubits, by qubits that hold those strings."""
+    sums, found = np.flatnonzero(used.sum(axis=0) > 1), defaultdict(list)
+    supports = used[:, sums].T @ (letters > 0)
+    if supports.any(axis=0).sum() <= _TABULATED:
+        supports[:] = supports.any(axis=0)
+    for column, support in zip(sums.tolist(), supports, strict=True):
+        if len(qubits := support.nonzero()[0].tolist()) <= _ENUMERATED:
+            found[tuple(qubits)].append(column)
+    return found
 
 
 def face_values(width: int) -> np.ndarray:

@@ -31,7 +31,11 @@ class Block(NamedTuple):
     @property
     def reversible(self) -> bool:
         """Whether the ideal channel R is unitary: ‖R‖² is then 4^k, and for a reset it is less."""
-        return abs(np.sum(self.ideal**2) - len(self.ideal)) < 1e-6
+        return abs(np.vdot(self.ideal, self.ideal) - len(self.ideal)) < 1e-6
+
+    @property
+    def infidelity(self) -> float:
+        return float(1 - np.vdot(self.noisy, self.ideal) / np.vdot(self.ideal, self.ideal))
 
     def followed_by(self, later: Block) -> Block:
         """One block for both. One of them must hold the other's qubits."""
@@ -80,7 +84,7 @@ def merged(
 
 def expected_errors(blocks: Iterable[Block]) -> float:
     """The mean number of errors in a shot: the sum of the blocks' process infidelities."""
-    return sum(1 - float(np.sum(b.noisy * b.ideal) / np.sum(b.ideal**2)) for b in blocks)
+    return sum(block.infidelity for block in blocks)
 
 
 def noisy_channels(blocks: Sequence[Block]) -> list[Channel]:

@@ -58,7 +58,8 @@ class CalibrationCost:
         ]
         walls = CalibratedWalls.planned(circuit.walls, design.prior.model, design.expected_rates)
         each, states = circuit.sensitivities(walls, gains), probe_inputs(len(circuit.state))
-        slopes = [slopes_of(each, measured[k], states) / self._norms[k] for k in self._steering]
+        found = slopes_of(each, [measured[k] for k in self._steering], states)
+        slopes = list(map(np.divide, found, self._norms[self._steering]))
         self.slopes = np.hstack(slopes) / math.sqrt(len(states))
 
     def variance(self, variances: np.ndarray) -> float:

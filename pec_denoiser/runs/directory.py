@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
+from zipfile import ZIP_DEFLATED, ZipFile
 
 import numpy as np
 from filelock import FileLock, Timeout
@@ -216,9 +217,11 @@ class RunDirectory:
             angles.append(values)
         (self.path / f"{stem}.npz").unlink(missing_ok=True)
         if len(templates) < len(places) or any(map(len, angles)):
-            np.savez_compressed(
-                stream := io.BytesIO(), places=places, angles=np.concatenate(angles)
-            )
+            # As `np.savez_compressed` writes it, but at the level that is several times faster.
+            with ZipFile(stream := io.BytesIO(), "w", ZIP_DEFLATED, compresslevel=1) as archive:
+                for name, array in (("places", places), ("angles", np.concatenate(angles))):
+                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                        np.save(member, array)
             self._put(f"{stem}.npz", stream.getvalue())
         self.write_circuits(f"{stem}.qpy.gz", [template for _, template in templates.values()])
 

@@ -13,7 +13,7 @@ from pec_denoiser.engine.dense.engine import DenseEngine
 from pec_denoiser.engine.light_cones import LightCones
 from pec_denoiser.engine.sparse.engine import SparseEngine
 from pec_denoiser.noise.backend import Backend
-from pec_denoiser.operators.paulis import PauliSum
+from pec_denoiser.operators.paulis import PauliSum, letters_of, single_strings
 
 NOISE = depolarizing(0.01)
 
@@ -91,3 +91,16 @@ def test_factored_product_states_give_the_loss_of_whole_ones(kind):
     metric = Metric(images, wanted, window, free_offset=False)
     whitened = metric.whitened(images.noisy - images.ideal)
     assert np.sum(whitened**2) == pytest.approx(metric.pull(images.noisy[0])[0], rel=1e-4)
+
+
+@pytest.mark.parametrize("kept", [0, 5, 64])
+def test_kept_images_are_those_that_would_be_computed(kept, monkeypatch):
+    monkeypatch.setattr("pec_denoiser.engine.dense.engine._KEPT_NUMBERS", 64 * kept)
+    engine, rng = DenseEngine(cones_of(3, 2).window([0, 1, 2])), np.random.default_rng(0)
+    for count in (4, 30, 30, 63):
+        letters = letters_of(1 + rng.permutation(63)[:count], 3)
+        wanted = PauliSum(letters[:1], np.ones(1))
+        found = engine.backpropagate_strings(wanted, letters)
+        expected = DenseEngine(engine.window).backpropagate(wanted, single_strings(letters))
+        np.testing.assert_array_equal(found.ideal, expected.ideal)
+        np.testing.assert_array_equal(found.noisy, expected.noisy)

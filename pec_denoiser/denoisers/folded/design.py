@@ -54,14 +54,12 @@ class FreeBases(NamedTuple):
         least_shots: the fewest that each may get.
         warm: those of a like circuit, to start the search from.
         overhead: the factor γ² on the variance of each Pauli string, after sampled channels.
-        draft: whether the weights will be fitted again, once the noise has been measured.
     """
 
     most: int
     least_shots: int
     warm: Measurements | None = None
     overhead: Callable[[np.ndarray], np.ndarray] | None = None
-    draft: bool = False
 
 
 class _PartLoss(NamedTuple):
@@ -81,12 +79,14 @@ def fit_windows(
     bases: FreeBases | FixedBases,
     variance_caps: Sequence[float],
     own_terms: bool,
+    promise: float,
 ) -> Folded:
     """The first step of `fit_weights`: each part on its window, with the noise as it is.
 
     Args:
         variance_caps: the largest variance for one shot that each observable may have, if any.
         own_terms: measure no strings but the observables' terms.
+        promise: the share of the loss that further strings must promise.
     """
     light_cones, window, width = model.light_cones, model.window, model.width
     terms = np.concatenate([observable.letters for observable in observables])
@@ -108,8 +108,7 @@ def fit_windows(
         len(wanted) * MOST_STRINGS * 3 * width, f"Fitting {len(wanted):,} groups of terms"
     )
     operators = [part for _, part in wanted]
-    draft = isinstance(bases, FreeBases) and bases.draft
-    forms = _forms(light_cones, operators, chances, shots * shares, window, own_terms, draft)
+    forms = _forms(light_cones, operators, chances, shots * shares, window, own_terms, promise)
     listed = [terms, *(form.letters for form in forms)]
     letters, where = distinct_strings(np.concatenate(listed))
     term_rows, *rows = np.split(where, np.cumsum(list(map(len, listed)))[:-1])
@@ -162,7 +161,7 @@ def _forms(
     shots: np.ndarray,
     window: int,
     own_terms: bool,
-    draft: bool,
+    promise: float,
 ) -> list[Quadratic]:
     """Each part's form, with strings on the circuit's qubits."""
     tasks = []
@@ -171,7 +170,7 @@ def _forms(
         reached = light_cones.cone(part.support)[: max(window, len(part.support))]
         engine = light_cones.engine(part, reached, window)
         qubits = list(engine.window.qubits)
-        tasks.append((engine, part.on(qubits), shares[:, qubits], shots, own_terms, draft))
+        tasks.append((engine, part.on(qubits), shares[:, qubits], shots, own_terms, promise))
     keys = [(engine.key, part.key, share.round(9).tobytes()) for engine, part, share, *_ in tasks]
     rooms = {key: task[0].room for key, task in zip(keys, tasks, strict=True)}
     require_memory(sum(8 * room**2 for room in rooms.values()), f"Fitting {len(rooms):,} windows")

@@ -10,6 +10,7 @@ from pec_denoiser.denoisers.folded.amplified import decays_of
 from pec_denoiser.denoisers.folded.decay import Decay
 from pec_denoiser.denoisers.folded.design import Folded, FreeBases, fit_windows
 from pec_denoiser.denoisers.folded.gains import fit_gains, to_extrapolate
+from pec_denoiser.denoisers.folded.regression import PROMISE, PROMISE_DRAFT
 from pec_denoiser.denoisers.loss import Part, measured_sums
 from pec_denoiser.denoisers.model import CircuitModel
 from pec_denoiser.denoisers.problem import Problem
@@ -32,6 +33,7 @@ def fit_weights(
     own_terms: bool = False,
     gains: Sequence[float] | None = None,
     extrapolated: Sequence[int] | None = None,
+    promise: float = PROMISE,
 ) -> Folded:
     """The weights of Pauli strings whose noisy values stand for each observable's ideal one.
 
@@ -42,12 +44,13 @@ def fit_weights(
         own_terms: measure no strings but the observables' terms.
         gains: the amplifications of the noise that run with free bases, or None to choose.
         extrapolated: the observables to fit to their decay with the gain, or None to choose.
+        promise: the share of the loss that further strings must promise.
     """
     spent = 1.0
     if isinstance(bases, FixedBases):
         spent, gains = float(bases.shares.sum()), bases.levels
     caps = [max_gamma**2 / spent * v for v in plain_variances(observables)] if max_gamma else []
-    fit = fit_windows(model, observables, shots, bases, caps, own_terms)
+    fit = fit_windows(model, observables, shots, bases, caps, own_terms, promise)
     if extrapolated is None:
         # An extrapolation cannot keep a cap on γ.
         extrapolated = [] if max_gamma else to_extrapolate(model, fit, shots, gains)
@@ -84,7 +87,7 @@ def free_bases(problem: Problem) -> FreeBases:
     narrow = problem.compiled.width <= problem.window + 2
     usual = min(48 + 16 * len(problem.observables), 128) if narrow else 24
     least = _TWIRLED_SHOTS if problem.compiled.twirled else _PLAIN_SHOTS
-    return FreeBases(problem.options.max_bases or usual, least, draft=problem.calibrated)
+    return FreeBases(problem.options.max_bases or usual, least)
 
 
 def fit_folded(
@@ -113,11 +116,20 @@ def fit_folded(
     if gains is None and problem.noise_kind == "published" and options.model_error is None:
         gains = [1.0]  # Without twirls, gains do not amplify a device's coherent errors.
 
+    # A run that calibrates fits its weights again.
+    promise = PROMISE_DRAFT if problem.calibrated and not fixed else PROMISE
+
     def compute() -> Denoiser:
         model, bases = CircuitModel.of(problem), fixed or free._replace(warm=warm)
-        own_terms = options.terms == "own"
         fit = fit_weights(
-            model, operators, shots, bases, max_gamma=cap, own_terms=own_terms, gains=gains
+            model,
+            operators,
+            shots,
+            bases,
+            max_gamma=cap,
+            own_terms=options.terms == "own",
+            gains=gains,
+            promise=promise,
         )
         found = fixed.measurements if fixed else fit.measurements
         rows = zip(operators, fit.parts, strict=True)
@@ -130,5 +142,14 @@ def fit_folded(
             **summary(problem, biases, fit.history, shots),
         )
 
-    key = (problem.digest, shots, free, cap, options.terms, repr(gains), problem.model_error)
+    key = (
+        problem.digest,
+        shots,
+        free.most,
+        promise,
+        cap,
+        options.terms,
+        repr(gains),
+        problem.model_error,
+    )
     return compute() if fixed or warm else remembered(key, compute)

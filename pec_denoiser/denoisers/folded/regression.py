@@ -4,7 +4,6 @@ Any string in the window may help. They are picked greedily: one pass forward th
 circuit gives the gradient for all strings at once, and only the promising ones are carried back.
 """
 
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -23,10 +22,15 @@ _MOST_CLASSES = 32
 
 #: The smallest and the largest batch of strings. Between them, a batch doubles their number.
 _BATCH = (16, 256)
-#: A batch must lower the loss by this share, and a string promise this one, to be worth its time.
-_LEAST_BATCH_GAIN, _LEAST_STRING_GAIN = 0.01, 2e-5
-#: What a batch must promise in a draft, which only has to choose the bases and forecast the error.
-_LEAST_DRAFT_GAIN = 0.1
+#: A batch must lower the loss by this share to be worth its time.
+_LEAST_BATCH_GAIN = 0.01
+#: What a batch must promise, as a share of the loss, before it is tried. Its strings overlap, so it
+#: gains half of that or less. Under measured noise the calibration's error adds to the loss: on a
+#: 6-qubit XXZ quench the second number changed the whole error by 0.1%, and saved a quarter of the
+#: time. A draft only has to choose the bases and forecast the error.
+PROMISE, PROMISE_CALIBRATED, PROMISE_DRAFT = 0.01, 0.03, 0.1
+#: One string must promise this part of that: half of its part in the largest batch.
+_A_STRING = 0.002
 #: About this share of a further string's image is not spanned by those that are chosen already.
 #: It only ranks the candidates: their weights come from the exact images.
 _NEW_SHARE = 0.1
@@ -87,7 +91,7 @@ def select_strings(
     shares: np.ndarray,
     shots: np.ndarray,
     own_terms: bool,
-    draft: bool,
+    promise: float,
 ) -> Quadratic:
     """Add strings in growing batches until a batch gains next to nothing.
 
@@ -95,7 +99,7 @@ def select_strings(
         shares: for each kind of measurement, qubit and letter, the chance of measuring it.
         shots: those of each kind.
         own_terms: take no strings but the observable's own.
-        draft: the weights will be fitted again, so fewer strings do.
+        promise: the share of the loss that a further batch must promise.
     """
     if own_terms or len(wanted) > engine.room:
         return _rescaling(engine, wanted)
@@ -103,6 +107,7 @@ def select_strings(
     precisions = shots @ shares[:, np.arange(wanted.width), letters].prod(axis=2)
     precisions = np.maximum(precisions, shots.sum() / len(letters))
     rows: list[np.ndarray] = []
+    each = None  # The shots that measure each string.
     gram, linear, offsets, previous = np.zeros((0, 0)), np.zeros(0), np.zeros(0), np.inf
     while True:
         if not engine.fixed_strings:
@@ -132,17 +137,16 @@ def select_strings(
             metric = Metric(images, wanted, engine.window, free_offset=True)
         strings, slopes = engine.propagate(images.strings, metric.pull(images.noisy[0])[1])
         # A string with slope s, precision p and curvature h lowers the loss by s²/(h + 1/p).
-        each = reduce(
-            np.add, (float(n) * strings.means(s) for n, s in zip(shots, shares, strict=True))
-        )
+        if each is None or not engine.fixed_strings:
+            high, low = strings.factored_means(shares)
+            each = ((high.T * shots.astype(low.dtype)) @ low).ravel()
         gains = slopes**2 * each / (1 + _NEW_SHARE * float(np.median(gram.diagonal())) * each)
         count = min(int(np.clip(size, *_BATCH)), engine.room - size)
-        best = np.flatnonzero(gains > _LEAST_STRING_GAIN * loss)
+        best = np.flatnonzero(gains > _A_STRING * promise * loss)
         best = best[np.argsort(-gains[best], kind="stable")[: count + size + 1]]
         known = {bytes(wanted.width), *map(bytes, letters)}
         best = np.sort(best[[bytes(row) not in known for row in strings.letters(best)]][:count])
-        # Strings overlap, so a batch gains less than they promise one by one: about half.
-        if gains[best].sum() <= (_LEAST_DRAFT_GAIN if draft else _LEAST_BATCH_GAIN) * loss:
+        if gains[best].sum() <= promise * loss:
             return form
         fresh = strings.letters(best)
         letters, precisions = np.vstack([letters, fresh]), np.append(precisions, each[best])

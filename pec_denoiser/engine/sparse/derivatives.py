@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from pec_denoiser._util.memory import require_memory
 from pec_denoiser.engine.sparse.kernels import IDLE, compiled
-from pec_denoiser.engine.sparse.packing import Gate, PackedGates, prepare
+from pec_denoiser.engine.sparse.packing import Gate, prepare, unpack
 from pec_denoiser.engine.sparse.propagation import (
     run_stretch,
     starting_strings,
@@ -61,11 +61,14 @@ def gradient(
         "Use a shallower circuit",
     )
 
+    # A gate that leaves the identity alone is passed over where no string has a letter.
+    idle, pairs = (program.blocks[program.tables, 0] == IDLE).tolist(), program.qubits.tolist()
+
     def lists(first: int, rows: tuple[np.ndarray, np.ndarray]) -> list:
         """The strings and values before gate `first`, and after each of the next `stride`."""
-        shards, found = Shards(*rows), [rows]
+        shards, found, support = Shards(*rows), [rows], _support(rows[0], width)
         for gate in range(first, min(first + stride, count)):
-            if gate and _misses(found[-1][0], program, gate):
+            if gate and idle[gate] and support.isdisjoint(pairs[gate]):
                 found.append(found[-1])
                 continue
             shards.deal(program.qubits[gate : gate + 1])
@@ -73,6 +76,7 @@ def gradient(
             if counts[0] > most or gate == 0:
                 shards.cut(rule, most, lost[0])
             found.append(shards.gathered())
+            support = _support(found[-1][0], width)
         return found
 
     firsts, checkpoints = range(0, max(count, 1), stride), [(strings, start)]
@@ -109,10 +113,9 @@ def gradient(
     return means, slopes.transpose(2, 0, 1)
 
 
-def _misses(strings: np.ndarray, gates: PackedGates, gate: int) -> bool:
-    """Whether the gate meets the identity in every string, and leaves it alone."""
-    met = (strings[:, q // 32] & u64(3 << 2 * (q % 32)) for q in gates.qubits[gate].tolist())
-    return gates.blocks[gates.tables[gate], 0] == IDLE and not any(map(np.any, met))
+def _support(strings: np.ndarray, width: int) -> set[int]:
+    """The qubits on which any of the packed strings acts."""
+    return set(unpack(np.bitwise_or.reduce(strings, axis=0), width).nonzero()[0].tolist())
 
 
 @compiled

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,11 @@ class SparseEngine:
     def size(self) -> int:
         return self.most
 
+    @cached_property
+    def _errors_ahead(self) -> np.ndarray:
+        """For each block on the way back, the mean number of errors from there to the start."""
+        return np.cumsum([abs(block.infidelity) for block in self.window.blocks])[::-1]
+
     def backpropagate(self, wanted: PauliSum, measured: Sequence[PauliSum]) -> Images:
         return self.compare(wanted, [(self.window, operator) for operator in measured])[0]
 
@@ -66,8 +72,9 @@ class SparseEngine:
             if any(other.qubits != block.qubits for other in noisy):
                 raise ValueError("the versions of a window must have the same blocks")
             matrices = [block.ideal, *(other.noisy for other in noisy)]
-            stack = stacks.setdefault(tuple(map(id, matrices)), np.array(matrices).mT)
-            gates.append((block.qubits, stack))
+            if (key := tuple(map(id, matrices))) not in stacks:
+                stacks[key] = np.array(matrices).mT
+            gates.append((block.qubits, stacks[key]))
         operators = [wanted, *(operator for _, operator in measured)]
         letters = np.vstack(
             [np.zeros((1, wanted.width), np.uint8), *(o.letters for o in operators)]
@@ -104,7 +111,7 @@ class SparseEngine:
         squares = np.maximum(lost[:, 0, 0], 1e-300)
         felt = _RETURNING * 0.5 ** (found.dropped_weight / wanted.norm**2 / squares)
         overlaps, norms = np.einsum("g,gki->ik", felt, lost)
-        errors = np.cumsum([abs(expected_errors([block])) for block in self.window.blocks])[::-1]
+        errors = self._errors_ahead
         ahead = float((felt * squares) @ errors / max(norms[0] * errors.max(initial=0), 1e-300))
         images = Images(found, found.values[:, 0], found.values[:, 1:].T)
         return images, Unseen(
