@@ -34,7 +34,8 @@ OURS: dict[str, dict[str, Any]] = {
     SAMPLED: {"method": "sampled"},
     PLAIN: {"method": "sampled", "terms": "own"},
 }
-_THREADS = ("NUMBA_NUM_THREADS", "OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "RAYON_NUM_THREADS")
+#: The environment in which every library keeps to one thread.
+ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("NUMBA", "OPENBLAS", "OMP", "RAYON")}
 _SPAWN = multiprocessing.get_context("spawn")
 
 
@@ -75,7 +76,7 @@ def side_by_side(jobs: Iterable[Callable[[], Any]], *, peaks: bool = False) -> l
     With `peaks`, each job makes a row, as in `alone`.
     """
     cores = thread_count()
-    with patch.dict(os.environ, dict.fromkeys(_THREADS, "1")):
+    with patch.dict(os.environ, ONE_THREAD):
         pool = ThreadPoolExecutor(cores) if peaks else ProcessPoolExecutor(cores, _SPAWN)
         with pool:
             return list(pool.map(alone if peaks else _quietly, jobs))

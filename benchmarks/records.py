@@ -10,6 +10,8 @@ import os
 import platform
 import re
 import subprocess
+import tempfile
+from collections.abc import Iterator
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
@@ -49,6 +51,16 @@ def _git(*arguments: str) -> str | None:
     except (OSError, subprocess.CalledProcessError):
         return None
     return done.stdout.decode().strip()
+
+
+@contextlib.contextmanager
+def release(commit: str) -> Iterator[Path]:
+    """A temporary folder that holds the package as it was at `commit`."""
+    with tempfile.TemporaryDirectory() as folder:
+        command = ["git", "archive", commit, "pec_denoiser"]
+        archive = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout
+        subprocess.run(["tar", "x"], cwd=folder, input=archive, check=True)
+        yield Path(folder)
 
 
 def code() -> dict[str, Any]:

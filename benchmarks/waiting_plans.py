@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 from benchmarks.common import Row, gibibytes
-from benchmarks.records import ROOT
+from benchmarks.records import ROOT, release
 
 FIRST_RELEASE = "d17debe"
 #: Prints the time of a plan, its predicted error and the peak memory, in the version that
@@ -44,10 +43,7 @@ def wide_plans(widths: tuple[int, ...]) -> list[Row]:
             "peak (GiB)": gibibytes(peak),
         }
 
-    with tempfile.TemporaryDirectory() as folder:
-        command = ["git", "archive", FIRST_RELEASE, "pec_denoiser"]
-        archive = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout
-        subprocess.run(["tar", "x"], cwd=folder, input=archive, check=True)
+    with release(FIRST_RELEASE) as folder:
         rows = [row("0.1.0", folder, widths[-1]), *(row("this version", ROOT, n) for n in widths)]
     rows.append(row("this version, with all forecasts", ROOT, widths[-1], "forecasts"))
     return [
