@@ -63,7 +63,7 @@ class Correlations:
                 causes.append(more)
         for causes, sizes in zip(found, (stds[chosen], biases[chosen]), strict=True):
             rest = sizes**2 - sum((each * each).sum(axis=0) for each in causes)
-            causes.append(scipy.sparse.diags_array(np.sqrt(np.maximum(rest, 0))))
+            causes.append(scipy.sparse.diags_array(np.sqrt(np.maximum(rest, 0)), format="csr"))
         return found
 
     def covariance(self, stds: np.ndarray, chosen: np.ndarray) -> np.ndarray:

@@ -17,6 +17,11 @@ QUICK = (
     "experiment",
     "operators",
     "denoisers/test_table.py",
+    "api/test_series.py",
+    "calibration/test_model.py",
+    "estimation/test_budget.py",
+    "execution/test_faults.py",
+    "test_imports.py",
     "test_public_face.py",
 )
 

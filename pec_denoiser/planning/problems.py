@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from qiskit import QuantumCircuit
 
+from pec_denoiser._util.tables import counted
 from pec_denoiser.calibration.design import CalibrationDesign, Reuse
 from pec_denoiser.calibration.learned import Calibration
 from pec_denoiser.circuits.compiled import KEPT_WHOLE, Placement, qubits_in_use
@@ -79,7 +80,8 @@ class Compilation:
     ) -> None:
         self._entries, self._backend, self._fewest_gates = entries, backend, fewest_gates
         self._options, self._series = (options := entries[0].options), series
-        self._wanted, self._conserved = zip(*self.for_each(_observables, entries), strict=True)
+        wanted, self._conserved = zip(*self.for_each(_observables, entries), strict=True)
+        self._wanted = [named(each, options.names) for each in wanted]
         self._known = options.calibrate if isinstance(options.calibrate, Calibration) else None
         self._sampled = bool(options.denoiser.walls) if options.denoiser else options.sampled
         self._layered: dict[bool, tuple[list[NoisyCircuit], CalibrationDesign]] = {}
@@ -249,13 +251,13 @@ class Compilation:
 
 
 def _observables(entry: Entry) -> tuple[list[Observable], list[Observable]]:
-    """Those to estimate, under their names, and those to keep conserved."""
+    """Those to estimate, and those to keep conserved."""
     circuit, given, options = entry
     if not isinstance(circuit, QuantumCircuit):
         raise InputError(
             f"The circuit is a {type(circuit).__name__}. Pass a Qiskit QuantumCircuit."
         )
-    wanted = named([] if given is None else observables_on(circuit, given), options.names)
+    wanted = [] if given is None else observables_on(circuit, given)
     listed = options.conserved and options.conserved != "auto"
     return wanted, observables_on(circuit, options.conserved) if listed else []
 
@@ -265,7 +267,8 @@ def named(observables: list[Observable], names: Sequence[str] | None) -> list[Ob
         return observables
     if len(names) != len(observables):
         raise InputError(
-            f"There are {len(names):,} names for {len(observables):,} observables. Give one each."
+            f"'names' has {counted(len(names), 'name')} for "
+            f"{counted(len(observables), 'observable')}. Give one for each."
         )
     return [each._replace(label=name) for each, name in zip(observables, names, strict=True)]
 

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.optimize import brentq
 
+from pec_denoiser.errors import InputError
 from pec_denoiser.planning.calibrating import CalibrationShare, shared_calibration
 from pec_denoiser.planning.candidate import Candidate
 from pec_denoiser.planning.choice import Choice
@@ -44,11 +45,17 @@ def share_shots(choices: Sequence[Choice], total: int) -> list[Choice]:
 
     sequences = total * calibrations[0].sequences
     strata = [len(a.strata) + len(b.probes) for a, b in zip(layouts, calibrations, strict=True)]
+    if total < (least := 2 * (sum(strata) + len(sequences))):
+        raise InputError(
+            f"{total:,} shots are too few for {len(choices):,} circuits with these observables, "
+            f"which need at least {least:,}. `shots` is the total of all circuits: ask for more."
+        )
     unit = _unit(candidates[0], total, sum(strata) + len(sequences), len(choices))
     sequences = np.maximum(sequences, 2 * unit)
     measuring = np.maximum(parts * (total - sequences.sum()), 2 * unit * np.array(strata))
-    # In whole shots, which add up to the total.
-    whole, found = np.diff(np.rint(total * np.cumsum([0, *parts]))).astype(int).tolist(), []
+    # In whole shots, which add up to the total, with two for each stratum at least.
+    spare = np.diff(np.rint((total - 2 * sum(strata)) * np.cumsum([0, *parts])))
+    whole, found = (spare.astype(int) + 2 * np.array(strata)).tolist(), []
     for k, choice in enumerate(choices):
         # Each circuit is laid out with the whole calibration beside it, which then runs once.
         shots = int(np.ceil(measuring[k] + sequences.sum()))

@@ -72,6 +72,7 @@ def test_a_first_circuit_without_gates_does_not_name_the_method():
     assert [each.method for each in found.forecasts][:2] == ["folded", "none"]
 
 
+@pytest.mark.slow
 def test_the_covariance_is_the_scatter_of_repeated_runs():
     repeats = 150
     arguments = CIRCUITS[1:], OBSERVABLES[:3], NOISE
@@ -143,6 +144,21 @@ def test_a_bad_circuit_is_named_by_its_index(tmp_path):
     assert not (tmp_path / "run" / "run.json").exists()
     with pytest.raises(InputError, match="empty"):
         plan([], "Z0", NOISE)
+
+
+@pytest.mark.filterwarnings("ignore::pec_denoiser.errors.MitigationWarning")
+def test_a_tiny_total_is_spent_exactly_or_refused():
+    with pytest.raises(InputError, match="5 shots are too few for 3 circuits"):
+        plan(CIRCUITS, "Z0", NOISE, shots=5)
+    for shots in range(6, 30):
+        assert plan(CIRCUITS, "Z0", depolarizing(0), shots=shots).shots == shots
+        assert plan([QuantumCircuit(3), *CIRCUITS[1:]], "Z0", NOISE, shots=shots).shots == shots
+
+
+@pytest.mark.filterwarnings("error")
+def test_constants_have_no_errors():
+    found = mitigate(CIRCUITS, "III", NOISE).derive(np.sum)
+    assert (found.values[0], found.stds[0], found.biases[0]) == (3, 0, 0)
 
 
 def test_names_label_the_observables():
