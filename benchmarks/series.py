@@ -14,9 +14,11 @@ root mean square over one step's observables and over the repeats, and the worst
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import chdir
 from dataclasses import replace
 from functools import partial
 from itertools import combinations
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -115,5 +117,6 @@ def run(quick: bool) -> Tables:
     sizes = (3, 2, 40_000, 1) if quick else (6, 8, 800_000, 4)
     devices = partial(backend_of, "imperfect", sizes[0])
     jobs = [partial(worst, devices, *sizes), *(partial(scatter, *each) for each in scatters)]
-    compared, *tables = side_by_side(jobs)
+    with TemporaryDirectory() as folder, chdir(folder):  # A device's runs are kept on disk.
+        compared, *tables = side_by_side(jobs)
     return {"scatter": [row for rows in tables for row in rows], "worst": [compared]}

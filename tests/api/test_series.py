@@ -1,6 +1,9 @@
 """A list of circuits as one experiment, its covariance, and functions of its values."""
 
+import json
 import pickle
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -189,6 +192,23 @@ def test_a_stored_series_resumes_grows_and_gives_further_observables(tmp_path, b
     further = run.estimate("Z0 Z1", names=["pair"])
     assert further.labels == ("pair",)
     assert_near(further, ideal(CIRCUITS)[:, 2:3])
+
+
+def test_a_stored_run_of_version_3_is_read_and_extended(tmp_path):
+    folder = shutil.copytree(Path(__file__).parents[1] / "fixtures" / "run-v3", tmp_path / "run")
+    assert json.loads((folder / "recipe.json").read_text())["version"] == 3
+    then = json.loads((folder / "result.json").read_text())["observables"]
+    result = Run(folder).collect()
+    assert result.labels == ("left", "pair")
+    # The fit to the same counts may improve, but the counts stay what they are.
+    assert result.raw_values.ravel() == pytest.approx([row["raw"] for row in then], abs=1e-12)
+    for row, value in zip(then, result.values.ravel(), strict=True):
+        assert value == pytest.approx(row["value"], abs=row["std"])
+    Run(folder).add_shots(4000, confirm=True)
+    circuits = [trotter_circuit(2, 0.2 * n, n, state="neel") for n in (1, 2)]
+    more = Run(folder).collect()
+    assert more.shots == 12_000
+    assert_near(more, ideal(circuits, [SparsePauliOp("IZ"), SparsePauliOp("XX")]))
 
 
 def test_the_estimators_metadata_carry_the_covariance(monkeypatch):
