@@ -23,6 +23,9 @@ from qiskit_ibm_runtime.fake_provider import FakeFez
 import pec_denoiser
 from pec_denoiser import Estimator, depolarizing, imperfect, mitigate, trotter_circuit
 
+#: Both versions get the same six qubits, so that their errors can be compared.
+LAYOUT = [141, 142, 143, 136, 123, 124]
+
 
 def quench(width: int, count: int) -> list[QuantumCircuit]:
     """An open XXZ chain from the Néel state: a step for each time, or 8 where there are more."""
@@ -78,6 +81,7 @@ def measured(
 
     with tempfile.TemporaryDirectory() as folder, patch.object(type(device), "run", timed_run):
         options: Any = {"confirm": True, "seed": 1, "directory": folder}
+        options |= {"layout": LAYOUT} if width == len(LAYOUT) else {}
         start = time.process_time()
         if call == "Estimator":
             estimator = Estimator(backend, shots=shots // count, **options)

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import ctypes
 import gc
+import sys
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -76,8 +79,10 @@ class Binder:
         self._slots: dict[int, tuple[QuantumCircuit, _Slots | None]] = {}
 
     def bound(self, rows: Sequence[Row], names: Iterable[str]) -> list[QuantumCircuit]:
-        # The job before was about as large.
-        discarded(_BYTES_AN_INSTRUCTION * sum(len(template) for template, _ in rows))
+        global _discarded
+        discarded(0)
+        # They are discarded by the time that the next job is written.
+        _discarded += _BYTES_AN_INSTRUCTION * sum(len(template) for template, _ in rows)
         self._rows.update(id(template) for template, angles in rows if len(angles))
         return [self._one(*row, name) for row, name in zip(rows, names, strict=True)]
 
@@ -116,14 +121,21 @@ def bytes_of(circuits: Iterable[QuantumCircuit]) -> int:
     )
 
 
-def discarded(size: int) -> None:
+def discarded(size: int, *, last: bool = False) -> None:
     """Note that circuits of `size` bytes are no longer needed, and free them once they are many.
 
     A Qiskit circuit refers to itself, so only the garbage collector frees it. That counts Python's
     objects and does not see the instructions, so by itself it lets gigabytes pile up.
+
+    Args:
+        last: no further circuits follow, so the memory is better used for the estimate.
     """
     global _discarded
     _discarded += size
-    if _discarded > _MOST_DISCARDED:
+    if _discarded > _MOST_DISCARDED // (4 if last else 1):
         _discarded = 0
         gc.collect()
+        if last and sys.platform == "linux":
+            # glibc keeps what one thread has freed from all others, unless it is told otherwise.
+            with suppress(AttributeError):
+                ctypes.CDLL(None).malloc_trim(0)

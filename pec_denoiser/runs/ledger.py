@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from pec_denoiser._util.progress import tracked
+from pec_denoiser.circuits.binding import discarded
 from pec_denoiser.circuits.concrete import Workload
 from pec_denoiser.errors import InputError, Unfinished, warn
 from pec_denoiser.execution.batching import Chunk, Packing, batched
@@ -265,6 +266,7 @@ class Ledger(Tracker):
             while not self.provider.durable and self.wait():
                 pass
             raise
+        discarded(0, last=True)
         self._unless_cancelled()
         return True
 
