@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import ctypes
 import gc
-import sys
 from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -135,7 +132,3 @@ def discarded(size: int, *, last: bool = False) -> None:
     if _discarded > _MOST_DISCARDED // (4 if last else 1):
         _discarded = 0
         gc.collect()
-        if last and sys.platform == "linux":
-            # glibc keeps what one thread has freed from all others, unless it is told otherwise.
-            with suppress(AttributeError):
-                ctypes.CDLL(None).malloc_trim(0)

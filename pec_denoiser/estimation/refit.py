@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse
 
+from pec_denoiser._util.heap import trim_heap
 from pec_denoiser._util.progress import tracked
 from pec_denoiser.calibration.circuit import LayeredCircuit
 from pec_denoiser.calibration.design import CalibrationDesign, LearnedNoise
@@ -57,6 +58,7 @@ class Refit:
             elif group.probe is not None:
                 probes[group.circuit][group.probe].append(histogram)
         learned = self.design.learned(twirls)
+        trim_heap()
 
         refitted, scoring = [], list(experiment.scoring)
         for number, circuit in enumerate(self.circuits):
@@ -70,6 +72,7 @@ class Refit:
             scoring[number] = replace(scoring[number], etas=walls.etas, scores=scores)
             experiment = replace(experiment, scoring=list(scoring))
             refitted += self._readings(experiment, planned, learned, walls)
+        trim_heap()
         return experiment, refitted, learned
 
     def _readings(

@@ -20,8 +20,8 @@ from pec_denoiser.operators.paulis import PauliSum, common_strings, sparse_label
 
 #: On up to so many qubits, a table of all outcomes costs about as much as a few twirls.
 _TABULATED = 8
-#: The most numbers, 32 MiB, that all circuits together keep in tables of one kind and gain.
-_KEPT = 2**22
+#: The most numbers, 16 MiB, that all circuits together keep in tables of one kind and gain.
+_KEPT = 2**21
 #: The range of an operator on up to so many qubits is found from all of its outcomes.
 _ENUMERATED = 10
 

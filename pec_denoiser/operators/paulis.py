@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 import scipy.sparse
@@ -79,7 +80,13 @@ def dense_letters(label: str) -> np.ndarray:
 
 def sparse_label(letters: np.ndarray) -> str:
     """A Pauli string in the form `Z3 Z4`; the identity is `I`."""
-    return " ".join(f"{LETTERS[letters[q]]}{q}" for q in np.flatnonzero(letters)) or "I"
+    return _sparse_label(np.asarray(letters, np.uint8).tobytes())
+
+
+@lru_cache(2**14)
+def _sparse_label(letters: bytes) -> str:
+    """The observables of a series name the same few thousand strings a million times."""
+    return " ".join(f"{LETTERS[letter]}{q}" for q, letter in enumerate(letters) if letter) or "I"
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from pec_denoiser._util.heap import trim_heap
 from pec_denoiser._util.progress import tracked
 from pec_denoiser.circuits.binding import discarded
 from pec_denoiser.circuits.concrete import Workload
@@ -267,6 +268,7 @@ class Ledger(Tracker):
                 pass
             raise
         discarded(0, last=True)
+        trim_heap()
         self._unless_cancelled()
         return True
 
