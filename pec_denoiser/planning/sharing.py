@@ -32,7 +32,11 @@ def share_shots(choices: Sequence[Choice], total: int) -> list[Choice]:
     variances = [each.variances(layout) for each, layout in zip(candidates, layouts, strict=True)]
     squares = np.array([[o.norm**2 or 1 for o in each.problem.operators] for each in candidates])
     relative = np.array(variances) / squares
-    parts = _equalising(relative, np.zeros_like(relative), 1)
+    # A circuit with a larger bias needs a smaller variance for the same error. A bias beyond the
+    # standard error counts no further, or it would draw all shots to where they help least.
+    biases = np.array([[bias.typical**2 for bias in each.biases] for each in candidates])
+    biases = np.minimum(biases / squares, relative / even)
+    parts = _equalising(relative, biases, total)
     calibrations = [CalibrationShare.none(squares.shape[1])] * len(choices)
     # The calibration's split depends on the circuits' and theirs on it. Two rounds settle both.
     for _ in range(2 * candidates[0].calibrates):
@@ -40,7 +44,7 @@ def share_shots(choices: Sequence[Choice], total: int) -> list[Choice]:
         # At the optimum nₖ ∝ √(wₖ·Vₖ), where wₖ is the circuit's weight in the worst variance.
         weights = parts**2 / relative.max(axis=1)
         calibrations = shared_calibration(costs, variances, weights / weights.sum(), parts, total)
-        left = np.square([each.stds for each in calibrations]) / squares
+        left = biases + np.square([each.stds for each in calibrations]) / squares
         parts = _equalising(relative, left, total * (1 - calibrations[0].sequences.sum()))
 
     sequences = total * calibrations[0].sequences
