@@ -236,7 +236,7 @@ class StoredRun:
         same &= arguments.points == planned.points
         if not (is_joint_run_of(planned, arguments) if isinstance(planned, JointRun) else same):
             raise InputError(
-                f"{self.directory} holds a different job: other circuits, times, parameter values "
+                f"{self.directory} holds a different job: other circuits, parameter values, times "
                 "or observables ran together there. Give another directory."
             )
 

@@ -22,6 +22,7 @@ from pec_denoiser import (
     submit,
     write_manifest,
 )
+from pec_denoiser._util.tables import with_error
 from pec_denoiser.api import execute
 from pec_denoiser.circuits import compiled
 from pec_denoiser.noise.backend import Backend
@@ -87,7 +88,9 @@ def test_circuits_with_other_layers_share_one_calibration(finished):
 def test_such_a_run_is_reported_read_again_and_topped_up(finished):
     folder, _, _, before = finished
     run = Run(folder)
-    assert "2: Z1 Z2" in page(stored(run), ideal=True)
+    html = page(stored(run), ideal=True)
+    assert "<summary>Z1 Z2</summary>" in html
+    assert all(with_error(v, s) in html for v, s in zip(before.values, before.stds, strict=True))
     assert_near(run.estimate("Z2"), np.ravel([ideal_values(each, ["Z2"]) for each in CIRCUITS]))
     run.add_shots(2 * before.shots, confirm=True)
     after = run.collect()
