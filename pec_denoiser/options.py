@@ -141,6 +141,11 @@ class Keywords(TypedDict, total=False):
     max_qpu_seconds: float | None
 
 
+def budget_of(options: Options) -> int:
+    """The shots to spend if no error is asked for."""
+    return options.shots or min(DEFAULT_SHOTS, options.max_shots)
+
+
 class Options(FitOptions):
     """The checked options, with their defaults. `Keywords` says what each one does."""
 

@@ -10,7 +10,7 @@ from pec_denoiser.errors import InputError
 from pec_denoiser.estimation.estimation import Estimation, leading
 from pec_denoiser.estimation.refit import Refit
 from pec_denoiser.experiment.shots import joint_layout, with_shots
-from pec_denoiser.options import DEFAULT_SHOTS, Options
+from pec_denoiser.options import Options, budget_of
 from pec_denoiser.planning.arguments import Arguments
 from pec_denoiser.planning.choice import Choice
 from pec_denoiser.planning.problems import PlanProblem
@@ -84,7 +84,7 @@ def _total(options: Options) -> int | None:
     """The shots to spend, or None if an error that is asked for decides them."""
     if options.tolerance or options.precision:
         return None
-    return options.shots or min(DEFAULT_SHOTS, options.max_shots)
+    return budget_of(options)
 
 
 def _too_many_shots(choice: Choice, shots: int) -> str:

@@ -14,7 +14,7 @@ from pec_denoiser.denoisers.sampled.search import why_not_sampled
 from pec_denoiser.denoisers.walls.brickwall import Brickwall
 from pec_denoiser.errors import InputError
 from pec_denoiser.operators.grouping import Measurements
-from pec_denoiser.options import DEFAULT_SHOTS
+from pec_denoiser.options import DEFAULT_SHOTS, budget_of
 from pec_denoiser.planning.budget import hoeffding_factor
 from pec_denoiser.planning.candidate import Allocation, Candidate
 from pec_denoiser.planning.problems import SHOTS_A_SEQUENCE, PlanProblem
@@ -233,7 +233,7 @@ def shots_for(candidate: Candidate) -> int:
     if not problem.varying:
         return 0
     if options.tolerance is None and options.precision is None:
-        return options.shots or min(DEFAULT_SHOTS, options.max_shots)
+        return budget_of(options)
     factor = hoeffding_factor(options.confidence, problem.simultaneous)
 
     def shortfall(shots: int) -> float:

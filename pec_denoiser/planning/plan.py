@@ -389,12 +389,10 @@ class Plan(ShallowCopies):
         """What tells the circuits of a series apart, and the shots that measure each."""
         if (points := self.estimation.points) is None:
             return {}
-        shots = list(map(self.estimation.experiment.shots_of, range(len(self.choices))))
-        shots[0] -= sum(
-            s.shots
-            for s in self._calibrating
-            if self.estimation.experiment.group_of(s).sequence is not None
-        )
+        experiment, shots = self.estimation.experiment, [0] * len(self.choices)
+        for setting in experiment.settings:
+            if (group := experiment.group_of(setting)).sequence is None:
+                shots[group.circuit] += setting.shots
         return {"points": points._asdict(), "circuit_shots": shots}
 
     def _described(self, forecast: Forecast) -> dict[str, Any]:

@@ -1,8 +1,8 @@
 """Sharing a total of shots among the circuits of a series and their one calibration.
 
-A value of circuit k has the variance V/nₖ + C: nₖ shots measure it, and C comes from the
-calibration. The largest is least when all circuits' largest are equal. Variances are relative to
-each observable's norm. The bias takes no part, since no shots lower it.
+A value of circuit k has the squared error V/nₖ + C + b²: nₖ shots measure it, C comes from the
+calibration, and b is the fit's bias. The largest is least when all circuits' largest are equal.
+Errors are relative to each observable's norm.
 """
 
 from collections.abc import Sequence

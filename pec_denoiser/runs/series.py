@@ -20,7 +20,7 @@ from pec_denoiser.errors import InputError
 from pec_denoiser.execution.confirmation import Confirm
 from pec_denoiser.execution.ibm.session import HeldSession
 from pec_denoiser.operators.observables import Observable
-from pec_denoiser.options import DEFAULT_SHOTS
+from pec_denoiser.options import budget_of
 from pec_denoiser.planning.arguments import Arguments
 from pec_denoiser.planning.plan import Plan
 from pec_denoiser.runs.directory import RunDirectory
@@ -174,7 +174,7 @@ def fewest_shots(arguments: Arguments) -> int:
         if goal := options.precision or options.tolerance:
             alone.append(min(_LEAST_GAMMA * norm / goal, 1e9) ** 2)
         else:
-            alone.append(bool(norm) * (options.shots or min(DEFAULT_SHOTS, options.max_shots)))
+            alone.append(bool(norm) * budget_of(options))
     # A calibration, which all circuits share, takes a part of each one's budget.
     kept = 1 if arguments.options.method == "none" else 1 - MOST_CALIBRATING
     return int(max(alone) + kept * (sum(alone) - max(alone)))
